@@ -1,0 +1,70 @@
+"""Array types, and conversions of what users pass.
+
+Inside a kernel every array has its lanes last. A lane holds one path at a time.
+"""
+
+import math
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtau.errors import InputError
+
+Lanes = Annotated[Array, "lanes"]
+Counts = Annotated[Array, "species lanes"]
+Rates = Annotated[Array, "reactions lanes"]
+
+MAX_COUNT = 2**31 - 1
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_jit() -> bool:
+    """Whether JAX operations are being staged, even those on constants."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """A float64 array: NumPy's unless the value is traced. Needs 64-bit mode if it is."""
+    if is_traced(value):
+        return jax.numpy.asarray(value).astype(np.float64)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and None not in array):
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{what} must be a number or an array of numbers, not {value!r:.80}.")
+
+
+def is_count(x: Any, xp: Any = np) -> Any:
+    """Whether `x` is a non-negative whole number, up to rounding such as in 0.3 / 0.1."""
+    nearest = xp.round(x)
+    return (nearest >= 0) & (xp.abs(x - nearest) <= 1e-9 + 1e-13 * xp.abs(x))
+
+
+def whole_number(value: Any, what: str, low: int = 1, high: int = 2**62) -> int:
+    """An integer argument, which may be written as `1e6`."""
+    if is_traced(value):
+        raise InputError(f"{what} fixes the size of the result, so it cannot be traced by JAX.")
+    number = math.nan if isinstance(value, bool | str) else as_floats(value, what)
+    if np.ndim(number) or not low <= number <= high or number != np.round(number):
+        limit = f"from {low} to {high:,}" if high < 2**62 else f"of at least {low}"
+        raise InputError(f"{what} must be a whole number {limit}, not {value!r}.")
+    return int(number)
+
+
+def number_between(value: Any, what: str, low: float = 0.0, high: float = math.inf) -> float:
+    """A real argument strictly between two bounds."""
+    if is_traced(value):
+        raise InputError(f"{what} must be a plain number; it cannot be traced by JAX.")
+    number = math.nan if isinstance(value, bool | str) else as_floats(value, what)
+    if np.ndim(number) or not low < number < high:
+        limit = f"between {low:g} and {high:g}" if high < math.inf else f"above {low:g}"
+        raise InputError(f"{what} must be a finite number {limit}, not {value!r}.")
+    return float(number)

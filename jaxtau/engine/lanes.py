@@ -1,0 +1,225 @@
+"""Paths in lanes: starting them, advancing them by a block of steps, and finding their faults."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtau import xla
+from jaxtau.arrays import MAX_COUNT, Counts, Lanes, is_count
+from jaxtau.engine.events import Agenda, Events
+from jaxtau.engine.status import Outcome, Status
+from jaxtau.model.expression import Node
+from jaxtau.model.kernel import Kernel, System
+from jaxtau.random.bits import Stream
+from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Everything that fixes the compiled code, apart from the stepper's type and array shapes.
+
+    Attributes:
+        kept: the indices of the species to record.
+    """
+
+    kernel: Kernel
+    stop: Node | None
+    kept: tuple[int, ...]
+    lanes: int
+    target: xla.Target
+
+
+class Batch(NamedTuple):
+    """The inputs for a run of consecutive paths. None of their values causes a recompilation.
+
+    Attributes:
+        times: the output times, of which the first `outputs` are used.
+        initial, parameters: a row for each path of the batch, or one row for all.
+    """
+
+    stepper: Stepper
+    seed: Any
+    first_path: Any
+    paths: Any
+    start: Any
+    times: Any
+    outputs: Any
+    max_steps: Any
+    initial: Any
+    parameters: Any
+    arrays: Mapping[str, Any]
+
+
+class Paths(NamedTuple):
+    """What the lanes hold.
+
+    Attributes:
+        slot: the path's place in the batch.
+        output: the index of its next output time. A lane with none left is idle.
+        parameters: (parameters, lanes), or None if all lanes share them for good.
+    """
+
+    slot: Lanes
+    output: Lanes
+    state: State
+    parameters: Array | None
+    agenda: Agenda | None
+    status: Lanes
+    culprit: Lanes
+    end_time: Lanes
+
+
+def _columns(rows: Array, slot: Lanes) -> Array:
+    chosen = rows if len(rows) == 1 else xla.take(rows, jnp.minimum(slot, len(rows) - 1))
+    return jnp.broadcast_to(chosen.T, (rows.shape[1], len(slot)))
+
+
+class Mover:
+    """The operations on the lanes of one batch."""
+
+    def __init__(self, program: Program, batch: Batch) -> None:
+        self.program, self.batch = program, batch
+        self.kernel, self.stepper = program.kernel, batch.stepper
+        structure = self.kernel.structure
+        eventful = structure.events or program.stop
+        self.events = Events(self.kernel, program.stop, self.stepper.integer) if eventful else None
+        self.private = len(batch.parameters) > 1 or bool(structure.assigned_parameters)
+        self.shared = None if self.private else self.kernel.bind(batch.parameters.T, batch.arrays)
+
+    def system(self, paths: Paths) -> System:
+        """The network with each lane's parameters."""
+        return self.shared or self.kernel.bind(paths.parameters, self.batch.arrays)  # type: ignore[arg-type]
+
+    def _context(self, paths: Paths, horizon: Any = None) -> Context:
+        stream = Stream.of(self.batch.seed, self.batch.first_path + paths.slot)
+        return Context(self.system(paths), stream, self.batch.start, horizon)
+
+    def begin(self, slot: Lanes) -> Paths:
+        """The paths at some places of the batch, at their start."""
+        batch, lanes = self.batch, len(slot)
+        x, t = _columns(batch.initial, slot), jnp.full(lanes, batch.start)
+        zero = jnp.zeros(lanes, jnp.int32)
+        memory = self.stepper.blank(self.kernel, lanes)
+        paths = Paths(
+            slot=slot,
+            output=zero,
+            state=State(jnp.abs(jnp.round(x)), t, t, jnp.zeros(lanes, jnp.int64), memory),
+            parameters=_columns(batch.parameters, slot) if self.private else None,
+            agenda=self.events.blank(batch.start, lanes) if self.events else None,
+            status=zero,
+            culprit=zero,
+            end_time=jnp.full(lanes, jnp.inf),
+        )
+        return paths._replace(state=self.stepper.init(self._context(paths), paths.state))
+
+    def running(self, paths: Paths) -> Lanes:
+        """Whether each lane holds a path with outputs still to record."""
+        return paths.output < self.batch.outputs
+
+    def next_output(self, paths: Paths) -> Lanes:
+        """The time of each lane's next output."""
+        return xla.take(self.batch.times, jnp.minimum(paths.output, self.batch.outputs - 1))
+
+    def advance(self, paths: Paths, steps: Array) -> tuple[Paths, Lanes]:
+        """Take up to `steps` steps, then apply events and flag faults.
+
+        Also returns whether each lane now shows its state at its next output time. A path that has
+        stopped or failed shows the same state at every later time.
+        """
+        live = self.running(paths) & (paths.end_time == jnp.inf)
+        output = xla.stage(self.next_output, paths)
+        target = jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
+        allowance = self.batch.max_steps - paths.state.ticks
+        limit = jnp.where(live & (allowance > 0), target, -jnp.inf)
+        # No lane can pass its step limit inside the block, so the hot loop need not test it.
+        steps = jnp.minimum(steps, jnp.where(limit > -jnp.inf, allowance, 1 << 62).min())
+        system = self.system(paths)
+
+        def disturbed(x: Counts) -> Any:
+            return self.events.disturbed(system, x, paths.agenda) if self.events else False  # type: ignore[arg-type]
+
+        def horizon(x: Counts) -> Lanes:
+            return jnp.where(disturbed(x), -jnp.inf, limit) if self.events else limit
+
+        context = self._context(paths, horizon)._replace(system=system)
+        state = lax.fori_loop(0, steps, lambda _, s: self.stepper.advance(context, s), paths.state)
+        paths = paths._replace(state=state)
+        if paths.agenda:
+            wake, jolted = paths.agenda.wake, disturbed(state.x)
+            woken = (wake <= output) & ((state.due > wake) | (state.t >= wake))
+            mask, now = live & (jolted | woken), jnp.where(jolted, state.t, wake)
+            paths = xla.if_any(mask, functools.partial(self._settle, mask, now), paths)
+            ready = (paths.state.due > output) & (paths.agenda.wake > output)  # type: ignore[union-attr]
+        else:
+            ready = state.due > output
+        paths = self._flag_faults(paths, ready, output)
+        return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
+
+    def _settle(self, mask: Lanes, now: Lanes, paths: Paths) -> Paths:
+        assert self.events and paths.agenda
+        system, stream = self._context(paths)[:2]
+        until = jnp.full_like(now, xla.row(self.batch.times, self.batch.outputs - 1))
+        settled = self.events.settle(system, stream, paths.state.x, paths.agenda, now, mask, until)
+        paths = paths._replace(
+            parameters=settled.parameters if self.private else None,
+            agenda=settled.agenda,
+            status=jnp.where(mask, settled.status, paths.status),
+            culprit=jnp.where(mask, settled.culprit, paths.culprit),
+            end_time=jnp.where(settled.stopped | (settled.status > 0), now, paths.end_time),
+        )
+        # Where nothing fired, the pending draw is still good.
+        state = paths.state._replace(x=settled.x, t=now)
+        state = self.stepper.init(self._context(paths), state)
+        return paths._replace(state=xla.where(settled.changed, state, paths.state))
+
+    def _flag_faults(self, paths: Paths, ready: Lanes, output: Lanes) -> Paths:
+        state, system = paths.state, self.system(paths)
+        stopped = paths.end_time < jnp.inf
+        peak = xla.largest(state.x)
+        overflowed = peak > jnp.where(ready | stopped, MAX_COUNT, RUNAWAY)
+        stuck, when = jnp.isnan(state.due), state.t
+        if self.kernel.timed:
+            # A rate can turn negative between the times that a stepper looks at it. Look just
+            # before the output too: at the output itself, rounding could put a zero below zero.
+            late = output - 1e-6 * (output - state.t)
+            lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
+            stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
+        target = jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
+        spent = (state.ticks >= self.batch.max_steps) & (state.due <= target)
+        faulty = overflowed | ((stuck | spent) & ~stopped)
+        faulty &= self.running(paths) & (paths.status == 0)
+
+        def diagnose(paths: Paths) -> Paths:
+            raw = xla.stage(system.raw_propensities, state.x, when)
+            bad = xla.first_true(~(system.propensities(state.x, when) < jnp.inf))
+            value = xla.pick(raw, bad)
+            negative = jnp.signbit(value) & ~jnp.isnan(value)
+            cause = jnp.where(negative, int(Status.NEGATIVE_PROPENSITY), int(Status.NAN_PROPENSITY))
+            cause = jnp.where(stuck, cause, int(Status.STEP_LIMIT))
+            row = jnp.where(stuck, bad, xla.first_true(raw == xla.largest(raw)))
+            reaction = xla.take(jnp.append(self.kernel.order, -1), row)
+            flagged = paths._replace(
+                status=jnp.where(overflowed, int(Status.OVERFLOW), cause).astype(jnp.int32),
+                culprit=jnp.where(overflowed, xla.first_true(state.x == peak), reaction),
+                end_time=when,
+            )
+            return xla.where(faulty, flagged, paths)
+
+        return xla.if_any(faulty, diagnose, paths)
+
+    def outcome(self, paths: Paths) -> Outcome:
+        """How each lane's path has gone so far."""
+        tally = self.stepper.tally(self.kernel, paths.state)
+        return Outcome(paths.status, paths.culprit, paths.end_time, *tally)
+
+
+def valid_inputs(batch: Batch) -> Array:
+    """Whether each row of traced inputs is usable. Inputs that are not traced are checked sooner."""
+    times = jnp.append(batch.start, batch.times)
+    ordered = jnp.all(jnp.diff(times) >= 0) & jnp.all(jnp.isfinite(times))
+    counts = is_count(batch.initial, jnp) & (batch.initial < MAX_COUNT + 0.5)
+    return ordered & counts.all(axis=1) & ~jnp.isnan(batch.parameters).any(axis=1)

@@ -1,0 +1,187 @@
+"""The loop over one batch: fill idle lanes, advance a block, record, and retire finished paths.
+
+Writing outputs at every step is slow on a CPU, so a lane waits at its next output time and all
+are recorded between blocks. Long blocks waste steps on waiting lanes and short ones waste time on
+recording; the loop sets the length from how often lanes have been stopping. No path depends on it.
+
+The loop is resumable, so that the host can show progress and be interrupted.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau import xla
+from jaxtau.engine.lanes import Batch, Mover, Paths, Program
+from jaxtau.engine.status import Outcome
+from jaxtau.model.expression import Node
+
+MISSING = -1  # The count recorded for a path after it has failed.
+
+# What the work between blocks costs, in direct-method steps of every lane.
+_RECORD_COST = 1.5
+_REFILL_COST = 3.0
+_LONGEST_BLOCK = 512
+
+
+class Records(NamedTuple):
+    """A batch's results. Each table has a spare last row, which takes the writes of other lanes.
+
+    Attributes:
+        counts: row `slot * outputs + k` holds the kept species of a path at its k-th output.
+        extras: likewise, the parameters that events set.
+        outcomes: a row for each path, with the fields of `Outcome`.
+    """
+
+    counts: Array
+    extras: Array
+    outcomes: Array
+
+
+class Loop(NamedTuple):
+    """The state of the loop.
+
+    Attributes:
+        admitted: how many of the batch's paths have been given a lane.
+        steps, stops: decaying sums of the steps taken and of the waits that they ended in.
+    """
+
+    paths: Paths
+    records: Records
+    admitted: Array
+    steps: Array
+    stops: Array
+
+
+def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any) -> Loop:
+    """A loop with room for `capacity` paths and `rows` outputs, to be started as `fresh`."""
+    slot = jax.ShapeDtypeStruct((program.lanes,), np.int32)
+    shapes = _shapes(program, batch, slot)
+    dtype = np.int32 if batch.stepper.integer else np.float64
+    records = Records(
+        xp.zeros((rows + 1, len(program.kept)), dtype),
+        xp.zeros((rows + 1, len(program.kernel.structure.assigned_parameters))),
+        xp.zeros((capacity + 1, len(Outcome._fields))),
+    )
+    paths = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), shapes)
+    return Loop(paths, records, xp.zeros((), np.int32), xp.zeros(()), xp.zeros(()))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(program: Program, batch: Batch, slot: Array) -> Paths:
+    return Mover(program, batch).begin(slot)
+
+
+_shapes = _begin.eval_shape  # Unlike jax.eval_shape, this is cached.
+
+
+def _admit(mover: Mover, loop: Loop) -> Loop:
+    idle = ~mover.running(loop.paths)
+    slot = loop.admitted + xla.rank(idle)
+    new = xla.stage(lambda: idle & (slot < mover.batch.paths))
+    paths = xla.where(new, mover.begin(slot), loop.paths)
+    admitted = jnp.minimum(slot[-1] + idle[-1], mover.batch.paths).astype(jnp.int32)
+    return loop._replace(paths=paths, admitted=admitted)
+
+
+def snapshot(mover: Mover, paths: Paths) -> tuple[Array, Array]:
+    """The rows of `Records.counts` and `Records.extras` for each lane's present state."""
+    kernel, failed = mover.kernel, paths.status > 0
+    x = paths.state.x
+    if mover.program.kept != tuple(range(len(x))):
+        x = xla.take(x, np.array(mover.program.kept, np.int32))
+    if mover.stepper.integer:
+        x = jnp.where(failed, MISSING, x).astype(jnp.int32)
+    else:
+        x = jnp.where(failed, jnp.nan, x)
+    assigned = kernel.structure.assigned_parameters
+    rows = np.array([kernel.places[Node("name", value=name)][1] for name in assigned], np.int32)
+    extras = xla.take(paths.parameters, rows) if assigned else jnp.zeros((0, len(failed)))  # type: ignore[arg-type]
+    return x.T, extras.T
+
+
+def _record(mover: Mover, loop: Loop, ready: Array) -> Loop:
+    paths, records = loop.paths, loop.records
+    row = jnp.where(ready, paths.slot * mover.batch.outputs + paths.output, len(records.counts) - 1)
+    counts, extras = snapshot(mover, paths)
+    records = records._replace(
+        counts=xla.put_rows(records.counts, row, counts),
+        extras=xla.put_rows(records.extras, row, extras),
+    )
+    return loop._replace(paths=paths._replace(output=paths.output + ready), records=records)
+
+
+def _retire(mover: Mover, loop: Loop, finished: Array) -> Loop:
+    table = loop.records.outcomes
+    columns = [jnp.broadcast_to(c, finished.shape) for c in mover.outcome(loop.paths)]
+    rows = jnp.stack([column.astype(jnp.float64) for column in columns]).T
+    table = xla.put_rows(table, jnp.where(finished, loop.paths.slot, len(table) - 1), rows)
+    return loop._replace(records=loop.records._replace(outcomes=table))
+
+
+def _count(mask: Array) -> Array:
+    return mask.sum(dtype=jnp.int32)
+
+
+def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
+    mover, lanes = Mover(program, batch), program.lanes
+    cost = mover.stepper.cost * max(1, mover.kernel.reactions / 16)
+
+    def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
+        loop, budget, wasted, running = carry
+        # With n steps between stops, a block of b wastes b / 2n on waiting and c / b on recording.
+        between = (loop.steps + 1) / (loop.stops + 1)
+        length = jnp.sqrt(2 * between * _RECORD_COST / cost).clip(1, _LONGEST_BLOCK)
+        length = length.astype(jnp.int64)
+        paths, ready = mover.advance(loop.paths, length)
+        taken = paths.state.ticks - loop.paths.state.ticks
+        stopped = mover.running(paths) & (ready | (taken < length))
+        loop = loop._replace(
+            paths=paths,
+            steps=0.9 * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
+            stops=0.9 * loop.stops + _count(stopped),
+        )
+        loop = _record(mover, loop, ready)
+        running = _count(mover.running(loop.paths))
+        waiting = jnp.where(loop.admitted < batch.paths, lanes - running, 0)
+        return loop, budget - length, wasted + waiting * (length * cost + _RECORD_COST), running
+
+    def worth_going_on(carry: tuple[Loop, Array, Array, Array]) -> Array:
+        _, budget, wasted, running = carry
+        return (budget > 0) & (running > 0) & (wasted < _REFILL_COST * lanes)
+
+    def turn(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
+        loop = _admit(mover, carry[0])
+        held = mover.running(loop.paths)
+        start = (loop, carry[1], jnp.zeros(()), _count(held))
+        loop, budget, _, _ = lax.while_loop(worth_going_on, block, start)
+        return _retire(mover, loop, held & ~mover.running(loop.paths)), budget
+
+    def unfinished(carry: tuple[Loop, Array]) -> Array:
+        loop, budget = carry
+        return (budget > 0) & ((loop.admitted < batch.paths) | mover.running(loop.paths).any())
+
+    return lax.while_loop(unfinished, turn, (loop, budget))[0]
+
+
+def _progress(batch: Batch, loop: Loop) -> tuple[Array, Array]:
+    """Whether the batch is done, and the number of paths done, counting parts of paths."""
+    running = loop.paths.output < batch.outputs
+    span = batch.times[batch.outputs - 1] - batch.start
+    left = jnp.where(running, 1 - (loop.paths.state.t - batch.start) / (span + 1e-300), 0)
+    return (loop.admitted >= batch.paths) & ~running.any(), loop.admitted - left.clip(0, 1).sum()
+
+
+def resume(
+    program: Program, batch: Batch, loop: Loop, fresh: Any, budget: Any
+) -> tuple[Loop, tuple[Array, Array]]:
+    """Run a batch for about `budget` steps of every lane. If `fresh`, start it from the top."""
+    with xla.targeting(program.target):
+        paths = loop.paths._replace(output=jnp.where(fresh, batch.outputs, loop.paths.output))
+        loop = loop._replace(paths=paths, admitted=jnp.where(fresh, 0, loop.admitted))
+        loop = xla.fuse(functools.partial(_run, program), batch, loop, jnp.asarray(budget, jnp.int64))
+        return loop, _progress(batch, loop)

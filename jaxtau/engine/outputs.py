@@ -1,0 +1,101 @@
+"""Reading a batch's outputs: expressions of the recorded states, failures and warnings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+from jaxtau.engine.batches import Chunk
+from jaxtau.engine.request import Request
+from jaxtau.engine.status import Outcome, explain
+from jaxtau.errors import SimulationError, TooLargeError, warn
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.values import Values, evaluator
+
+
+def read_outputs(
+    node: Node, series: Mapping[str, Any], values: Values, paths: slice, times: Any, missing: Any
+) -> Any:
+    """An expression at each path and time: float64, and NaN where `missing`.
+
+    `series` holds the species, and the parameters that events set, as (paths, times).
+    """
+    with jax.enable_x64(True):
+        named = values.array_parameters()
+        for name in ex.names_in(node):
+            if name in series:
+                named[name] = series[name].astype(np.float64)
+            else:
+                value = values.named[name]
+                named[name] = value[paths, None] if np.ndim(value) else value
+        evaluate = evaluator(named | {"": missing}, times)
+        return evaluate.xp.where(missing, np.nan, evaluate(node))
+
+
+def after_failure(outcome: Outcome, times: Any, end_time: Any) -> Any:
+    """Which outputs, (paths, times), their path did not reach."""
+    return (outcome.status > 0)[:, None] & ~(times < end_time[:, None])
+
+
+def chunk_series(request: Request, chunk: Chunk) -> dict[str, Any]:
+    """The recorded species and parameters of a chunk, by name."""
+    assigned = request.network.structure.assigned_parameters
+    series = {name: chunk.counts[..., i] for i, name in enumerate(request.recorded)}
+    return series | {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
+
+
+def chunk_values(request: Request, chunk: Chunk, node: Node) -> Any:
+    """An expression at each path and time of a chunk."""
+    missing = after_failure(chunk.outcome, request.times, chunk.outcome.end_time)
+    series = chunk_series(request, chunk)
+    return read_outputs(node, series, request.values, chunk.span, request.times, missing)
+
+
+def first_failure(request: Request, chunk: Chunk, remedy: str) -> SimulationError | None:
+    """The error for the first path of a chunk that failed, if one did."""
+    if not chunk.outcome.status.any():
+        return None
+    i = int(np.flatnonzero(chunk.outcome.status)[0])
+    outcome = Outcome(*(field[i] for field in chunk.outcome))
+    path = request.first_path + chunk.first + i
+    return SimulationError(f"{explain(request.network, path, outcome)} {remedy}".strip())
+
+
+def warn_of_exits(request: Request, exits: int, paths: int) -> None:
+    """Warn if any leap was clamped."""
+    if exits:
+        warn(
+            f"{request.stepper} took a count below zero {exits:,} time(s), in {paths:,} of "
+            f"{request.paths:,} paths. Those counts were set to zero, which biases the result. Use "
+            "a smaller step, or an exact method."
+        )
+
+
+def _free_memory() -> int:
+    """The memory left on this machine, or in its container or cluster job if that is less."""
+    free = psutil.virtual_memory().available
+    try:
+        with open("/proc/self/cgroup") as groups:
+            group = next(line[3:].strip() for line in groups if line.startswith("0::"))
+    except (OSError, StopIteration):
+        group = ""
+    parts = group.rstrip("/").split("/")
+    files = [f"/sys/fs/cgroup{'/'.join(parts[: n + 1])}/memory.max" for n in range(len(parts))]
+    for name in [*files, "/sys/fs/cgroup/memory/memory.limit_in_bytes"]:
+        try:
+            with open(name) as limit:
+                free = min(free, int(limit.read()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):  # No such limit.
+            continue
+    return free
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a result of `size` bytes that would not fit."""
+    if size > 2**26 and size > 0.8 * (free := _free_memory()):
+        raise TooLargeError(
+            f"{what} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. {remedy}"
+        )

@@ -1,0 +1,224 @@
+"""The checked arguments of one simulation, and how its paths are laid out in batches."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtau import xla
+from jaxtau.arrays import as_floats, is_traced, whole_number
+from jaxtau.engine.lanes import Batch, Program
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.functions import fusable
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.values import Values
+from jaxtau.random.bits import MAX_PATHS, resolve_seed, seed_word
+from jaxtau.steppers import resolve_stepper
+from jaxtau.steppers.base import Stepper
+
+DEFAULT_MAX_STEPS = 10**10
+MAX_OUTPUTS = 10**8
+
+_BATCH_BYTES = 2**25  # What one thread's batch of outputs may take on a CPU.
+_BATCH_PATHS = 2**14
+_PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
+
+
+def check_times(times: Any, start: Any) -> tuple[Any, Any]:
+    """The output times as a vector, and the start. Needs 64-bit mode if they are traced."""
+    times, start = as_floats(times, "times"), as_floats(start, "start")
+    if times.ndim > 1 or not 0 < times.size <= MAX_OUTPUTS:
+        raise InputError(
+            f"times must be a number or a flat sequence of 1 to {MAX_OUTPUTS:,} numbers, but has "
+            f"shape {times.shape}."
+        )
+    if start.ndim or not (is_traced(start) or np.isfinite(start)):
+        raise InputError(f"start must be one finite number, not {start}.")
+    times = times.reshape(-1)
+    if not is_traced(times):
+        if not np.isfinite(times).all():
+            raise InputError(f"times must be finite, but holds {times[~np.isfinite(times)][0]}.")
+        if (drops := np.flatnonzero(np.diff(times) < 0)).size:
+            raise InputError(
+                f"times must be sorted, but times[{drops[0] + 1}] = {times[drops[0] + 1]:g} comes "
+                f"after {times[drops[0]]:g}."
+            )
+        if not is_traced(start) and times[0] < start:
+            raise InputError(
+                f"times begins at {times[0]:g}, before the start at {start:g}. Pass an earlier "
+                "start=, or later times."
+            )
+    return times, start
+
+
+def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str, ...]:
+    """The species and observables that `keep=` asks for; by default, all the species."""
+    if keep is None:
+        return tuple(network.species)
+    names = tuple(dict.fromkeys([keep] if isinstance(keep, str) else keep))
+    for name in names:
+        if name not in network.species and name not in network.observables:
+            raise unknown_name("species or observable", name, network.scope.states, "keep=")
+    return names
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _round_up(n: int, base: int = 2) -> int:
+    return next(base**k for k in range(64) if base**k >= n)
+
+
+class Layout(NamedTuple):
+    """How paths are divided. Sizes are rounded, so that similar runs share their compiled code.
+
+    Attributes:
+        size: the paths in a batch.
+        capacity, rows: the paths and the outputs that the compiled loop has room for.
+    """
+
+    threads: int
+    lanes: int
+    size: int
+    capacity: int
+    rows: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What to simulate.
+
+    Attributes:
+        reads: the expressions that will be evaluated on the outputs. Their species are recorded.
+        first_path: the index of the first path, for a run that continues another.
+    """
+
+    network: Network
+    stepper: Stepper
+    times: Any
+    start: Any
+    paths: int
+    seed: Any
+    values: Values
+    reads: tuple[Node, ...]
+    stop: Node | None = None
+    max_steps: int = DEFAULT_MAX_STEPS
+    threads: int | None = None
+    batch_size: int | None = None
+    first_path: int = 0
+
+    @classmethod
+    def checked(
+        cls, network: Network, times: Any, *, names: Sequence[str], paths: Any, method: Any,
+        seed: Any, parameters: Any, initial: Any, start: Any, stop: Any, max_steps: Any,
+        threads: Any = None, batch_size: Any = None,
+    ) -> "Request":  # fmt: skip
+        """A request from a user's arguments. Needs 64-bit mode if any is traced."""
+        require_network(network)
+        times, start = check_times(times, start)
+        if paths is None:
+            paths = _paths_implied(network, parameters, initial)
+        paths = whole_number(paths, "paths", 1, MAX_PATHS)
+        seed = resolve_seed(seed)
+        seed_word(seed)
+        return cls(
+            network,
+            resolve_stepper(method),
+            times,
+            start,
+            paths,
+            seed,
+            network.values(parameters, initial, paths, start),
+            tuple(network.scope.resolve(ex.name(name), "keep=") for name in names),
+            None if stop is None else network.scope.resolve(stop, "stop="),
+            whole_number(max_steps, "max_steps"),
+            None if threads is None else whole_number(threads, "threads", 1, 4096),
+            None if batch_size is None else whole_number(batch_size, "batch_size"),
+        )
+
+    @functools.cached_property
+    def recorded(self) -> tuple[str, ...]:
+        """The species that the engine writes out, in the network's order."""
+        read = set(ex.names_in(*self.reads))
+        return tuple(name for name in self.network.species if name in read)
+
+    @property
+    def row_bytes(self) -> int:
+        """The memory for one path at one output time."""
+        counts = len(self.recorded) * (4 if self.stepper.integer else 8)
+        return counts + 8 * len(self.network.structure.assigned_parameters)
+
+    def lanes_for(self, paths: int, platform: str) -> int:
+        """Enough lanes to fill the vector units, and few enough to stay in cache."""
+        kernel = self.network.kernel
+        if platform != "cpu":
+            return min(_round_up(paths), max(1024, 2**26 // _round_up(kernel.reactions + 64)))
+        if paths <= 4:
+            return 1
+        return 128 if paths > 128 and kernel.reactions <= 64 else 32
+
+    def layout(self, platform: str) -> Layout:
+        """Divide the paths among threads and batches."""
+        on_cpu = platform == "cpu"
+        threads = min(self.threads or (available_cores() if on_cpu else 1), self.paths)
+        share = min(-(-self.paths // threads), self.batch_size or self.paths)
+        outputs, scale = len(self.times), 1 if on_cpu else 32
+        most_rows = max(scale * _BATCH_BYTES // _round_up(self.row_bytes + 1), _round_up(outputs))
+        capacity = _BATCH_PATHS * scale
+        most = min(share, capacity, most_rows // outputs)
+        batches = -(-self.paths // (most * threads)) * threads  # As many for each thread.
+        size = -(-self.paths // batches)
+        rows = min(most_rows, max(_round_up(size * outputs, 8), most_rows // 8))
+        return Layout(threads, self.lanes_for(size, platform), size, capacity, rows)
+
+    def program(self, lanes: int, platform: str) -> Program:
+        """What to compile."""
+        kernel = self.network.kernel
+        can_fuse = kernel.fusable and (self.stop is None or fusable(self.stop))
+        kept = tuple(kernel.index[name] for name in self.recorded)
+        return Program(kernel, self.stop, kept, lanes, xla.choose_target(platform, can_fuse))
+
+    def batch(self, first: int, paths: int, capacity: int | None = None) -> Batch:
+        """The inputs for some consecutive paths, padded to fixed shapes if `capacity` is given."""
+        structure, times = self.network.structure, self.times
+
+        def table(names: tuple[str, ...]) -> Any:
+            rows = self.values.table(names, slice(first, first + paths))
+            varies = any(np.ndim(self.values.named[name]) for name in names)
+            return np.pad(rows, [(0, capacity - paths), (0, 0)]) if capacity and varies else rows
+
+        if capacity:
+            times = np.pad(times, (0, max(_round_up(len(times)), _PADDED_TIMES) - len(times)))
+        return Batch(
+            stepper=jax.tree.map(lambda setting: np.asarray(setting), self.stepper),
+            seed=seed_word(self.seed),
+            first_path=np.int64(self.first_path + first),
+            paths=np.int32(paths),
+            start=self.start,
+            times=times,
+            outputs=np.int32(len(self.times)),
+            max_steps=np.int64(self.max_steps),
+            initial=table(structure.species),
+            parameters=table(structure.parameters),
+            arrays=self.values.array_parameters(),
+        )
+
+
+def _paths_implied(network: Network, *overrides: Any) -> int:
+    """The length of the first sweep among some overrides, or 1."""
+    for given in overrides:
+        for name, value in given.items() if hasattr(given, "items") else ():
+            shape = as_floats(value, repr(name)).shape
+            if shape and not network.scope.parameters.get(name):
+                return shape[0]
+    return 1

@@ -1,0 +1,140 @@
+"""Simulating paths and keeping them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.arrays import is_traced, under_jit
+from jaxtau.engine.batches import Chunk, each_batch
+from jaxtau.engine.outputs import (
+    chunk_series,
+    chunk_values,
+    first_failure,
+    require_memory,
+    warn_of_exits,
+)
+from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
+from jaxtau.engine.run import Run, as_caller_dtype
+from jaxtau.engine.traced import run_traced
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.reaction import Definition
+from jaxtau.steppers.base import Stepper
+
+
+def simulate(
+    network: Network,
+    times: Any,
+    paths: int | None = None,
+    *,
+    method: Stepper | str | None = None,
+    seed: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: float = 0.0,
+    keep: Sequence[str] | str | None = None,
+    stop: Definition | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    throw: bool = True,
+    progress: bool | None = None,
+    threads: int | None = None,
+    batch_size: int | None = None,
+) -> Run:
+    """Simulate independent paths, and return their states at some times.
+
+    Args:
+        network: the model.
+        times: any non-decreasing times. The state at `t` includes every jump and event up to and
+            including `t`.
+        paths: how many; by default 1, or the length of a sweep in `parameters` or `initial`.
+        method: a stepper; by default `Direct()`.
+        seed: an integer or a JAX key. Left out, one is drawn and kept on the result. Path `i`
+            depends on the seed and `i` alone.
+        parameters, initial: values to use in place of the network's: one each, or one a path.
+        start: the time at which paths begin.
+        keep: the species and observables to store; by default, all.
+        stop: a condition such as `"I == 0"`. A path stays where it first meets it, and
+            `Run.stop_time` says when that was.
+        max_steps: the steps after which a path is flagged as failed.
+        throw: if false, failed paths are returned with their status instead of raising.
+        progress: whether to show a bar; by default, on a terminal or in a notebook.
+        threads, batch_size: limits on the cores used and on the paths in a batch. They change no
+            result.
+
+    Raises:
+        InputError: an argument is invalid.
+        TooLargeError: the result would not fit in memory.
+        SimulationError: a path failed. Under `jit` or `vmap`, read `Run.status` instead.
+    """
+    names = kept_names(require_network(network), keep)
+    with jax.enable_x64(True):
+        request = Request.checked(
+            network, times, names=names, paths=paths, method=method, seed=seed,
+            parameters=parameters, initial=initial, start=start, stop=stop, max_steps=max_steps,
+            threads=threads, batch_size=batch_size,
+        )  # fmt: skip
+        observables = sum(name in network.observables for name in names)
+        require_memory(
+            request.paths * (len(request.times) * (request.row_bytes + 8 * observables) + 40),
+            f"{request.paths:,} paths at {len(request.times):,} times",
+            "Use summarize, whose memory does not grow with the paths, or ask for fewer paths, "
+            "times or species (keep=).",
+        )
+        if under_jit() or is_traced(request.times, request.start, request.seed, request.values):
+            fields = _fields(request, names, run_traced(request), jnp)
+        else:
+            fields = _gather(request, names, throw, progress)
+    values = {name: request.values.named[name] for name in network.scope.parameters}
+    fields |= {"times": request.times, "start": request.start, "_values": values}
+    return Run(
+        network=network,
+        method=request.stepper,
+        species=tuple(name for name in names if name in network.species),
+        seed=request.seed,
+        **jax.tree.map(as_caller_dtype, fields),
+    )
+
+
+def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> dict[str, Any]:
+    """A chunk's part of each field of a `Run` that has a value for every path."""
+    network, outcome = request.network, chunk.outcome
+    columns = [request.recorded.index(name) for name in names if name in network.species]
+    whole = columns == list(range(len(request.recorded)))
+    recorded = chunk_series(request, chunk)
+    series = {name: recorded[name] for name in network.structure.assigned_parameters}
+    for name in names:
+        if name in network.observables:
+            series[name] = chunk_values(request, chunk, network.scope.observables[name])
+    work = {name: getattr(outcome, name).astype(np.int64) for name in outcome._fields[-3:]}
+    return {
+        "states": chunk.counts if whole else chunk.counts[..., np.array(columns, int)],
+        "status": outcome.status.astype(np.int8),
+        "stop_time": xp.where(outcome.status > 0, np.nan, outcome.end_time),
+        "_series": series,
+        **work,
+    }
+
+
+def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | None) -> Any:
+    """Run every batch, copying each into its place as it ends."""
+    shared: dict[str, Any] = {}
+
+    def room(part: Any) -> Any:
+        return np.empty((request.paths, *part.shape[1:]), part.dtype)
+
+    def store(chunk: Chunk) -> None:
+        remedy = "Pass throw=False to keep the other paths."
+        if throw and (error := first_failure(request, chunk, remedy)):
+            raise error
+        parts = _fields(request, names, chunk, np)
+        # setdefault is atomic, so the threads agree on one set of arrays.
+        fields = shared.get("fields") or shared.setdefault("fields", jax.tree.map(room, parts))
+        jax.tree.map(lambda whole, part: np.copyto(whole[chunk.span], part), fields, parts)
+
+    for _ in each_batch(request, store, show):
+        pass
+    exits = shared["fields"]["exits"]
+    warn_of_exits(request, int(exits.sum()), np.count_nonzero(exits))
+    return shared["fields"]

@@ -1,0 +1,84 @@
+"""How a path ended, and what to tell the user when it failed."""
+
+import enum
+from typing import Any, NamedTuple
+
+from jaxtau.arrays import MAX_COUNT
+from jaxtau.model.network import Network
+
+
+class Status(enum.IntEnum):
+    """How a path ended. Saved results hold these numbers, so they never change."""
+
+    OK = 0
+    STEP_LIMIT = 1
+    OVERFLOW = 2
+    NEGATIVE_PROPENSITY = 3
+    NAN_PROPENSITY = 4
+    OFF_LATTICE = 5
+    EVENT_FAILED = 6
+    BAD_INPUT = 7
+
+
+class Outcome(NamedTuple):
+    """One value a path.
+
+    `culprit` is the index of the reaction, species or event that caused a failure. `end_time` is
+    when the path failed or met the stop condition, and is infinite if it did neither.
+    """
+
+    status: Any
+    culprit: Any
+    end_time: Any
+    exact_steps: Any
+    leaps: Any
+    exits: Any
+
+
+def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
+    def blamed(items: Any, unknown: str) -> str:
+        return f"the {items[culprit].label}" if 0 <= culprit < len(items) else unknown
+
+    reaction = blamed(network.reactions, "a reaction, part-way through a leap,")
+    event = blamed(network.events, "an event")
+    if status is Status.STEP_LIMIT:
+        return (
+            f"it reached max_steps after {steps:,} steps, with {reaction} the fastest. Raise "
+            "max_steps, shorten the run, or use a method that leaps."
+        )
+    if status is Status.OVERFLOW:
+        name = list(network.species)[culprit]
+        makers = [r.label for r in network.reactions if r.change.get(name, 0) > 0]
+        source = f" (made by {', '.join(makers[:3])})" if makers else ""
+        return (
+            f"the count of {name!r}{source} overflowed the limit of {MAX_COUNT:,}. Shorten the "
+            "run, end it with stop=, or check for unbounded growth or too long a step."
+        )
+    if status is Status.NEGATIVE_PROPENSITY:
+        return (
+            f"the propensity of {reaction} was negative. Wrap its law in max(..., 0), or split a "
+            "reversible law into two reactions."
+        )
+    if status is Status.NAN_PROPENSITY:
+        return (
+            f"the propensity of {reaction} was NaN or infinite. Check its law for a division by "
+            "zero, or a root or logarithm of a negative number."
+        )
+    if status is Status.OFF_LATTICE:
+        return (
+            f"{event} set a count to a negative, fractional or NaN value. Use floor(...) or "
+            "max(..., 0) in its assignment."
+        )
+    if status is Status.EVENT_FAILED:
+        return (
+            f"{event} had a negative or NaN delay, kept triggering itself at one instant, or had "
+            "more firings waiting than its capacity. Check its trigger and delay, or raise capacity."
+        )
+    return "its times, parameters or initial counts are invalid. Run without jit to see which."
+
+
+def explain(network: Network, path: int, outcome: Outcome) -> str:
+    """Why one path failed, and what to do about it."""
+    status = Status(int(outcome.status))
+    cause = _cause(network, status, int(outcome.culprit), int(outcome.exact_steps + outcome.leaps))
+    return f"Path {path} failed at t = {float(outcome.end_time):.6g} ({status.name}): {cause}"

@@ -1,0 +1,84 @@
+"""A whole request as one JAX computation, for use under `jit` and `vmap`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtau.engine.batches import Chunk
+from jaxtau.engine.lanes import Batch, Program, valid_inputs
+from jaxtau.engine.loop import MISSING, blank_loop, resume
+from jaxtau.engine.request import Request
+from jaxtau.engine.status import Status
+from jaxtau.errors import InputError, TooLargeError
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _whole_batch(program: Program, paths: int, batch: Batch) -> Chunk:
+    outputs = len(batch.times)
+    valid = valid_inputs(batch)
+    # Bad inputs could keep the loop from ending, so those paths run on harmless ones.
+    ordered = valid_inputs(batch._replace(initial=jnp.zeros((1, 1)), parameters=jnp.zeros((1, 1))))
+    batch = batch._replace(
+        times=jnp.where(ordered[0], batch.times, 0),
+        start=jnp.where(ordered[0], batch.start, 0),
+        initial=jnp.nan_to_num(batch.initial),
+    )
+    loop = blank_loop(program, batch, paths, paths * outputs, jnp)
+    loop, _ = resume(program, batch, loop, True, 2**62)
+    chunk = Chunk.of(loop.records, 0, paths, outputs)
+    status = jnp.where(valid, chunk.outcome.status, int(Status.BAD_INPUT))
+    counts = jnp.where(valid[:, None, None], chunk.counts, MISSING)
+    return chunk._replace(first=None, counts=counts, outcome=chunk.outcome._replace(status=status))  # type: ignore[arg-type]
+
+
+def run_batch(program: Program, paths: int, batch: Batch) -> Chunk:
+    """Simulate an unpadded batch. Needs 64-bit mode."""
+
+    @jax.custom_batching.custom_vmap
+    def mappable(batch: Batch) -> Chunk:
+        with jax.enable_x64(True):
+            return _whole_batch(program, paths, batch)
+
+    @mappable.def_vmap
+    def one_by_one(size: int, mapped: Any, batch: Batch) -> tuple[Chunk, Any]:
+        # Each member already fills the lanes; batching the loop would only make them all wait.
+        def member(i: Any) -> Chunk:
+            return mappable(jax.tree.map(lambda x, m: x[i] if m else x, batch, mapped[0]))
+
+        with jax.enable_x64(True):
+            chunks = lax.map(member, jnp.arange(size))
+        return chunks, jax.tree.map(lambda _: True, chunks)
+
+    return mappable(jax.tree.map(_refuse_derivative, batch))._replace(first=0)
+
+
+@jax.custom_jvp
+def _no_derivative(x: Any) -> Any:
+    return x
+
+
+@_no_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "Simulated paths are step functions of their parameters, so differentiating them would "
+        "give zero, not the gradient of their mean. Use jax.lax.stop_gradient on the inputs if "
+        "that is what you want."
+    )
+
+
+def _refuse_derivative(x: Any) -> Any:
+    return _no_derivative(x) if isinstance(x, jax.core.Tracer) else x
+
+
+def run_traced(request: Request) -> Chunk:
+    """Simulate a request in the computation that is being traced. Needs 64-bit mode."""
+    if request.paths * len(request.times) >= 2**31 - 1:
+        raise TooLargeError(
+            "Under jit, paths × times must be below 2^31. Call summarize outside jit instead."
+        )
+    platform = jax.default_backend()
+    program = request.program(request.lanes_for(request.paths, platform), platform)
+    return run_batch(program, request.paths, request.batch(0, request.paths))

@@ -1,0 +1,62 @@
+"""The errors and warnings that jaxtau raises."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class JaxtauError(Exception):
+    """The base of every error that jaxtau raises on purpose."""
+
+
+class InputError(JaxtauError, ValueError):
+    """A model, file or argument that cannot be used as given."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A name that the model or result does not have."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would quote the message.
+
+
+class SimulationError(JaxtauError, RuntimeError):
+    """A computation that started and could not give a right answer."""
+
+
+class TooLargeError(JaxtauError, MemoryError):
+    """A request that is refused because it would not fit in memory."""
+
+
+class JaxtauWarning(UserWarning):
+    """A result that was computed, with a caveat."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+    """The error for a misspelt name, with the closest known one."""
+    names = list(known)
+    text = str(name)
+
+    def likeness(candidate: str) -> tuple[float, float]:
+        folded = difflib.SequenceMatcher(None, text[:99].lower(), candidate[:99].lower())
+        return folded.ratio(), difflib.SequenceMatcher(None, text[:99], candidate[:99]).ratio()
+
+    message = f"Unknown {kind} {name!r}{f' in {where}' if where else ''}."
+    if not names:
+        return UnknownNameError(f"{message} None is defined.")
+    closest = max(names, key=likeness)
+    if likeness(closest)[0] >= 0.4:
+        message += f" Did you mean {closest!r}?"
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return UnknownNameError(f"{message} Choose from: {', '.join(names[:20])}{more}.")
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxtauWarning, stacklevel=level)

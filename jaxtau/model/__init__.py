@@ -1,0 +1,1 @@
+"""Networks, their expressions, and the kernels that evaluate them."""

@@ -1,0 +1,139 @@
+"""Expression trees. Model text becomes one of these, and is never run as Python."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from jaxtau.errors import InputError
+
+MAX_DEPTH = 150
+MAX_SIZE = 200_000
+
+
+class Node:
+    """An immutable operation on sub-expressions, compared by structure.
+
+    The leaves are "number" and "name", which have a `value`, and "time".
+    """
+
+    __slots__ = ("_hash", "args", "depth", "op", "size", "timed", "value")
+
+    def __init__(self, op: str, *args: "Node", value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+        self.size: int = 1 + sum(arg.size for arg in args)
+        self.timed: bool = op == "time" or any(arg.timed for arg in args)
+        self._hash = hash((op, args, value))
+        if self.depth > MAX_DEPTH:
+            raise too_deep()
+        if self.size > MAX_SIZE:
+            raise InputError(
+                f"An expression has more than {MAX_SIZE:,} operations once its functions and "
+                "observables are written out. Simplify it."
+            )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Node)
+            and self._hash == other._hash
+            and (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # String hashes differ between processes, so the cached hash is not pickled.
+        return _rebuild, (self.op, self.args, self.value)
+
+    def __repr__(self) -> str:
+        return f"{self.op}({', '.join(map(repr, self.args)) or self.value})"
+
+    def with_args(self, *args: "Node") -> "Node":
+        """The same operation on other arguments."""
+        return Node(self.op, *args, value=self.value)
+
+
+def _rebuild(op: str, args: tuple[Node, ...], value: Any) -> Node:
+    return Node(op, *args, value=value)
+
+
+def too_deep() -> InputError:
+    """The error for an expression past the depth limit."""
+    return InputError(f"An expression is nested more than {MAX_DEPTH} levels deep. Flatten it.")
+
+
+def number(value: float) -> Node:
+    """A constant."""
+    return Node("number", value=float(value))
+
+
+def name(identifier: str) -> Node:
+    """A reference to a species, parameter or observable."""
+    return Node("name", value=identifier)
+
+
+TIME = Node("time")
+ZERO, ONE = number(0), number(1)
+
+
+def _chain(op: str, identity: Node, operands: tuple[Node, ...]) -> Node:
+    kept = [operand for operand in operands if operand != identity]
+    if kept and kept[0].op == op:  # Only the first, which keeps the order of rounding.
+        kept[:1] = kept[0].args
+    return Node(op, *kept) if len(kept) > 1 else kept[0] if kept else identity
+
+
+def add(*terms: Node) -> Node:
+    """A flat sum."""
+    return _chain("+", ZERO, terms)
+
+
+def multiply(*factors: Node) -> Node:
+    """A flat product."""
+    return _chain("*", ONE, factors)
+
+
+def negate(node: Node) -> Node:
+    """Minus an expression."""
+    return number(0.0 - node.value) if node.op == "number" else Node("neg", node)
+
+
+def divide(top: Node, bottom: Node) -> Node:
+    """A quotient."""
+    return top if bottom == ONE else Node("/", top, bottom)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Every distinct sub-expression, parents first and left to right."""
+    seen, waiting = set(), [node]
+    while waiting:
+        current = waiting.pop()
+        if current not in seen:
+            seen.add(current)
+            yield current
+            waiting.extend(reversed(current.args))
+
+
+def names_in(*nodes: Node) -> list[str]:
+    """The names that some expressions read, in order of first use."""
+    return list({leaf.value: None for node in nodes for leaf in walk(node) if leaf.op == "name"})
+
+
+def rewrite(node: Node, rule: Callable[[Node], Node | None]) -> Node:
+    """Replace each outermost sub-expression for which `rule` returns one."""
+    done: dict[Node, Node] = {}
+
+    def visit(current: Node) -> Node:
+        if current not in done:
+            replaced = rule(current)
+            if replaced is None:
+                replaced = current.with_args(*map(visit, current.args)) if current.args else current
+            done[current] = replaced
+        return done[current]
+
+    return visit(node)
+
+
+def substitute(node: Node, definitions: Mapping[str, Node]) -> Node:
+    """Replace names by their definitions, once."""
+    return rewrite(node, lambda leaf: definitions.get(leaf.value) if leaf.op == "name" else None)

@@ -1,0 +1,45 @@
+"""What a compiled kernel depends on: a network without its parameter values or initial counts."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from jaxtau.model.expression import Node
+from jaxtau.model.laws import Law
+from jaxtau.model.parser import Side
+
+
+class Rule(NamedTuple):
+    """An `Event` with its expressions resolved."""
+
+    trigger: Node
+    assignments: tuple[tuple[str, Node], ...] = ()
+    delay: Node | None = None
+    priority: Node | None = None
+    initial_value: bool = False
+    persistent: bool = True
+    use_values_from_trigger_time: bool = True
+    capacity: int = 1
+
+    @property
+    def expressions(self) -> list[Node]:
+        """Every expression of the event."""
+        optional = [node for node in (self.delay, self.priority) if node is not None]
+        return [self.trigger, *optional, *(value for _, value in self.assignments)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Networks with equal structures share their compiled code."""
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    laws: tuple[Law, ...]
+    changes: tuple[Side, ...]
+    events: tuple[Rule, ...]
+
+    @functools.cached_property
+    def assigned_parameters(self) -> tuple[str, ...]:
+        """The parameters that events set."""
+        targets = {name for event in self.events for name, _ in event.assignments}
+        return tuple(name for name in self.parameters if name in targets)

@@ -1,0 +1,126 @@
+"""The parameter values and initial counts of one run."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.arrays import MAX_COUNT, as_floats, is_count, is_traced
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.model.expression import Node
+from jaxtau.model.operations import Evaluator
+from jaxtau.model.printer import expression_text
+
+if TYPE_CHECKING:
+    from jaxtau.model.network import Network
+
+
+class Values(NamedTuple):
+    """Each species and scalar parameter has one value or one a path; `arrays` names the rest."""
+
+    named: dict[str, Any]
+    arrays: tuple[str, ...]
+
+    def table(self, names: tuple[str, ...], paths: slice = slice(None)) -> Any:
+        """Some values side by side: a row for each path, or one row if no value varies."""
+        columns = [self.named[name] for name in names]
+        xp: Any = jnp if is_traced(columns) else np
+        if not any(np.ndim(column) for column in columns):
+            return xp.asarray(columns, dtype=np.float64).reshape(1, len(names))
+        columns = [column[paths] if np.ndim(column) else column for column in columns]
+        return xp.stack(xp.broadcast_arrays(*columns), axis=1)
+
+    def array_parameters(self) -> dict[str, Any]:
+        """The parameters that are arrays."""
+        return {name: self.named[name] for name in self.arrays}
+
+
+def evaluator(named: Mapping[str, Any], t: Any) -> Evaluator:
+    """Evaluates expressions of named values: with NumPy, unless some are traced."""
+    xp = jnp if is_traced(named, t) else np
+    return Evaluator(xp, lambda leaf: t if leaf.op == "time" else named[leaf.value])
+
+
+def _first_bad(value: Any, good: Any) -> str:
+    if np.ndim(good) == 0:
+        return f"{float(value):.15g}"
+    path = int(np.argmin(good))
+    return f"{value[path]:.15g} (for path {path})"
+
+
+def _count(name: str, value: Any) -> Any:
+    if is_traced(value):
+        return value  # The engine flags the paths instead.
+    with np.errstate(invalid="ignore"):
+        good = is_count(value) & (value < MAX_COUNT + 0.5)
+    if not good.all():
+        raise InputError(
+            f"The initial count of {name!r} is {_first_bad(value, good)}. It must be a whole "
+            f"number from 0 to {MAX_COUNT:,}."
+        )
+    return np.round(value) + 0.0
+
+
+def _overrides(network: "Network", given: Any, argument: str, paths: int | None) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument}= must map names to values, not {given!r:.80}.")
+    kinds = {"initial": network.structure.species, "parameters": network.scope.parameters}
+    result = {}
+    for name, value in given.items():
+        if name not in kinds[argument]:
+            for other, names in kinds.items():
+                if name in names:
+                    raise InputError(f"{name!r} belongs in {other}=, not in {argument}=.")
+            if name in network.observables:
+                raise InputError(f"{name!r} is an observable: it is computed, and cannot be set.")
+            kind = "species" if argument == "initial" else "parameter"
+            raise unknown_name(kind, name, kinds[argument], f"{argument}=")
+        result[name] = value = as_floats(value, f"{name!r} in {argument}=")
+        declared = network.scope.parameters.get(name, ())
+        if value.shape != declared and (declared or value.shape != (paths,)):
+            wanted = "one number" + (f", or one for each of the {paths} paths" if paths else "")
+            raise InputError(
+                f"{name!r} in {argument}= has shape {value.shape}. It must be "
+                f"{f'of shape {declared}' if declared else wanted}."
+            )
+    return result
+
+
+def _check_rates(network: "Network", evaluate: Evaluator) -> None:
+    checked: set[Node] = set()
+    for reaction, law in zip(network.reactions, network.structure.laws, strict=True):
+        if not law.constant or law.factor in checked:
+            continue
+        checked.add(law.factor)
+        rate = evaluate(law.factor)
+        if not np.all(good := (rate >= 0) & (rate < np.inf)):
+            text = "" if law.factor.op == "number" else f" {expression_text(law.factor)!r}"
+            raise InputError(
+                f"The rate{text} of {reaction.label} is {_first_bad(rate, good)}. A rate must be "
+                "a finite number that is not negative."
+            )
+
+
+def resolve_values(
+    network: "Network", parameters: Any, initial: Any, paths: int | None, start: Any
+) -> Values:
+    """Apply a run's overrides, evaluate what depends on them, and check what is not traced."""
+    with jax.enable_x64(True):
+        named = network.literals | _overrides(network, parameters, "parameters", paths)
+        named |= _overrides(network, initial, "initial", paths)
+        evaluate = evaluator(named, as_floats(start, "start"))
+        for name, node in network.derived.items():
+            if name not in named:
+                named[name] = evaluate(node)
+        for name in network.scope.parameters:
+            if not is_traced(named[name]) and np.isnan(named[name]).any():
+                raise InputError(f"The parameter {name!r} is NaN. Give it a number.")
+        for name in network.structure.species:
+            named[name] = _count(name, named[name])
+        if evaluate.xp is np:
+            _check_rates(network, evaluate)
+    return Values(named, tuple(name for name, shape in network.scope.parameters.items() if shape))

@@ -1,0 +1,86 @@
+"""Random bits counted by (seed, path, draw), so that no path depends on how work is divided."""
+
+import secrets
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau.arrays import Lanes, is_traced
+from jaxtau.errors import InputError
+from jaxtau.xla import stage
+
+MAX_PATHS = 2**32  # A path's index is the generator's 32-bit key.
+
+# Disjoint parts of a path's 2^64 draws. Steppers count from zero.
+THINNING_DRAWS = 1 << 60
+EVENT_DRAWS = 2 << 60
+
+_LOW = np.uint64(0xFFFFFFFF)
+
+
+def philox(key: Any, counter: Any) -> Any:
+    """Philox-2x32-10 (Salmon et al. 2011) on uint64 arrays of NumPy or JAX.
+
+    The counter's low half is the first word; the result's high half is the first word. Only the
+    key's low half is read. The words stay in 64-bit lanes, where a 32 x 32 multiply is one
+    instruction, and their high halves hold rubbish until the end.
+    """
+    left, right = counter, counter >> np.uint64(32)
+    for i in range(10):
+        product = (left & _LOW) * np.uint64(0xD256D193)
+        left = (product >> np.uint64(32)) ^ (key + np.uint64(0x9E3779B9 * i)) ^ right
+        right = product
+    return (left << np.uint64(32)) | (right & _LOW)
+
+
+def resolve_seed(seed: Any) -> Any:
+    """The seed to keep on a result: the one given, or a fresh integer."""
+    return secrets.randbits(31) if seed is None else seed
+
+
+def seed_word(seed: Any) -> Any:
+    """A seed as one uint64. The integer n and `jax.random.key(n)` are the same seed."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if isinstance(seed, int) and not isinstance(seed, bool) and 0 <= seed < 2**64:
+        return np.uint64(seed)
+    words = seed if is_traced(seed) else np.asarray(seed)
+    if words.dtype == np.uint32 and words.shape in ((2,), (4,)):
+        wide = words.astype(np.uint64)
+        word = (wide[0] << np.uint64(32)) | wide[1]
+        return word if len(wide) == 2 else substream(substream(word, wide[2]), wide[3])
+    if words.dtype.kind in "iu" and words.shape == () and (is_traced(words) or words >= 0):
+        return words.astype(np.uint64)[()]
+    raise InputError(f"seed must be an integer from 0 to 2^64 - 1 or one JAX key, not {seed!r}.")
+
+
+def substream(word: Any, label: Any) -> Any:
+    """A seed word independent of `word` and of those with other labels, which are below 2^32."""
+    return philox(label if is_traced(label) else np.uint64(label), word)
+
+
+class Stream(NamedTuple):
+    """The random bits of the paths that the lanes hold.
+
+    Each path has its own key, and the seed sets where in the 2^64 counters it starts.
+    """
+
+    key: Lanes
+    origin: Array
+
+    @classmethod
+    def of(cls, word: Array, path: Lanes) -> "Stream":
+        """The streams of some paths of one seed."""
+        key = substream(word, 0xA4093822) ^ path.astype(np.uint64)
+        return cls(*stage(lambda: (key, substream(word, 0x299F31D0))))
+
+    def bits(self, draw: Array) -> Array:
+        """64 bits for each draw number. The last axis of `draw` is the lanes."""
+        return stage(lambda: philox(self.key, self.origin + draw.astype(np.uint64)))
+
+    def block(self, step: Lanes, rows: int) -> Array:
+        """`rows` words for each lane, for a stepper that takes that many at every step."""
+        return self.bits(step * rows + jnp.arange(rows)[:, None])

@@ -1,0 +1,115 @@
+"""What a stepper is: a small frozen object with pure `init` and `advance` functions over lanes."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtau.arrays import Counts, Lanes
+from jaxtau.model.kernel import Kernel, System
+from jaxtau.random.bits import Stream
+
+RUNAWAY = 2.0**32  # A count past this ends its path at once, without waiting for an output time.
+
+
+class State(NamedTuple):
+    """The paths that the lanes hold.
+
+    Attributes:
+        x: the counts, as float64, which is exact up to 2^53.
+        t: when they last changed.
+        due: the counts are `x` at every time from `t` up to, but not including, this one. It is
+            NaN if the path cannot go on from (`x`, `t`); the engine then finds the cause.
+        ticks: steps taken so far, of any kind. They count the path's random draws.
+        memory: whatever else the method keeps.
+    """
+
+    x: Counts
+    t: Lanes
+    due: Lanes
+    ticks: Lanes
+    memory: Any
+
+
+class Context(NamedTuple):
+    """What stays fixed during a block of steps.
+
+    Attributes:
+        system: the network, with each lane's parameters.
+        stream: each lane's random bits.
+        start: the time at which paths begin.
+        horizon: given the counts, the time that each lane may reach but not pass. It is -inf for
+            a lane that must wait, because it is idle or has just triggered an event.
+    """
+
+    system: System
+    stream: Stream
+    start: Array
+    horizon: Callable[[Counts], Lanes]
+
+
+class Tally(NamedTuple):
+    """The work that each path has done, and how often a leap took a count below zero."""
+
+    exact_steps: Any = 0
+    leaps: Any = 0
+    exits: Any = 0
+
+
+def just_after(t: Array) -> Array:
+    """The next float. XLA flushes the subnormal ones to zero."""
+    return jnp.where(t == 0, 1e-300, jnp.nextafter(t, jnp.inf))
+
+
+def _flatten(stepper: Any) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
+    values = {field.name: getattr(stepper, field.name) for field in dataclasses.fields(stepper)}
+    fixed = {name: value for name, value in values.items() if name in stepper.structural}
+    traced = tuple(name for name in values if name not in fixed)
+    return [values[name] for name in traced], (traced, tuple(fixed.items()))
+
+
+class Stepper(abc.ABC):
+    """A simulation method. It is a pytree, so that a new step size does not recompile.
+
+    Attributes:
+        exact: whether paths have the network's own law.
+        integer: whether states are whole numbers.
+        cost: roughly how many direct-method steps one `advance` costs. It only tunes the engine.
+        structural: the fields that change the compiled code.
+    """
+
+    exact: ClassVar[bool] = False
+    integer: ClassVar[bool] = True
+    cost: ClassVar[float] = 1.0
+    structural: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def unflatten(layout: Any, leaves: Any) -> "Stepper":
+            stepper = object.__new__(cls)  # Skips the checks, which traced values cannot pass.
+            vars(stepper).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
+            return stepper
+
+        jax.tree_util.register_pytree_node(cls, _flatten, unflatten)
+
+    def _set(self, **checked: Any) -> None:
+        vars(self).update(checked)
+
+    @abc.abstractmethod
+    def blank(self, kernel: Kernel, lanes: int) -> Any:
+        """The `memory` of paths that have not begun."""
+
+    @abc.abstractmethod
+    def init(self, context: Context, state: State) -> State:
+        """Make paths ready to go on from (`x`, `t`): at their start, and after an event."""
+
+    @abc.abstractmethod
+    def advance(self, context: Context, state: State) -> State:
+        """Take one step in each lane whose `due` is within its horizon. Leave the others as is."""
+
+    @abc.abstractmethod
+    def tally(self, kernel: Kernel, state: State) -> Tally:
+        """The work done so far."""

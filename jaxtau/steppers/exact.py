@@ -1,0 +1,128 @@
+"""What the exact methods share: one masked jump a step, and thinning when rates depend on time.
+
+A step fires the reaction drawn in the step before, then draws the next. A lane that waits at an
+output time keeps its draw, so the output grid changes no path.
+
+With time-dependent rates the race is run on upper bounds that hold over a window of time, and its
+winner fires with probability (true rate) / (bound). This is exact for any window (Lewis and
+Shedler 1979). The window doubles when it runs out and halves after a rejection.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxtau import xla
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.model.kernel import Kernel
+from jaxtau.random.bits import THINNING_DRAWS
+from jaxtau.random.variates import uniform
+from jaxtau.steppers.base import Context, State, Stepper, Tally, just_after
+
+
+class Thinning(NamedTuple):
+    """The length of the next window, and the rate above which the drawn reaction does fire."""
+
+    window: Lanes
+    threshold: Lanes
+
+
+class Pending(NamedTuple):
+    """The memory of an exact method.
+
+    Attributes:
+        reaction: the one that fires at `due`, if any.
+        lost: what rounding has dropped from `due`, added back to the next wait (Kahan's sum).
+        idle: ticks at which nothing fired.
+        clocks: the race's own memory.
+    """
+
+    reaction: Lanes
+    lost: Lanes
+    idle: Lanes
+    clocks: Any
+    thinning: Thinning | None
+
+
+class ExactStepper(Stepper):
+    """A method that differs from the others only in how it races the reactions."""
+
+    exact = True
+
+    @abc.abstractmethod
+    def race(
+        self, context: Context, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+    ) -> tuple[Lanes, Lanes, Any]:
+        """The wait for the next firing at constant `rates`, its reaction, and the new clocks.
+
+        The wait is NaN if a rate is not finite. If it exceeds `window`, only that much time passes.
+        """
+
+    def blank(self, kernel: Kernel, lanes: int) -> Pending:
+        zeros, none = jnp.zeros(lanes), jnp.full(lanes, kernel.reactions)
+        thinning = Thinning(zeros + 1, zeros) if kernel.timed else None
+        return Pending(none, zeros, jnp.full(lanes, int(not kernel.timed)), None, thinning)
+
+    def init(self, context: Context, state: State) -> State:
+        # An empty jump, due at once: the first step then makes the draw.
+        kernel = context.system.kernel
+        memory = state.memory._replace(
+            reaction=jnp.full_like(state.memory.reaction, kernel.reactions),
+            lost=jnp.zeros_like(state.t),
+            idle=state.ticks - self.tally(kernel, state).exact_steps + (not kernel.timed),
+        )
+        return state._replace(due=state.t, memory=memory)
+
+    def advance(self, context: Context, state: State) -> State:
+        system, memory = context.system, state.memory
+        go = xla.stage(lambda: state.due <= context.horizon(state.x))
+        if system.kernel.timed:
+            return self._advance_thinned(context, state, go)
+        fired = xla.stage(jnp.where, go, memory.reaction, system.kernel.reactions)
+        x = system.kernel.fire(state.x, fired)
+        rates = system.propensities(x, state.due)
+        wait, reaction, clocks = self.race(context, rates, state.ticks, memory.clocks, None)
+        wait = xla.stage(jnp.add, wait, memory.lost)
+        due = state.due + wait
+        drawn = memory._replace(reaction=reaction, lost=wait - (due - state.due), clocks=clocks)
+        return xla.where(go, State(x, state.due, due, state.ticks + 1, drawn), state._replace(x=x))
+
+    def _advance_thinned(self, context: Context, state: State, go: Lanes) -> State:
+        system, memory, t = context.system, state.memory, state.due
+        none, (window, threshold) = system.kernel.reactions, memory.thinning
+        actual = system.propensities(state.x, t)
+        sound = xla.total(actual) < jnp.inf
+        proposed = memory.reaction < none
+        accepted = xla.stage(
+            lambda: go & sound & proposed & (xla.pick(actual, memory.reaction) > threshold)
+        )
+        x = system.kernel.fire(state.x, jnp.where(accepted, memory.reaction, none))
+
+        shortest = just_after(t) - t
+        window = jnp.maximum(jnp.where(proposed & ~accepted, window / 2, window), shortest)
+        end = xla.stage(jnp.add, t, window)
+        ceilings = system.ceilings(x, t, end)
+        wait, reaction, clocks = self.race(context, ceilings, state.ticks, memory.clocks, end - t)
+        wait = xla.stage(jnp.add, wait, memory.lost)
+        fires, unbounded = wait < end - t, jnp.isnan(wait)
+        due = jnp.where(fires, jnp.maximum(t + wait, t), jnp.where(unbounded, t, end))
+        u = uniform(context.stream.bits(state.ticks + THINNING_DRAWS))
+        longer = jnp.where(unbounded, window / 16, jnp.minimum(2 * window, 1e300))
+        drawn = Pending(
+            jnp.where(fires, reaction, none),
+            jnp.where(fires, wait - (due - t), 0),
+            memory.idle + ~accepted,
+            xla.where(unbounded, memory.clocks, clocks),
+            Thinning(jnp.where(fires, window, longer), u * xla.pick(ceilings, reaction)),
+        )
+        due = jnp.where(sound & ~(unbounded & (window <= shortest)), due, jnp.nan)
+        return xla.where(go, State(x, t, due, state.ticks + 1, drawn), state._replace(x=x))
+
+    def tally(self, kernel: Kernel, state: State) -> Tally:
+        if not kernel.reactions:
+            return Tally()
+        # Without thinning, the only empty jump is that of `init`. It is counted there, ahead of
+        # time, which spares the hot loop a counter.
+        ahead = 0 if kernel.timed else state.memory.reaction == kernel.reactions
+        return Tally(exact_steps=state.ticks - state.memory.idle + ahead)

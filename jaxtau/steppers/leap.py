@@ -1,0 +1,81 @@
+"""What the fixed-step methods share: the mesh, Poisson firings, and clamping at zero."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtau import xla
+from jaxtau.arrays import Counts, Lanes, Rates, number_between
+from jaxtau.model.kernel import Kernel
+from jaxtau.random.bits import Stream
+from jaxtau.random.poisson import poisson
+from jaxtau.random.variates import uniform
+from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally, just_after
+
+_SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
+
+
+def next_mesh_time(start: Array, step: Array, t: Lanes, horizon: Lanes) -> Lanes:
+    """The next point of the mesh start + k·step, or the horizon if that comes first."""
+    point = start + (jnp.floor((t - start) / step + _SNAP) + 1) * step
+    return jnp.where(horizon < point + _SNAP * step, horizon, jnp.maximum(point, just_after(t)))
+
+
+def firings(stream: Stream, draw: Lanes, means: Rates) -> Rates:
+    """Independent Poisson counts. Each number `draw` may be used once in a path."""
+    return poisson(uniform(stream.block(draw, len(means))), xla.stage(lambda: means + 0.0))
+
+
+def clamp(x: Counts) -> tuple[Counts, Lanes]:
+    """The counts with negative ones set to zero, and whether there were any."""
+    return jnp.maximum(x, 0), xla.smallest(x) < 0
+
+
+class Leap(NamedTuple):
+    """Where a leap ended, and whether it left the lattice on the way."""
+
+    x: Counts
+    exited: Lanes
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedStep(Stepper):
+    """A method that leaps along a uniform mesh, cut short at output times and timed events.
+
+    Its memory is the number of exits.
+    """
+
+    step: float
+    cost = 8.0
+
+    def __post_init__(self) -> None:
+        self._set(step=number_between(self.step, f"The step of {type(self).__name__}"))
+
+    @abc.abstractmethod
+    def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
+        """One leap of length `h` from `state`, where the propensities are `rates`."""
+
+    def blank(self, kernel: Kernel, lanes: int) -> Lanes:
+        return jnp.zeros(lanes, jnp.int64)
+
+    def init(self, context: Context, state: State) -> State:
+        return state._replace(due=just_after(state.t))
+
+    def advance(self, context: Context, state: State) -> State:
+        horizon = xla.stage(context.horizon, state.x)
+        go = xla.stage(jnp.less_equal, state.due, horizon)
+        end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
+        rates = context.system.propensities(state.x, state.t)
+        sound = xla.stage(lambda: xla.total(rates) < jnp.inf)
+        x, exited = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
+        peak = xla.stage(xla.largest, x)
+        moved = xla.stage(lambda: go & sound & ~jnp.isnan(peak))
+        due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
+        after = State(x, end, due, state.ticks + 1, state.memory + exited)
+        return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due))
+
+    def tally(self, kernel: Kernel, state: State) -> Tally:
+        return Tally(leaps=state.ticks, exits=state.memory)

@@ -1,0 +1,26 @@
+"""Midpoint tau-leaping."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.steppers.base import Context, State
+from jaxtau.steppers.leap import FixedStep, Leap, clamp, firings
+
+
+@dataclasses.dataclass(frozen=True)
+class Midpoint(FixedStep):
+    """Midpoint tau-leaping (Anderson and Koyama 2012, Algorithm 2).
+
+    It is an Euler leap with the propensities taken at ρ = X + (h/2) Σ_j ν_j a_j(X), for little more
+    work. Its weak order is two while counts are large for the step, and one in the limit h → 0.
+    """
+
+    def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
+        system = context.system
+        middle, _ = clamp(system.kernel.leap(state.x, rates * (h / 2)))
+        # A law need only be valid on the lattice, so a negative value here counts as zero.
+        rates = jnp.maximum(system.raw_propensities(middle, state.t + h / 2), 0)
+        fired = firings(context.stream, state.ticks, rates * h)
+        return Leap(*clamp(system.kernel.leap(state.x, fired)))

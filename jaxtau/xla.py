@@ -1,0 +1,217 @@
+"""Everything that is shaped for XLA's CPU backend. On other backends these are plain operations.
+
+Two things make a naive loop slow on a CPU. XLA runs each fused operation as a separate task, which
+costs more than the arithmetic on a hundred lanes; `fuse` compiles a whole loop into one native
+function. And it recomputes a shared value for each consumer; `stage` computes it once. Both set
+XLA frontend attributes, which change no result.
+"""
+
+import contextlib
+import contextvars
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+T = TypeVar("T")
+
+FAN = 16  # Rows combined by one fused operation in a tree of reductions.
+
+
+class Target(enum.Enum):
+    """How a kernel is laid out."""
+
+    PLAIN = "plain"  # Accelerators, and code that will be differentiated.
+    STAGED = "staged"  # A CPU, where a user's function needs XLA's runtime.
+    FUSED = "fused"  # A CPU, as one native function.
+
+
+_target = contextvars.ContextVar("target", default=Target.PLAIN)
+
+# Primitives that XLA can place in one native function. Sorts, scatters, matrix products and
+# library calls need its runtime, and abort the compilation.
+_FUSABLE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy copy_p cos cosh
+    custom_jvp_call div dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not or pjit pow
+    rem reshape round rsqrt select_n sign sin sinh slice sqrt square squeeze stack stop_gradient
+    sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+)
+
+
+def can_fuse(jaxpr: Any) -> bool:
+    """Whether a user's function holds only operations that `fuse` can take."""
+    return all(
+        equation.primitive.name in _FUSABLE
+        and all(can_fuse(inner) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
+
+
+def choose_target(platform: str, fusable: bool) -> Target:
+    """The layout for a platform."""
+    if platform != "cpu":
+        return Target.PLAIN
+    return Target.FUSED if fusable else Target.STAGED
+
+
+@contextlib.contextmanager
+def targeting(target: Target) -> Iterator[None]:
+    """Lay out the code that is traced in this block for `target`."""
+    token = _target.set(target)
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
+def is_fused() -> bool:
+    """Whether branches and scalar loops are cheap in the code being traced."""
+    return _target.get() is Target.FUSED
+
+
+def _call(function: Callable[..., T], args: tuple[Any, ...], **attributes: str) -> T:
+    # A new closure each time, since jit's cache does not know the target.
+    result = jax.jit(lambda: function(*args))()
+    return jax.tree.map(lambda x: set_xla_metadata(x, inlineable="false", **attributes), result)
+
+
+def stage(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, computed once and stored, however many operations read it."""
+    return function(*args) if _target.get() is Target.PLAIN else _call(function, args)
+
+
+def fuse(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, loops and branches included, as one single-threaded native function.
+
+    The function must get every traced value through `args`.
+    """
+    if not is_fused():
+        return function(*args)
+    leaves, tree = jax.tree.flatten(args)
+
+    def using_every_input() -> T:
+        # JAX 0.10's XLA aborts if a native function has an unused input. So empty arrays are made
+        # anew inside, and the others feed a test that is always false but cannot be optimised out.
+        inputs = [jnp.asarray(x) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
+        probe = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in inputs if x.size)
+        inputs[-1] = jnp.where(probe > probe + 1, jnp.zeros_like(inputs[-1]), inputs[-1])
+        return function(*tree.unflatten(inputs))
+
+    return _call(using_every_input, (), xla_cpu_small_call="true")
+
+
+def fold_once(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+    """Combine rows g, g + n, g + 2n, ... into row g of the result, which has n = ⌈rows / FAN⌉."""
+    n = -(-len(rows) // FAN)
+    parts = [rows[first : first + n] for first in range(0, len(rows), n)]
+    padding = [(0, n - len(parts[-1]))] + [(0, 0)] * (rows.ndim - 1)
+    parts[-1] = jnp.pad(parts[-1], padding, constant_values=identity)
+    return functools.reduce(combine, parts)
+
+
+def fold(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+    """Reduce over the first axis in a fixed order, as elementwise operations that vectorise."""
+    if not len(rows):
+        return jnp.full(rows.shape[1:], identity, rows.dtype)
+    while len(rows) > 2 * FAN:
+        rows = stage(fold_once, combine, rows, identity)
+    return functools.reduce(combine, [rows[i] for i in range(len(rows))])
+
+
+def total(rows: Array) -> Array:
+    """The sum over the first axis."""
+    return fold(jnp.add, rows, 0)
+
+
+def smallest(rows: Array) -> Array:
+    """The minimum over the first axis; NaN if any row is."""
+    return fold(jnp.minimum, rows, jnp.inf)
+
+
+def largest(rows: Array) -> Array:
+    """The maximum over the first axis; NaN if any row is."""
+    return fold(jnp.maximum, rows, -jnp.inf)
+
+
+def some(rows: Array) -> Array:
+    """Whether any is true, over the first axis."""
+    return fold(jnp.logical_or, rows, False)
+
+
+def first_true(rows: Array) -> Array:
+    """The index of the first true row in each lane, or the number of rows."""
+    index = jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+    return fold(jnp.minimum, jnp.where(rows, index, len(rows)), len(rows))
+
+
+def take(table: Array, index: Any) -> Array:
+    """`table[index]`, for indices known to be in range."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """`rows[index[lane], lane]`; zero where the index is past the last row."""
+    if len(rows) <= FAN:
+        return total(jnp.where(jnp.arange(len(rows))[:, None] == index, rows, 0))
+    lanes = rows.shape[1]
+    flat = jnp.minimum(index, len(rows) - 1) * lanes + jnp.arange(lanes, dtype=index.dtype)
+    return jnp.where(index < len(rows), take(rows.reshape(-1), flat), 0)
+
+
+def row(table: Array, index: Array) -> Array:
+    """One row, by a traced index that is not negative."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(table: Array, index: Array, value: Array) -> Array:
+    """Replace one row, in place if the table is carried by a loop."""
+    return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
+
+
+def put_rows(table: Array, index: Array, rows: Array) -> Array:
+    """`table.at[index].set(rows)`. Where indices repeat, any of their rows may be the one kept."""
+    if not table.size:
+        return table
+    if not is_fused():
+        return table.at[index].set(rows, mode="promise_in_bounds")
+    return lax.fori_loop(0, len(index), lambda i, t: set_row(t, row(index, i), row(rows, i)), table)
+
+
+def add_rows(table: Array, index: Any, rows: Array) -> Array:
+    """`table.at[index].add(rows)`."""
+    if not is_fused():
+        return table.at[index].add(rows, mode="promise_in_bounds")
+    if not len(index):
+        return table
+
+    def add(i: Array, table: Array) -> Array:
+        at = row(jnp.asarray(index), i)
+        return set_row(table, at, stage(lambda: row(table, at) + row(rows, i)))
+
+    return lax.fori_loop(0, len(index), add, table)
+
+
+def rank(mask: Array) -> Array:
+    """How many earlier entries are true."""
+    ones = mask.astype(jnp.int32)
+    if not is_fused():
+        return jnp.cumsum(ones, dtype=jnp.int32) - ones
+    return lax.scan(lambda seen, one: (seen + one, seen), jnp.int32(0), ones)[1]
+
+
+def where(mask: Array, chosen: T, other: T) -> T:
+    """Choose between two pytrees lane by lane."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(mask, a, b), chosen, other)
+
+
+def if_any(mask: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)`, skipped when no lane needs it. The update must mask the other lanes."""
+    return lax.cond(jnp.any(mask), update, lambda unchanged: unchanged, value)
