@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import enum
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -55,11 +56,23 @@ def can_fuse(jaxpr: Any) -> bool:
     )
 
 
-def choose_target(platform: str, fusable: bool) -> Target:
-    """The layout for a platform."""
+def compiler_options(platform: str) -> dict[str, Any] | None:
+    """Options for the outermost `jit` of a kernel."""
+    if platform != "cpu":
+        return None
+    return {
+        "xla_cpu_prefer_vector_width": 512,  # Off by default, even on a processor that has them.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # We run a thread on each core.
+    }
+
+
+def choose_target(platform: str, fusable: bool, outermost: bool = True) -> Target:
+    """The layout for a platform. `outermost` says that `compiler_options` will apply."""
     if platform != "cpu":
         return Target.PLAIN
-    return Target.FUSED if fusable else Target.STAGED
+    # Without those options, XLA before JAX 0.12 fails to link a fused kernel with large arrays.
+    fusable &= outermost or jax.__version_info__ >= (0, 12)
+    return Target.FUSED if fusable and os.environ.get("JAXTAU_FUSE") != "0" else Target.STAGED
 
 
 @contextlib.contextmanager
@@ -77,15 +90,22 @@ def is_fused() -> bool:
     return _target.get() is Target.FUSED
 
 
-def _call(function: Callable[..., T], args: tuple[Any, ...], **attributes: str) -> T:
-    # A new closure each time, since jit's cache does not know the target.
-    result = jax.jit(lambda: function(*args))()
+def _marked(result: T, **attributes: str) -> T:
+    """Set attributes on the call that gave `result`, and keep it from being inlined."""
     return jax.tree.map(lambda x: set_xla_metadata(x, inlineable="false", **attributes), result)
 
 
 def stage(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, computed once and stored, however many operations read it."""
-    return function(*args) if _target.get() is Target.PLAIN else _call(function, args)
+    if _target.get() is Target.PLAIN:
+        return function(*args)
+    # A new closure each time, since jit's cache does not know the target.
+    return _marked(jax.jit(lambda: function(*args))())
+
+
+def stage_mask(function: Callable[..., Array], *args: Any) -> Array:
+    """`stage` for a condition, stored as wide as the floats it selects, which spares unpacking."""
+    return stage(lambda: function(*args).astype(jnp.int64)) != 0
 
 
 def fuse(function: Callable[..., T], *args: Any) -> T:
@@ -97,15 +117,18 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
         return function(*args)
     leaves, tree = jax.tree.flatten(args)
 
-    def using_every_input() -> T:
-        # JAX 0.10's XLA aborts if a native function has an unused input. So empty arrays are made
-        # anew inside, and the others feed a test that is always false but cannot be optimised out.
-        inputs = [jnp.asarray(x) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
-        probe = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in inputs if x.size)
-        inputs[-1] = jnp.where(probe > probe + 1, jnp.zeros_like(inputs[-1]), inputs[-1])
+    # JAX 0.10's XLA aborts if a native function has an input that it does not use. So the barrier
+    # keeps constants from being folded in, empty arrays are made anew inside, and the other inputs
+    # feed a test that is always false but cannot be optimised out.
+    def using_every_input(*filled: Array) -> T:
+        probe = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in filled)
+        last = jnp.where(probe > probe + 1, jnp.zeros_like(filled[-1]), filled[-1])
+        given = iter([*filled[:-1], last])
+        inputs = [next(given) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
         return function(*tree.unflatten(inputs))
 
-    return _call(using_every_input, (), xla_cpu_small_call="true")
+    filled = lax.optimization_barrier([jnp.asarray(x) for x in leaves if jnp.size(x)])
+    return _marked(jax.jit(using_every_input)(*filled), xla_cpu_small_call="true")
 
 
 def fold_once(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:

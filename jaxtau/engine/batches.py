@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxtau import xla
 from jaxtau.engine.loop import Loop, Records, blank_loop, resume
 from jaxtau.engine.progress import Progress
 from jaxtau.engine.request import Request
@@ -51,9 +52,14 @@ class Chunk(NamedTuple):
 
 @functools.cache
 def _compiled(platform: str) -> Any:
-    # 512-bit vectors are off by default, even on a processor that has them.
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+    options = xla.compiler_options(platform)
     return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
+
+
+@functools.lru_cache(maxsize=4)
+def _spare_loops(*shape_key: Any) -> queue.SimpleQueue[Loop]:
+    """Loops that recent runs have finished with. Clearing new ones would take milliseconds."""
+    return queue.SimpleQueue()
 
 
 def current_device() -> Any:
@@ -67,10 +73,12 @@ class _Worker:
     def __init__(self, request: Request) -> None:
         self.request, self.device = request, current_device()
         self.layout = request.layout(self.device.platform)
-        self.program = request.program(self.layout.lanes, self.device.platform)
+        self.program = request.program(self.layout.lanes, request.target(self.device.platform))
         self.cancelled = threading.Event()
         self.done: dict[int, float] = {}
-        self._spare: queue.SimpleQueue[Loop] = queue.SimpleQueue()
+        leaves, tree = jax.tree.flatten(request.batch(0, 1, self.layout.capacity))
+        shapes = self.layout.capacity, self.layout.rows, tree, *map(np.shape, leaves)
+        self._spare = _spare_loops(self.program, self.device, *shapes)
         self._compiling = threading.Lock()
         self._warm = False
         work = self.layout.lanes * request.stepper.cost * (request.network.kernel.reactions + 16)

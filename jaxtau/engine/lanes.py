@@ -122,40 +122,47 @@ class Mover:
 
     def next_output(self, paths: Paths) -> Lanes:
         """The time of each lane's next output."""
-        return xla.take(self.batch.times, jnp.minimum(paths.output, self.batch.outputs - 1))
+        index = jnp.minimum(paths.output, self.batch.outputs - 1)
+        return xla.stage(xla.take, self.batch.times, index)
 
-    def advance(self, paths: Paths, steps: Array) -> tuple[Paths, Lanes]:
-        """Take up to `steps` steps, then apply events and flag faults.
+    def _live(self, paths: Paths) -> Lanes:
+        return self.running(paths) & (paths.end_time == jnp.inf)
 
-        Also returns whether each lane now shows its state at its next output time. A path that has
-        stopped or failed shows the same state at every later time.
-        """
-        live = self.running(paths) & (paths.end_time == jnp.inf)
-        output = xla.stage(self.next_output, paths)
-        target = jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
+    def _target(self, paths: Paths, output: Lanes) -> Lanes:
+        return jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
+
+    def advance(self, paths: Paths, output: Lanes, steps: Any) -> Paths:
+        """Take up to `steps` steps towards each lane's next `output` time."""
         allowance = self.batch.max_steps - paths.state.ticks
-        limit = jnp.where(live & (allowance > 0), target, -jnp.inf)
+        moving = self._live(paths) & (allowance > 0)
+        limit = jnp.where(moving, self._target(paths, output), -jnp.inf)
         # No lane can pass its step limit inside the block, so the hot loop need not test it.
-        steps = jnp.minimum(steps, jnp.where(limit > -jnp.inf, allowance, 1 << 62).min())
-        system = self.system(paths)
-
-        def disturbed(x: Counts) -> Any:
-            return self.events.disturbed(system, x, paths.agenda) if self.events else False  # type: ignore[arg-type]
+        steps = jnp.minimum(steps, jnp.where(moving, allowance, steps).min())
 
         def horizon(x: Counts) -> Lanes:
-            return jnp.where(disturbed(x), -jnp.inf, limit) if self.events else limit
+            if not (self.events and paths.agenda):
+                return limit
+            disturbed = self.events.disturbed(context.system, x, paths.agenda)
+            return jnp.where(disturbed, -jnp.inf, limit)
 
-        context = self._context(paths, horizon)._replace(system=system)
+        context = self._context(paths, horizon)
         state = lax.fori_loop(0, steps, lambda _, s: self.stepper.advance(context, s), paths.state)
-        paths = paths._replace(state=state)
-        if paths.agenda:
-            wake, jolted = paths.agenda.wake, disturbed(state.x)
+        return paths._replace(state=state)
+
+    def attend(self, paths: Paths, output: Lanes) -> tuple[Paths, Lanes]:
+        """Apply events and flag faults. Also say which lanes now show their state at `output`.
+
+        A path that has stopped or failed shows the same state at every later time.
+        """
+        if self.events and paths.agenda:
+            state, wake = paths.state, paths.agenda.wake
+            jolted = self.events.disturbed(self.system(paths), state.x, paths.agenda)
             woken = (wake <= output) & ((state.due > wake) | (state.t >= wake))
-            mask, now = live & (jolted | woken), jnp.where(jolted, state.t, wake)
+            mask, now = self._live(paths) & (jolted | woken), jnp.where(jolted, state.t, wake)
             paths = xla.if_any(mask, functools.partial(self._settle, mask, now), paths)
-            ready = (paths.state.due > output) & (paths.agenda.wake > output)  # type: ignore[union-attr]
-        else:
-            ready = state.due > output
+        ready = paths.state.due > output
+        if paths.agenda:
+            ready &= paths.agenda.wake > output
         paths = self._flag_faults(paths, ready, output)
         return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
 
@@ -188,8 +195,7 @@ class Mover:
             late = output - 1e-6 * (output - state.t)
             lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
-        target = jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
-        spent = (state.ticks >= self.batch.max_steps) & (state.due <= target)
+        spent = (state.ticks >= self.batch.max_steps) & (state.due <= self._target(paths, output))
         faulty = overflowed | ((stuck | spent) & ~stopped)
         faulty &= self.running(paths) & (paths.status == 0)
 

@@ -60,7 +60,7 @@ class Loop(NamedTuple):
 def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any) -> Loop:
     """A loop with room for `capacity` paths and `rows` outputs, to be started as `fresh`."""
     slot = jax.ShapeDtypeStruct((program.lanes,), np.int32)
-    shapes = _shapes(program, batch, slot)
+    shapes = begin.eval_shape(program, batch, slot)  # Unlike jax.eval_shape, this is cached.
     dtype = np.int32 if batch.stepper.integer else np.float64
     records = Records(
         xp.zeros((rows + 1, len(program.kept)), dtype),
@@ -72,11 +72,9 @@ def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _begin(program: Program, batch: Batch, slot: Array) -> Paths:
+def begin(program: Program, batch: Batch, slot: Any) -> Paths:
+    """The paths at some places of a batch, at their start."""
     return Mover(program, batch).begin(slot)
-
-
-_shapes = _begin.eval_shape  # Unlike jax.eval_shape, this is cached.
 
 
 def _admit(mover: Mover, loop: Loop) -> Loop:
@@ -129,7 +127,8 @@ def _count(mask: Array) -> Array:
 
 def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     mover, lanes = Mover(program, batch), program.lanes
-    cost = mover.stepper.cost * max(1, mover.kernel.reactions / 16)
+    size = max(1, mover.kernel.species / 16)
+    cost = mover.stepper.cost * max(1, mover.kernel.reactions / 16) / size
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
         loop, budget, wasted, running = carry
@@ -137,7 +136,8 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         between = (loop.steps + 1) / (loop.stops + 1)
         length = jnp.sqrt(2 * between * _RECORD_COST / cost).clip(1, _LONGEST_BLOCK)
         length = length.astype(jnp.int64)
-        paths, ready = mover.advance(loop.paths, length)
+        output = mover.next_output(loop.paths)
+        paths, ready = mover.attend(mover.advance(loop.paths, output, length), output)
         taken = paths.state.ticks - loop.paths.state.ticks
         stopped = mover.running(paths) & (ready | (taken < length))
         loop = loop._replace(
@@ -145,7 +145,11 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
             steps=0.9 * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
             stops=0.9 * loop.stops + _count(stopped),
         )
-        loop = _record(mover, loop, ready)
+        if len(program.kept) > 16:  # A loop run once or never: a branch would copy the records.
+            times = ready.any().astype(jnp.int32)
+            loop = lax.fori_loop(0, times, lambda _, loop: _record(mover, loop, ready), loop)
+        else:
+            loop = _record(mover, loop, ready)
         running = _count(mover.running(loop.paths))
         waiting = jnp.where(loop.admitted < batch.paths, lanes - running, 0)
         return loop, budget - length, wasted + waiting * (length * cost + _RECORD_COST), running

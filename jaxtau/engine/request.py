@@ -17,6 +17,7 @@ from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.functions import fusable
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.printer import expression_text
 from jaxtau.model.values import Values
 from jaxtau.random.bits import MAX_PATHS, resolve_seed, seed_word
 from jaxtau.steppers import resolve_stepper
@@ -153,19 +154,29 @@ class Request:
         return tuple(name for name in self.network.species if name in read)
 
     @property
+    def stop_text(self) -> str | None:
+        """The stop condition, for a result to record."""
+        return expression_text(self.stop) if self.stop else None
+
+    @property
     def row_bytes(self) -> int:
         """The memory for one path at one output time."""
         counts = len(self.recorded) * (4 if self.stepper.integer else 8)
         return counts + 8 * len(self.network.structure.assigned_parameters)
 
-    def lanes_for(self, paths: int, platform: str) -> int:
+    def target(self, platform: str, outermost: bool = True) -> xla.Target:
+        """How the kernel is laid out."""
+        can_fuse = self.network.kernel.fusable and (self.stop is None or fusable(self.stop))
+        return xla.choose_target(platform, can_fuse, outermost)
+
+    def lanes_for(self, paths: int, target: xla.Target) -> int:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""
-        kernel = self.network.kernel
-        if platform != "cpu":
-            return min(_round_up(paths), max(1024, 2**26 // _round_up(kernel.reactions + 64)))
-        if paths <= 4:
-            return 1
-        return 128 if paths > 128 and kernel.reactions <= 64 else 32
+        reactions = self.network.kernel.reactions
+        if target is xla.Target.FUSED:
+            return 1 if paths <= 8 else 64
+        if target is xla.Target.STAGED:  # Each operation has a fixed cost to spread.
+            return min(_round_up(paths, 4), 256 if reactions <= 64 else 64)
+        return min(_round_up(paths), max(1024, 2**26 // _round_up(reactions + 64)))
 
     def layout(self, platform: str) -> Layout:
         """Divide the paths among threads and batches."""
@@ -179,14 +190,13 @@ class Request:
         batches = -(-self.paths // (most * threads)) * threads  # As many for each thread.
         size = -(-self.paths // batches)
         rows = min(most_rows, max(_round_up(size * outputs, 8), most_rows // 8))
-        return Layout(threads, self.lanes_for(size, platform), size, capacity, rows)
+        return Layout(threads, self.lanes_for(size, self.target(platform)), size, capacity, rows)
 
-    def program(self, lanes: int, platform: str) -> Program:
+    def program(self, lanes: int, target: xla.Target) -> Program:
         """What to compile."""
         kernel = self.network.kernel
-        can_fuse = kernel.fusable and (self.stop is None or fusable(self.stop))
         kept = tuple(kernel.index[name] for name in self.recorded)
-        return Program(kernel, self.stop, kept, lanes, xla.choose_target(platform, can_fuse))
+        return Program(kernel, self.stop, kept, lanes, target)
 
     def batch(self, first: int, paths: int, capacity: int | None = None) -> Batch:
         """The inputs for some consecutive paths, padded to fixed shapes if `capacity` is given."""

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from jaxtau.engine.outputs import read_outputs
-from jaxtau.engine.result import Result
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.model import expression as ex
 from jaxtau.model.network import Network
 from jaxtau.model.values import Values
+from jaxtau.results import Result
 from jaxtau.steppers.base import Stepper
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    meta_fields=["network", "method", "species"],
+    meta_fields=["network", "method", "species", "stop"],
     data_fields=[
         *("times", "states", "status", "stop_time", "exact_steps", "leaps", "exits"),
         *("seed", "start", "_series", "_values"),
@@ -36,12 +36,13 @@ class Run(Result):
         stop_time: when each path met `stop=`: infinite if it never did, NaN if it failed.
         exact_steps, leaps: the work of each path; `steps` is their sum.
         exits: how many of each path's leaps took a count below zero.
-        network, method, seed, start: what was run.
+        network, method, seed, start, stop: what was run.
     """
 
     network: Network
     method: Stepper
     species: tuple[str, ...]
+    stop: str | None
     times: Any
     states: Any
     status: Any
@@ -84,8 +85,7 @@ class Run(Result):
             raise unknown_name("species or observable", name, self.names)
         node = self.network.scope.observables[name]
         series = {n: self[n] for n in ex.names_in(node) if n in self.species or n in self._series}
-        arrays = tuple(name for name, shape in self.network.scope.parameters.items() if shape)
-        values, missing = Values(self._values, arrays), ~(self.states[..., 0] >= 0)
+        values, missing = Values(self._values, self.network.array_names), self.states[..., 0] == -1
         result = read_outputs(node, series, values, slice(None), self.times, missing)
         return result if isinstance(result, np.ndarray) else as_caller_dtype(result)
 

@@ -86,12 +86,12 @@ def simulate(
             fields = _fields(request, names, run_traced(request), jnp)
         else:
             fields = _gather(request, names, throw, progress)
-    values = {name: request.values.named[name] for name in network.scope.parameters}
-    fields |= {"times": request.times, "start": request.start, "_values": values}
+    fields |= {"times": request.times, "start": request.start, "_values": request.values.named}
     return Run(
         network=network,
         method=request.stepper,
         species=tuple(name for name in names if name in network.species),
+        stop=request.stop_text,
         seed=request.seed,
         **jax.tree.map(as_caller_dtype, fields),
     )

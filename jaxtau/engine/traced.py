@@ -79,6 +79,6 @@ def run_traced(request: Request) -> Chunk:
         raise TooLargeError(
             "Under jit, paths × times must be below 2^31. Call summarize outside jit instead."
         )
-    platform = jax.default_backend()
-    program = request.program(request.lanes_for(request.paths, platform), platform)
+    target = request.target(jax.default_backend(), outermost=False)
+    program = request.program(request.lanes_for(request.paths, target), target)
     return run_batch(program, request.paths, request.batch(0, request.paths))

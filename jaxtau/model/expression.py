@@ -103,6 +103,11 @@ def divide(top: Node, bottom: Node) -> Node:
     return top if bottom == ONE else Node("/", top, bottom)
 
 
+def rounded(node: Node) -> Node:
+    """The nearest whole number."""
+    return Node("floor", add(node, number(0.5)))
+
+
 def walk(node: Node) -> Iterator[Node]:
     """Every distinct sub-expression, parents first and left to right."""
     seen, waiting = set(), [node]

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtau import xla
 from jaxtau.arrays import Counts, Lanes, Rates
@@ -94,8 +94,30 @@ class Kernel:
         change[self.entry_reaction, slot] = self.entry_change
         return species, change
 
+    @functools.cached_property
+    def _packed_changes(self) -> tuple[np.ndarray, int, int] | None:
+        """Each species' changes as the digits of one word, if they fit: words, width, offset."""
+        offset = -int(self.entry_change.min(initial=0))
+        width = max(1, (int(self.entry_change.max(initial=0)) + offset).bit_length())
+        if width * (self.reactions + 1) > 64:
+            return None
+        digits = np.full((self.species, self.reactions + 1), offset)
+        digits[self.entry_species, self.entry_reaction] += self.entry_change
+        words = [sum(int(d) << (width * j) for j, d in enumerate(row)) for row in digits]
+        return np.array(words, np.uint64)[:, None], width, offset
+
+    def _fire_packed(self, x: Counts, reaction: Lanes) -> Counts:
+        assert self._packed_changes
+        words, width, offset = self._packed_changes
+        digit = (words >> (reaction * width).astype(np.uint64)) & np.uint64(2**width - 1)
+        # As the mantissa of 2^52: AVX2 cannot convert a 64-bit integer.
+        shifted = lax.bitcast_convert_type(digit | np.uint64(0x433 << 52), jnp.float64)
+        return x + (shifted - (2.0**52 + offset))
+
     def fire(self, x: Counts, reaction: Lanes) -> Counts:
         """The counts after one firing in each lane."""
+        if self._packed_changes is not None:
+            return xla.stage(self._fire_packed, x, reaction)
         if self.unrolled:
             return self._add_unrolled(x, lambda j, change: jnp.where(reaction == j, change, 0.0))
         species, change = (xla.take(table, reaction) for table in self._firing_tables)

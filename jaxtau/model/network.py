@@ -3,6 +3,7 @@
 import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -93,13 +94,17 @@ class Network:
         if not species:
             raise InputError("A network needs at least one species.")
 
-        self.definitions = {**species, **parameters}
+        self.definitions = {
+            key: value.value if isinstance(value, Node) and value.op == "number" else value
+            for key, value in (species | parameters).items()
+        }
         self.literals = {
             key: self._literal(key, value, key in species)
             for key, value in self.definitions.items()
             if not _is_expression(value)
         }
         shapes = {key: np.shape(self.literals.get(key, 0)) for key in parameters}
+        self.array_names = tuple(key for key in parameters if shapes[key])
         self.scope = Scope(list(species), shapes, self.observables)
         derived = {
             key: self.scope.resolve(value, f"the value of {key!r}")
@@ -197,6 +202,18 @@ class Network:
     def kernel(self) -> Kernel:
         """The propensity kernel, shared with every network of the same structure."""
         return kernel_of(self.structure)
+
+    def to_sbml(self) -> str:
+        """The network as an SBML Level 3 Version 2 document."""
+        from jaxtau.formats.sbml_export import to_sbml
+
+        return to_sbml(self)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write TOML (`.toml`) or SBML (`.xml`). An existing file is kept unless `overwrite`."""
+        from jaxtau.formats.models import save_network
+
+        save_network(self, path, overwrite)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "kernel"}

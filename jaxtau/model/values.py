@@ -1,6 +1,6 @@
 """The parameter values and initial counts of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxtau.arrays import MAX_COUNT, as_floats, is_count, is_traced
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.model.expression import Node
+from jaxtau.model.expression import Node, names_in
 from jaxtau.model.operations import Evaluator
 from jaxtau.model.printer import expression_text
+from jaxtau.model.scope import in_dependency_order
 
 if TYPE_CHECKING:
     from jaxtau.model.network import Network
@@ -123,4 +124,23 @@ def resolve_values(
             named[name] = _count(name, named[name])
         if evaluate.xp is np:
             _check_rates(network, evaluate)
-    return Values(named, tuple(name for name, shape in network.scope.parameters.items() if shape))
+    return Values(named, network.array_names)
+
+
+def evaluate_definitions(definitions: Mapping[str, Node], wanted: Iterable[str]) -> dict[str, Any]:
+    """The values at time 0 of some definitions, which may read each other in any order."""
+    needed: dict[str, Node] = {}
+    waiting = [(name, name) for name in wanted]
+    result = dict(waiting)
+    while waiting:
+        name, reader = waiting.pop()
+        if name not in definitions:
+            raise unknown_name("name", name, definitions, f"the value of {reader!r}")
+        if name not in needed:
+            needed[name] = definitions[name]
+            waiting += [(other, name) for other in names_in(needed[name])]
+    named: dict[str, Any] = {}
+    evaluate = evaluator(named, np.float64(0))
+    for name in in_dependency_order(needed):
+        named[name] = evaluate(needed[name])
+    return {name: named[name] for name in result}

@@ -21,19 +21,26 @@ EVENT_DRAWS = 2 << 60
 _LOW = np.uint64(0xFFFFFFFF)
 
 
+def _round_keys(key: Any) -> list[Any]:
+    return [key + np.uint64(0x9E3779B9 * i) for i in range(10)]
+
+
+def _rounds(keys: Any, counter: Any) -> Any:
+    # The words stay in 64-bit lanes, where a 32 x 32 multiply is one instruction. Their high halves
+    # hold rubbish until the end.
+    left, right = counter, counter >> np.uint64(32)
+    for key in list(keys):
+        product = (left & _LOW) * np.uint64(0xD256D193)
+        left, right = (product >> np.uint64(32)) ^ (key ^ right), product
+    return (right << np.uint64(32)) | (left & _LOW)
+
+
 def philox(key: Any, counter: Any) -> Any:
     """Philox-2x32-10 (Salmon et al. 2011) on uint64 arrays of NumPy or JAX.
 
-    The counter's low half is the first word; the result's high half is the first word. Only the
-    key's low half is read. The words stay in 64-bit lanes, where a 32 x 32 multiply is one
-    instruction, and their high halves hold rubbish until the end.
+    The first word of the counter and of the result is the low half. The key has 32 bits.
     """
-    left, right = counter, counter >> np.uint64(32)
-    for i in range(10):
-        product = (left & _LOW) * np.uint64(0xD256D193)
-        left = (product >> np.uint64(32)) ^ (key + np.uint64(0x9E3779B9 * i)) ^ right
-        right = product
-    return (left << np.uint64(32)) | (right & _LOW)
+    return _rounds(_round_keys(key), counter)
 
 
 def resolve_seed(seed: Any) -> Any:
@@ -68,18 +75,22 @@ class Stream(NamedTuple):
     Each path has its own key, and the seed sets where in the 2^64 counters it starts.
     """
 
-    key: Lanes
+    round_keys: Array
     origin: Array
 
     @classmethod
     def of(cls, word: Array, path: Lanes) -> "Stream":
         """The streams of some paths of one seed."""
         key = substream(word, 0xA4093822) ^ path.astype(np.uint64)
-        return cls(*stage(lambda: (key, substream(word, 0x299F31D0))))
+        return cls(key + np.array(_round_keys(np.uint64(0)))[:, None], substream(word, 0x299F31D0))
 
     def bits(self, draw: Array) -> Array:
         """64 bits for each draw number. The last axis of `draw` is the lanes."""
-        return stage(lambda: philox(self.key, self.origin + draw.astype(np.uint64)))
+        # In parts, because a processor overlaps short chains of multiplies better than a long one.
+        keys = self.round_keys
+        word = stage(lambda: _rounds(keys[:3], self.origin + draw.astype(np.uint64)))
+        word = stage(lambda: _rounds(keys[3:7], word))
+        return stage(lambda: _rounds(keys[7:], word))
 
     def block(self, step: Lanes, rows: int) -> Array:
         """`rows` words for each lane, for a stepper that takes that many at every step."""

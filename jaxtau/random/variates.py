@@ -1,5 +1,7 @@
 """Uniform, exponential and normal variates, each from one 64-bit word."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,9 +17,19 @@ def uniform(bits: Array) -> Array:
 
 
 def _minus_log(u: Array, complement: Array) -> Array:
-    """-log(u) in float32, which vectorises. Near u = 1 a series in 1 - u keeps the precision."""
-    series = complement * (1 + complement * (1 / 2 + complement * (1 / 3)))
-    return jnp.where(complement < 2.0**-7, series, -jnp.log(u))
+    """-log(u) in float32, with full relative precision near u = 1, from `complement` = 1 - u.
+
+    With u = 2^e (1 + f) and s = f / (2 + f), log u = e log 2 + 2 atanh(s). This is faster than XLA's
+    logarithm, which has special cases to test.
+    """
+    root_half = 0x3F3504F3
+    word = lax.bitcast_convert_type(u, jnp.int32) - root_half
+    mantissa = lax.bitcast_convert_type((word & 0x7FFFFF) + root_half, jnp.float32)
+    f = jnp.where(complement < 0.25, -complement, mantissa - 1)
+    s = f / (2 + f)
+    z = s * s
+    series = (2 + z * (2 / 3)) + z * z * (2 / 5 + z * (2 / 7 + z * (2 / 9)))
+    return (word >> 23).astype(jnp.float32) * -math.log(2) - s * series
 
 
 def exponential(bits: Array) -> Array:

@@ -76,17 +76,24 @@ class ExactStepper(Stepper):
 
     def advance(self, context: Context, state: State) -> State:
         system, memory = context.system, state.memory
-        go = xla.stage(lambda: state.due <= context.horizon(state.x))
+        horizon = context.horizon(state.x)
+
+        def moving() -> Lanes:
+            return state.due <= horizon
+
+        go = xla.stage_mask(moving)
         if system.kernel.timed:
             return self._advance_thinned(context, state, go)
-        fired = xla.stage(jnp.where, go, memory.reaction, system.kernel.reactions)
+        fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
         x = system.kernel.fire(state.x, fired)
-        rates = system.propensities(x, state.due)
-        wait, reaction, clocks = self.race(context, rates, state.ticks, memory.clocks, None)
-        wait = xla.stage(jnp.add, wait, memory.lost)
-        due = state.due + wait
-        drawn = memory._replace(reaction=reaction, lost=wait - (due - state.due), clocks=clocks)
-        return xla.where(go, State(x, state.due, due, state.ticks + 1, drawn), state._replace(x=x))
+        # Each array's last reader comes before its update, so that XLA updates it in place.
+        t, ticks = xla.stage(lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving()))
+        rates = system.propensities(x, t)
+        wait, reaction, clocks = self.race(context, rates, ticks, memory.clocks, None)
+        wait = wait + memory.lost
+        due = jnp.where(go, t + wait, state.due)
+        drawn = memory._replace(reaction=reaction, lost=wait - ((t + wait) - t), clocks=clocks)
+        return State(x, t, due, ticks, xla.where(go, drawn, memory))
 
     def _advance_thinned(self, context: Context, state: State, go: Lanes) -> State:
         system, memory, t = context.system, state.memory, state.due
@@ -94,7 +101,7 @@ class ExactStepper(Stepper):
         actual = system.propensities(state.x, t)
         sound = xla.total(actual) < jnp.inf
         proposed = memory.reaction < none
-        accepted = xla.stage(
+        accepted = xla.stage_mask(
             lambda: go & sound & proposed & (xla.pick(actual, memory.reaction) > threshold)
         )
         x = system.kernel.fire(state.x, jnp.where(accepted, memory.reaction, none))

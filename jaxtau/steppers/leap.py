@@ -66,13 +66,13 @@ class FixedStep(Stepper):
 
     def advance(self, context: Context, state: State) -> State:
         horizon = xla.stage(context.horizon, state.x)
-        go = xla.stage(jnp.less_equal, state.due, horizon)
+        go = xla.stage_mask(jnp.less_equal, state.due, horizon)
         end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
         rates = context.system.propensities(state.x, state.t)
-        sound = xla.stage(lambda: xla.total(rates) < jnp.inf)
+        sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
         x, exited = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
         peak = xla.stage(xla.largest, x)
-        moved = xla.stage(lambda: go & sound & ~jnp.isnan(peak))
+        moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
         after = State(x, end, due, state.ticks + 1, state.memory + exited)
         return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due))

@@ -25,7 +25,7 @@ def choose(rates: Rates, u: Lanes) -> tuple[Lanes, Lanes]:
     levels = [rates]
     while len(levels[-1]) > 2 * xla.FAN:
         levels.append(xla.stage(xla.fold_once, jnp.add, levels[-1], 0))
-    total = xla.stage(xla.total, levels[-1])
+    total = xla.total(rates) if len(levels) == 1 else xla.stage(xla.total, levels[-1])
     index, before = _search(levels[-1], u * total)
     target = u * total - before
     for level, above in reversed(list(itertools.pairwise(levels))):

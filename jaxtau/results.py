@@ -3,8 +3,37 @@
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import jax
+import numpy as np
+
+from jaxtau.errors import InputError, unknown_name
+
 if TYPE_CHECKING:
     import xarray
+
+
+class ByName(dict[str, Any]):
+    """Values by the name of a species or observable. A misspelt name gets a suggestion."""
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name("name", name, self)
+
+
+jax.tree_util.register_pytree_node(
+    ByName,
+    lambda values: (list(values.values()), tuple(values)),
+    lambda names, values: ByName(zip(names, values, strict=True)),
+)
+
+
+def time_index(times: Any, time: float | None) -> int:
+    """Where `time` is among the output times; by default, last."""
+    if time is None:
+        return len(times) - 1
+    k = int(np.abs(np.asarray(times) - time).argmin())
+    if not np.isclose(times[k], time, rtol=1e-6, atol=1e-12):
+        raise InputError(f"{time:g} is not an output time. The nearest is {times[k]:g}.")
+    return k
 
 
 class Result:

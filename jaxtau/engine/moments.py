@@ -1,0 +1,34 @@
+"""Sample moments that can be merged batch by batch."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class SampleMoments(NamedTuple):
+    """The size and mean of a sample, and the sum of its squared deviations."""
+
+    count: int
+    mean: Any
+    squares: Any
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "SampleMoments":
+        """The moments over the last axis."""
+        with np.errstate(invalid="ignore"):
+            mean = samples.mean(-1)
+            deviations = samples - mean[..., None]
+        return cls(samples.shape[-1], mean, np.einsum("...i,...i", deviations, deviations))
+
+    def merge(self, other: "SampleMoments") -> "SampleMoments":
+        """The moments of both samples (Chan, Golub and LeVeque 1979)."""
+        count = self.count + other.count
+        with np.errstate(invalid="ignore"):
+            gap = other.mean - self.mean
+            squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
+            return SampleMoments(count, self.mean + gap * (other.count / count), squares)
+
+    @property
+    def variance(self) -> Any:
+        """The unbiased sample variance; NaN for one sample."""
+        return self.squares / (self.count - 1) if self.count > 1 else self.squares * np.nan

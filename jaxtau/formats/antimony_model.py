@@ -1,0 +1,39 @@
+"""Antimony, translated to SBML by its own library."""
+
+import itertools
+import re
+import threading
+from pathlib import Path
+
+import antimony
+
+from jaxtau.errors import InputError
+from jaxtau.formats.sbml_document import MAX_OPERANDS
+from jaxtau.model import expression as ex
+
+_library = threading.Lock()  # It holds one model at a time.
+
+
+def _check_nesting(text: str) -> None:
+    """The library recurses over formulas, and would overflow the stack."""
+    code = re.sub(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(?://|#)[^\n]*', "", text, flags=re.S)
+    depths = itertools.accumulate(1 if c == "(" else -1 for c in re.findall("[()]", code))
+    if max(depths, default=0) > ex.MAX_DEPTH:
+        raise ex.too_deep()
+    for statement in re.split(r"[;\n]", code.replace("\\\n", "").replace("...\n", "")):
+        if len(re.findall(r"[-+*/^!]|&&|\|\|", statement)) > MAX_OPERANDS:
+            raise InputError(f"A formula has more than {MAX_OPERANDS:,} operations. Split it up.")
+
+
+def antimony_to_sbml(text: str, path: Path) -> str:
+    """The main model of an Antimony file, with its modules flattened."""
+    _check_nesting(text)
+    with _library:
+        try:
+            antimony.addDirectory(str(path.absolute().parent))
+            if antimony.loadAntimonyString(text + "\n") < 0:
+                raise InputError(f"This is not valid Antimony: {antimony.getLastError().strip()}")
+            return antimony.getSBMLString(antimony.getMainModuleName())
+        finally:
+            antimony.clearPreviousLoads()
+            antimony.clearDirectories()

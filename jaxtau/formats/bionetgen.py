@@ -1,0 +1,149 @@
+"""BioNetGen's reaction networks (`.net`).
+
+Its rate constants already hold their symmetry factors, so its mass action is ours.
+"""
+
+import collections
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+from jaxtau.arrays import is_count
+from jaxtau.errors import InputError, warn
+from jaxtau.formats.files import naming
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.network import Network
+from jaxtau.model.parser import parse_expression
+from jaxtau.model.printer import equation_text
+from jaxtau.model.reaction import Reaction
+from jaxtau.model.values import evaluate_definitions
+
+_READ = ("parameters", "species", "groups", "functions", "reactions")
+# These describe the rules that the network came from, and add nothing to it.
+_SKIPPED = ("molecule types", "observables", "reaction rules", "compartments", "reactions_text")
+_CONSTANTS = {"_pi": ex.number(math.pi), "_e": ex.number(math.e)}
+
+Line = tuple[int, str]
+
+
+def _blocks(text: str) -> dict[str, list[Line]]:
+    blocks: dict[str, list[Line]] = {name: [] for name in (*_READ, *_SKIPPED)}
+    current, carried = None, ""
+    for number, raw in enumerate(text.split("\n"), 1):
+        line = " ".join((carried + raw.partition("#")[0]).split())
+        carried = line[:-1] if line.endswith("\\") else ""
+        keyword, _, name = line.lower().partition(" ")
+        name = name.removeprefix("seed ")
+        if carried or not line or (keyword in ("begin", "end") and name == "model"):
+            continue
+        if keyword == "begin" and current is None:
+            if name not in blocks:
+                raise InputError(f"Line {number}: the block {name!r} is not supported.")
+            current = name
+        elif keyword == "end" and name == current:
+            current = None
+        elif current and keyword not in ("begin", "end"):
+            blocks[current].append((number, line))
+        elif not re.match(r"(setOption|substanceUnits|version)\s*\(", line):
+            expected = f"end {current}" if current else "begin <block>"
+            raise InputError(f"Line {number}: expected '{expected}', but found {line!r:.60}.")
+    if current or not blocks["species"]:
+        missing = f"end {current}" if current else "begin species"
+        raise InputError(f"'{missing}' is missing. The file may have been cut short.")
+    return blocks
+
+
+def _expression(text: str) -> Node:
+    """BioNetGen calls its functions, and time, with empty brackets."""
+    return ex.substitute(parse_expression(re.sub(r"\(\s*\)", "", text)), _CONSTANTS)
+
+
+def _fields(line: str, layout: str, optional: int = 0) -> list[str]:
+    count = len(layout.split())
+    fields = line.split(" ", count - 1)
+    if len(fields) < count - optional or not re.fullmatch("[0-9]{1,9}", fields[0]):
+        raise InputError(f"Expected '{layout}', but found {line!r:.80}.")
+    return fields + [""] * (count - len(fields))
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.parameters: dict[str, Node] = {}
+        self.species: dict[str, Node] = {}
+        self.observables: dict[str, Node] = {}
+        self.reactions: list[Reaction] = []
+        self.by_index: dict[int, str] = {}
+        self.fixed: set[str] = set()
+
+    def define(self, table: dict[str, Node], name: str, value: Node) -> None:
+        if name in table:
+            raise InputError(f"{name!r} is defined twice.")
+        table[name] = value
+
+    def species_at(self, index: str) -> str:
+        if not re.fullmatch("[0-9]{1,9}", index) or int(index) not in self.by_index:
+            raise InputError(f"There is no species number {index!r:.40}.")
+        return self.by_index[int(index)]
+
+    def read_parameters(self, line: str) -> None:
+        _, name, value = _fields(line, "index name value")
+        self.define(self.parameters, name, _expression(value.removeprefix("=")))
+
+    def read_species(self, line: str) -> None:
+        index, marked, amount = _fields(line, "index species amount")
+        name = marked.replace("$", "")
+        if int(index) in self.by_index:
+            raise InputError(f"There are two species numbered {index}.")
+        self.define(self.species, name, _expression(amount))
+        self.by_index[int(index)] = name
+        if "$" in marked:
+            self.fixed.add(name)
+
+    def read_groups(self, line: str) -> None:
+        _, name, members = _fields(line, "index name species,...", optional=1)
+        terms = []
+        for member in filter(None, members.replace(" ", "").split(",")):
+            weight, _, index = member.rpartition("*")
+            terms.append(ex.multiply(_expression(weight or "1"), ex.name(self.species_at(index))))
+        self.define(self.observables, name, ex.add(*terms))
+
+    def read_functions(self, line: str) -> None:
+        _, name, body = _fields(line, "index name() expression")
+        if "(" in (name := name.removesuffix("()")):
+            raise InputError(f"The function {name} takes arguments, which is not supported.")
+        self.define(self.observables, name, _expression(body.removeprefix("=")))
+
+    def read_reactions(self, line: str) -> None:
+        index, left, right, law = _fields(line, "index reactants products rate")
+        if special := re.match(r"(?:\S+\*)?(Sat|MM|Hill|Arrhenius)[ (]", law):
+            raise InputError(f"The {special[1]} rate law is not supported. Write it as a function.")
+        reactants, products = (
+            collections.Counter(self.species_at(i) for i in side.split(",") if i != "0")
+            for side in (left, right)
+        )
+        for name in sorted(self.fixed.intersection(reactants | products)):
+            products[name] = reactants[name]
+        equation = equation_text(tuple(reactants.items()), tuple((+products).items()))
+        self.reactions.append(Reaction(equation, rate=_expression(law), name=f"R{index}"))
+
+
+def from_net(text: str) -> Network:
+    """The network in a `.net` file, with its groups and functions as observables."""
+    blocks, reader = _blocks(text), _Reader()
+    for block in _READ:
+        read: Callable[[str], None] = getattr(reader, f"read_{block}")
+        for number, line in blocks[block]:
+            with naming(f"Line {number}"):
+                read(line)
+    amounts = evaluate_definitions(reader.parameters | reader.species, reader.species)
+    if fractional := [name for name, n in amounts.items() if n > 0 and not is_count(n)]:
+        warn(
+            f"{len(fractional)} initial amount(s) are not whole, and were rounded: "
+            f"{fractional[0]} is {amounts[fractional[0]]:g}."
+        )
+    species: dict[str, Any] = reader.species | {
+        name: ex.rounded(reader.species[name]) for name in fractional
+    }
+    return Network(species, reader.parameters, reader.reactions, reader.observables)

@@ -1,0 +1,98 @@
+"""Results as xarray datasets."""
+
+import functools
+from collections.abc import Container
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from jaxtau.engine.run import Run
+from jaxtau.engine.status import Status
+from jaxtau.engine.summarize import Summary
+from jaxtau.engine.trajectory import Trajectory
+from jaxtau.formats.toml_model import to_toml
+from jaxtau.random.bits import seed_word
+from jaxtau.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+def unclaimed(label: str, names: Container[str]) -> str:
+    """One of our labels, with underscores added while the model has that name."""
+    return unclaimed(label + "_", names) if label in names else label
+
+
+def _dataset(result: Any, variables: dict[str, Any], coordinates: dict[str, Any]) -> xarray.Dataset:
+    """A dataset that records what was run. Values that differ from the model's are variables."""
+    network = result.network
+    defaults = network.species | network.parameters
+    for name, value in result._values.items():
+        if not np.array_equal(value, defaults[name]):
+            kind = "initial" if name in network.species else "parameter"
+            label = unclaimed(f"{kind}_{name}", variables)
+            dimensions = [unclaimed("path", network.scope.names)] * np.ndim(value)
+            if name in network.array_names:
+                dimensions = [f"{label}_{axis}" for axis in range(np.ndim(value))]
+            variables[label] = (dimensions, np.asarray(value))
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "result": type(result).__name__,
+        "model": to_toml(network),
+        "start": float(result.start),
+        "jaxtau_version": VERSION,
+        "jax_version": jax.__version__,
+    }
+    if getattr(result, "method", None) is not None:
+        attributes["method"] = repr(result.method)
+    if getattr(result, "seed", None) is not None:
+        attributes["seed"] = str(seed_word(result.seed))
+    if getattr(result, "stop", None) is not None:
+        attributes["stop"] = result.stop
+    return xarray.Dataset(variables, coordinates, attributes)
+
+
+@functools.singledispatch
+def to_dataset(result: Any) -> xarray.Dataset:
+    """The dataset of any result."""
+    raise TypeError(f"{type(result).__name__} is not a jaxtau result.")
+
+
+@to_dataset.register
+def _(run: Run) -> xarray.Dataset:
+    names = run.network.scope.names
+    path, time = unclaimed("path", names), unclaimed("time", names)
+    variables: dict[str, Any] = {name: ((path, time), np.asarray(run[name])) for name in run.names}
+    for field in ("status", "stop_time", "exact_steps", "leaps", "exits"):
+        variables[unclaimed(field, names)] = (path, np.asarray(getattr(run, field)))
+    dataset = _dataset(run, variables, {path: np.arange(len(run.status)), time: np.asarray(run.times)})
+    dataset[unclaimed("status", names)].attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(status.name for status in Status),
+    }
+    return dataset
+
+
+@to_dataset.register
+def _(summary: Summary) -> xarray.Dataset:
+    def stacked(field: str, *more: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return ("name", "time", *more), np.stack(list(getattr(summary, field).values()))
+
+    statistics = ("mean", "variance", "standard_error", "minimum", "maximum")
+    variables: dict[str, Any] = {field: stacked(field) for field in statistics}
+    variables["bin_counts"] = stacked("bin_counts", "bin")
+    variables["bin_edges"] = stacked("bin_edges", "edge")
+    variables["stopped"] = ("time", summary.stopped)
+    dataset = _dataset(summary, variables, {"name": list(summary.names), "time": summary.times})
+    return dataset.assign_attrs(paths=summary.paths, steps=summary.steps, exits=summary.exits)
+
+
+@to_dataset.register
+def _(path: Trajectory) -> xarray.Dataset:
+    names = path.network.scope.names
+    jump = unclaimed("jump", names)
+    variables: dict[str, Any] = {unclaimed("reaction", names): (jump, path.reactions)}
+    variables |= {name: (jump, path[name]) for name in path.names}
+    dataset = _dataset(path, variables, {unclaimed("time", names): (jump, path.times)})
+    return dataset.assign_attrs(end=path.end, path=path.path)

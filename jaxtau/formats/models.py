@@ -1,0 +1,88 @@
+"""Loading and saving networks, in the format that a file's name or contents show."""
+
+import importlib.resources
+import re
+from os import PathLike
+from pathlib import Path
+
+from jaxtau.arrays import number_between
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.formats.bionetgen import from_net
+from jaxtau.formats.files import as_path, naming, read_text, writing
+from jaxtau.formats.toml_model import from_toml, to_toml, uses_functions
+from jaxtau.model.network import Network
+
+_SUFFIXES = {".toml": "toml", ".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".net": "net"}
+
+
+def _format(path: Path, text: str) -> str:
+    if text.lstrip().startswith("<"):
+        return "sbml"
+    # Editors on Windows turn model.toml into model.toml.txt.
+    suffixes = [suffix.lower() for suffix in path.suffixes if suffix.lower() != ".txt"]
+    if suffixes and suffixes[-1] in _SUFFIXES:
+        return _SUFFIXES[suffixes[-1]]
+    if suffixes[-1:] == [".bngl"]:
+        raise InputError("BNGL rules must be expanded first: run generate_network in BioNetGen.")
+    raise InputError(f"Cannot tell the model's format. End its name in {', '.join(_SUFFIXES)}.")
+
+
+def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) -> Network:
+    """Read a model: TOML (`.toml`), SBML (`.xml`, `.sbml`), Antimony (`.ant`) or BioNetGen (`.net`).
+
+    Args:
+        path: the file.
+        molecules_per_unit: for SBML and Antimony, the molecules in one of the file's units of
+            amount. Amounts and rate laws are rescaled together, and initial counts are rounded.
+            Left out, amounts are counts.
+
+    Raises:
+        InputError: the file is invalid, or needs something that is not simulated.
+    """
+    path = as_path(path)
+    if molecules_per_unit is not None:
+        molecules_per_unit = number_between(molecules_per_unit, "molecules_per_unit")
+    with naming(path):
+        text = read_text(path)
+        kind = _format(path, text)
+        if kind in ("toml", "net"):
+            if molecules_per_unit is not None:
+                raise InputError("molecules_per_unit is for SBML and Antimony; this holds counts.")
+            return from_toml(text) if kind == "toml" else from_net(text)
+        from jaxtau.formats.sbml import from_sbml
+
+        if kind == "antimony":
+            from jaxtau.formats.antimony_model import antimony_to_sbml
+
+            text = antimony_to_sbml(text, path)
+        return from_sbml(text, path, molecules_per_unit)
+
+
+def save_network(network: Network, path: str | PathLike[str], overwrite: bool) -> None:
+    """Write a network as TOML or SBML."""
+    if uses_functions(network):
+        raise InputError("A JAX function cannot be saved in a model file. Write it as text.")
+    path = as_path(path)
+    with writing(path, (".toml", ".xml", ".sbml"), overwrite) as partial:
+        text = to_toml(network) if partial.suffix == ".toml" else network.to_sbml()
+        partial.write_text(text, encoding="utf-8")
+
+
+def example_names() -> list[str]:
+    """The models that ship with the package."""
+    files = (importlib.resources.files("jaxtau") / "examples").iterdir()
+    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+
+
+def example(name: str) -> Network:
+    """A model from the literature.
+
+    The names are decay, isomerisation, gene, lotka_volterra, virus, sir, sis, seir, sir_demography
+    and vilar. Each file in the package's `examples` folder cites its source.
+    """
+    key = re.sub(r"[-–\s]", "_", str(name).lower()).replace("isomerization", "isomerisation")
+    key = key.removesuffix("_chain")
+    if key not in example_names():
+        raise unknown_name("example", name, example_names())
+    file = importlib.resources.files("jaxtau") / "examples" / f"{key}.toml"
+    return from_toml(file.read_text(encoding="utf-8"))

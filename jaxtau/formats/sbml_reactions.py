@@ -1,0 +1,101 @@
+"""SBML reactions, as one or two channels each."""
+
+import collections
+from collections.abc import Container, Iterator
+from typing import Any
+
+from jaxtau.arrays import is_count
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.formats.reversible import cannot_split, split_law
+from jaxtau.formats.sbml_symbols import Symbols, references, stated_stoichiometry
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.parser import Side
+from jaxtau.model.printer import equation_text
+from jaxtau.model.reaction import Reaction
+from jaxtau.model.scope import in_dependency_order
+
+
+def is_fixed(species: Any) -> bool:
+    """Whether reactions leave a species unchanged."""
+    return species.getBoundaryCondition() or species.getConstant()
+
+
+class ReactionReader:
+    """Reads the reactions of one model.
+
+    Attributes:
+        frozen: the quantities that set a stoichiometry. A run cannot change them.
+    """
+
+    def __init__(self, symbols: Symbols, assigned: Container[str]) -> None:
+        self.symbols, self.assigned = symbols, assigned
+        self.frozen: set[str] = set()
+        self.rules: dict[str, Node] = {}
+        for name in in_dependency_order(symbols.rules):
+            self.rules[name] = ex.substitute(symbols.rules[name], self.rules)
+
+    def _constant(self, node: Node) -> float:
+        if node.op == "number":
+            return node.value
+        node = ex.substitute(node, self.rules)
+        names = ex.names_in(node)
+        if node.timed or any(n in self.symbols.species or n in self.assigned for n in names):
+            raise InputError("A stoichiometry or conversionFactor that changes is not supported.")
+        value = self.symbols.at_start([node])[0]
+        while names:
+            if (name := names.pop()) not in self.frozen:
+                self.frozen.add(name)
+                names += ex.names_in(self.rules.get(name) or self.symbols.initial[name])
+        return value
+
+    def _coefficient(self, reference: Any) -> float:
+        symbols = self.symbols
+        if reference.isSetStoichiometryMath():
+            node = symbols.formula(reference.getStoichiometryMath()) or ex.ONE
+        else:
+            node = ex.name(reference.getId()) if reference.getId() else stated_stoichiometry(reference)
+        species = symbols.species[reference.getSpecies()]
+        factor = species.getConversionFactor() or symbols.model.getConversionFactor()
+        return self._constant(ex.multiply(node, ex.name(factor)) if factor else node)
+
+    def _sides(self, reaction: Any) -> tuple[Side, Side]:
+        sides: list[dict[str, float]] = [collections.defaultdict(float) for _ in range(2)]
+        for i, reference in enumerate(references(reaction)):
+            name = reference.getSpecies()
+            if name not in self.symbols.species:
+                raise unknown_name("species", name, self.symbols.species)
+            if is_fixed(self.symbols.species[name]):
+                continue
+            if name in self.rules:
+                raise InputError(f"It changes {name!r}, which a rule sets. Make that a boundary species.")
+            count = self._coefficient(reference)
+            sides[(i >= reaction.getNumReactants()) != (count < 0)][name] += abs(count)
+        for name, count in (*sides[0].items(), *sides[1].items()):
+            if not is_count(count):
+                raise InputError(
+                    f"The stoichiometry of {name!r} is {count:g}, with any conversionFactor. One "
+                    "firing must change a count by a whole number."
+                )
+        left, right = (tuple((k, round(n)) for k, n in side.items() if round(n)) for side in sides)
+        return left, right
+
+    def channels(self, reaction: Any) -> Iterator[Reaction]:
+        """The forward channel, and the backward one of a reversible law."""
+        symbols, name = self.symbols, reaction.getId()
+        if reaction.isSetFast() and reaction.getFast():
+            raise InputError('A fast reaction is not simulated. Give it rates, and fast="false".')
+        left, right = self._sides(reaction)
+        law, backward = symbols.laws[name], None
+        if reaction.getReversible() and dict(left) != dict(right):
+            forward, backward = split_law(ex.substitute(law, self.rules), symbols.species)
+            law = forward if backward else law
+        if law != ex.ZERO or not backward:
+            rate = ex.multiply(symbols.scale, law)
+            yield Reaction(equation_text(left, right), propensity=rate, name=name)
+        if backward:
+            made = [species for species, count in right if count > dict(left).get(species, 0)]
+            if made and not set(made) & set(ex.names_in(backward)):
+                raise cannot_split("the negative part of its law reads none of its products")
+            rate = ex.multiply(symbols.scale, backward)
+            yield Reaction(equation_text(right, left), propensity=rate, name=f"{name}_reverse")

@@ -1,0 +1,75 @@
+"""Figures of results."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtau.engine.run import Run
+from jaxtau.engine.summarize import Summary
+from jaxtau.engine.trajectory import Trajectory
+from jaxtau.errors import InputError
+from jaxtau.plot.parts import QUANTILES, Figure, choose_kind
+from jaxtau.results import time_index
+
+_FEW_PATHS = 20
+_MOST_PATHS = 50
+
+
+@functools.singledispatch
+def plot(result: Any, names: Any = None, **options: Any) -> Any:
+    """Draw any result."""
+    raise TypeError(f"{type(result).__name__} is not a jaxtau result.")
+
+
+@plot.register
+def _(
+    run: Run, names: Any = None, *, kind: str | None = None, time: Any = None, ax: Any = None
+) -> Any:
+    paths, failed = len(run.status), np.count_nonzero(run.status)
+    usual = "histogram" if len(run.times) == 1 else "paths" if paths <= _FEW_PATHS else "bands"
+    kind = choose_kind(kind, time, usual, ("paths", "bands", "histogram"))
+    figure, k = Figure(run, names, ax), time_index(run.times, time)
+    note = f"{paths:,} paths"
+    if failed:
+        note += f", of which {failed:,} failed" + " and are left out" * (kind != "paths")
+        if failed == paths and kind != "paths":
+            raise InputError("Every path failed. Use kind='paths' to see how far they got.")
+    for name in figure.names:
+        values = np.asarray(run[name], float)
+        if kind == "paths":
+            shown = np.where(values == -1, np.nan, values) if name in run.species else values
+            figure.lines(name, run.times, shown[:_MOST_PATHS])
+        elif kind == "bands":
+            good = values[np.asarray(run.status) == 0]
+            figure.bands(name, run.times, good.mean(0), np.quantile(good, QUANTILES, axis=0))
+        else:
+            figure.sample_histogram(name, values[np.asarray(run.status) == 0, k])
+    if kind == "paths" and paths > _MOST_PATHS:
+        note = f"the first {_MOST_PATHS} of {note}"
+    return figure.finish(kind, note, run.times[k])
+
+
+@plot.register
+def _(
+    summary: Summary, names: Any = None, *, kind: str | None = None, time: Any = None, ax: Any = None
+) -> Any:
+    usual = "histogram" if len(summary.times) == 1 else "bands"
+    kind = choose_kind(kind, time, usual, ("bands", "histogram"))
+    figure = Figure(summary, names, ax)
+    for name in figure.names:
+        if kind == "bands":
+            figure.bands(name, summary.times, summary.mean[name], summary.quantile(name, QUANTILES))
+        else:
+            figure.histogram(name, *summary.histogram(name, time))
+    at = summary.times[time_index(summary.times, time)]
+    return figure.finish(kind, f"{summary.paths:,} paths", at)
+
+
+@plot.register
+def _(path: Trajectory, names: Any = None, *, ax: Any = None) -> Any:
+    figure = Figure(path, names, ax)
+    for name in figure.names:
+        values = np.append(path[name], path[name][-1])
+        figure.lines(name, np.append(path.times, path.end), values[None], drawstyle="steps-post")
+    return figure.finish("paths", "one exact path")
