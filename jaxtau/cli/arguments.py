@@ -19,7 +19,9 @@ def _numbers(text: str) -> list[float]:
     try:
         return [float(item) for item in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers such as 0,1,2.5, not {text!r}") from None
+        raise argparse.ArgumentTypeError(
+            f"expected numbers such as 0,1,2.5, not {text!r}"
+        ) from None
 
 
 def _assignment(text: str) -> tuple[str, float]:
@@ -100,7 +102,9 @@ def parse(arguments: Sequence[str] | None) -> Job:
         given["times"] = grid
     if (settings := taken(*_SETTINGS)) or "method" in given:
         if "method" not in given:
-            raise InputError(f"--{next(iter(settings))} needs a --method that has it, such as euler.")
+            raise InputError(
+                f"--{next(iter(settings))} needs a --method that has it, such as euler."
+            )
         given["method"] = {"name": given["method"], **settings}
     given |= {key: dict(pairs) for key, pairs in taken("parameters", "initial").items()}
     verb = "summarize" if given.pop("summarize", False) else verb

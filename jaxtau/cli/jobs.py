@@ -16,8 +16,15 @@ from jaxtau.engine.summarize import summarize
 from jaxtau.engine.trajectory import trajectory
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.formats import results
-from jaxtau.formats.files import as_path, check_keys, check_writable, naming, read_text, read_toml
-from jaxtau.formats.files import writing
+from jaxtau.formats.files import (
+    as_path,
+    check_keys,
+    check_writable,
+    naming,
+    read_text,
+    read_toml,
+    writing,
+)
 from jaxtau.formats.models import example, example_names, load
 from jaxtau.model.network import Network
 from jaxtau.steppers import stepper_named
@@ -80,9 +87,14 @@ def _decoded(arguments: dict[str, Any]) -> dict[str, Any]:
     if isinstance(grid := arguments.get("times"), dict):
         check_keys(grid, ("until", "points"), ["until"], "times")
         points = whole_number(grid.get("points", 101), "points", 1, MAX_OUTPUTS)
-        first, last = as_floats(arguments.get("start", 0), "start"), as_floats(grid["until"], "until")
+        first, last = (
+            as_floats(arguments.get("start", 0), "start"),
+            as_floats(grid["until"], "until"),
+        )
         if not np.all(first <= last) or not np.all(np.isfinite(last)):
-            raise InputError(f"until is {last}. It must be finite, and not before the start, {first}.")
+            raise InputError(
+                f"until is {last}. It must be finite, and not before the start, {first}."
+            )
         arguments["times"] = np.linspace(first, last, points) if points > 1 else last
     if isinstance(method := arguments.get("method"), dict):
         settings = dict(method)

@@ -19,7 +19,9 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     cells = [list(header)]
     cells += [[v if isinstance(v, str) else f"{v:.6g}" for v in row] for row in rows[:_MOST_ROWS]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    ]
     if len(rows) > _MOST_ROWS:
         lines.append(f"... and {len(rows) - _MOST_ROWS} more. Save the result to see them all.")
     return "\n".join(lines)
@@ -29,7 +31,9 @@ def _heading(result: Any, work: str) -> str:
     return f"{result.network.name or 'Model'}: {work} by {result.method}, seed {result.seed}"
 
 
-def _statistics(result: Any, paths: int, steps: int, moments: dict[str, Any], stopped: float) -> str:
+def _statistics(
+    result: Any, paths: int, steps: int, moments: dict[str, Any], stopped: float
+) -> str:
     heading = _heading(result, f"{paths:,} path{'s' * (paths > 1)}, {steps:,} steps")
     at = f"t = {result.times[-1]:g}"
     if paths == 1:

@@ -40,7 +40,8 @@ class Chunk(NamedTuple):
     def of(cls, records: Records, first: int, paths: int, outputs: int) -> "Chunk":
         """The used part of a loop's records."""
         counts, extras = (
-            table[: paths * outputs].reshape(paths, outputs, table.shape[1]) for table in records[:2]
+            table[: paths * outputs].reshape(paths, outputs, table.shape[1])
+            for table in records[:2]
         )
         return cls(first, counts, extras, Outcome(*records.outcomes[:paths].T))
 

@@ -22,7 +22,9 @@ from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import just_after
 
 MAX_CASCADE = 10_000  # Firings at one instant.
-_UNDELAYED_SLOTS = 4  # An event can be triggered again while one of higher priority keeps it waiting.
+_UNDELAYED_SLOTS = (
+    4  # An event can be triggered again while one of higher priority keeps it waiting.
+)
 
 
 class Queue(NamedTuple):
@@ -135,7 +137,9 @@ class Events:
 
         clock = jnp.where(mask, jnp.maximum(agenda.clock, now), agenda.clock)
         no, zero = jnp.zeros_like(mask), jnp.zeros(mask.shape, jnp.int32)
-        lanes = Settled(x, system.parameters, agenda._replace(clock=clock), mask, no, no, zero, zero)
+        lanes = Settled(
+            x, system.parameters, agenda._replace(clock=clock), mask, no, no, zero, zero
+        )
         return lax.while_loop(lambda carry: jnp.any(carry[0].busy), one_round, (lanes, 0))[0]
 
     def _read_triggers(self, system: System, lanes: Settled, now: Lanes, until: Lanes) -> Settled:

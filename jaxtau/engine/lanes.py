@@ -15,7 +15,7 @@ from jaxtau.engine.status import Outcome, Status
 from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.random.bits import Stream
-from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper
+from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, just_before
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,9 +190,8 @@ class Mover:
         overflowed = peak > jnp.where(ready | stopped, MAX_COUNT, RUNAWAY)
         stuck, when = jnp.isnan(state.due), state.t
         if self.kernel.timed:
-            # A rate can turn negative between the times that a stepper looks at it. Look just
-            # before the output too: at the output itself, rounding could put a zero below zero.
-            late = output - 1e-6 * (output - state.t)
+            # A rate can turn negative between the times at which a stepper looks at it.
+            late = just_before(output, state.t)
             lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
         spent = (state.ticks >= self.batch.max_steps) & (state.due <= self._target(paths, output))

@@ -187,5 +187,7 @@ def resume(
     with xla.targeting(program.target):
         paths = loop.paths._replace(output=jnp.where(fresh, batch.outputs, loop.paths.output))
         loop = loop._replace(paths=paths, admitted=jnp.where(fresh, 0, loop.admitted))
-        loop = xla.fuse(functools.partial(_run, program), batch, loop, jnp.asarray(budget, jnp.int64))
+        loop = xla.fuse(
+            functools.partial(_run, program), batch, loop, jnp.asarray(budget, jnp.int64)
+        )
         return loop, _progress(batch, loop)

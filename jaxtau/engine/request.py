@@ -217,7 +217,7 @@ class Request:
             start=self.start,
             times=times,
             outputs=np.int32(len(self.times)),
-            max_steps=np.int64(self.max_steps),
+            max_steps=np.int64(self.max_steps + self.stepper.exact),  # The first draw is no step.
             initial=table(structure.species),
             parameters=table(structure.parameters),
             arrays=self.values.array_parameters(),

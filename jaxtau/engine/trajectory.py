@@ -113,7 +113,9 @@ def _follow_fused(program: Program, steps: int, batch: Batch, paths: Paths) -> A
 
 @functools.cache
 def _compiled(platform: str) -> Any:
-    return jax.jit(_follow_fused, static_argnums=(0, 1), compiler_options=xla.compiler_options(platform))
+    return jax.jit(
+        _follow_fused, static_argnums=(0, 1), compiler_options=xla.compiler_options(platform)
+    )
 
 
 def trajectory(

@@ -66,7 +66,9 @@ def _(run: Run) -> xarray.Dataset:
     variables: dict[str, Any] = {name: ((path, time), np.asarray(run[name])) for name in run.names}
     for field in ("status", "stop_time", "exact_steps", "leaps", "exits"):
         variables[unclaimed(field, names)] = (path, np.asarray(getattr(run, field)))
-    dataset = _dataset(run, variables, {path: np.arange(len(run.status)), time: np.asarray(run.times)})
+    dataset = _dataset(
+        run, variables, {path: np.arange(len(run.status)), time: np.asarray(run.times)}
+    )
     dataset[unclaimed("status", names)].attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name for status in Status),

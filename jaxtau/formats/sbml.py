@@ -119,7 +119,9 @@ def _initial_counts(symbols: Symbols, assigned: set[str], path: Path) -> dict[st
                 f"The species {name!r} starts with {amount:.10g} molecules, and a count must be a "
                 f"whole number from 0 to {MAX_COUNT:,}. {_RESCALE}"
             )
-        counts[name] = ex.rounded(symbols.initial[name]) if symbols.rounds else symbols.initial[name]
+        counts[name] = (
+            ex.rounded(symbols.initial[name]) if symbols.rounds else symbols.initial[name]
+        )
         lost += [name] * (0 < amount < 0.5 and not usable)
     if lost:
         warn(f"In {path}, {', '.join(lost):.200} round(s) to 0. Try a larger molecules_per_unit.")

@@ -58,7 +58,9 @@ def _scan(text: str, path: Path, ancestors: tuple[Path, ...] = ()) -> int:
             elif tag == "submodel":
                 submodels.setdefault(models[-1], []).append(plain.get("modelRef", ""))
             elif tag == "externalModelDefinition":
-                external[plain.get("id", "")] = _scan_other(plain.get("source", ""), path, ancestors)
+                external[plain.get("id", "")] = _scan_other(
+                    plain.get("source", ""), path, ancestors
+                )
 
     def end(qualified: str) -> None:
         if children.pop() > MAX_OPERANDS and "MathML" in qualified:
@@ -115,7 +117,7 @@ def _problems(document: Any) -> list[str]:
             error.getSeverity() in (libsbml.LIBSBML_SEV_ERROR, libsbml.LIBSBML_SEV_FATAL)
             and error.getErrorId() not in _HARMLESS
             and error.getPackage() in ("core", "comp", "l3v2extendedmath", "")
-            and not (missing and missing[1] in _CLEAR_WITHOUT)
+            and not (missing and missing[1].lower() in map(str.lower, _CLEAR_WITHOUT))
         ):
             problems.append(f"line {error.getLine()}: {error.getShortMessage()}. {message[-400:]}")
     return problems

@@ -94,7 +94,9 @@ class _Writer:
     def set_math(self, element: Any, node: Node, boolean: bool = False) -> Any:
         body = self.condition(node) if boolean else self.value(node)
         document = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{body}</math>'
-        element.setMath(libsbml.readMathMLFromStringWithNamespaces(document, self.model.getNamespaces()))
+        element.setMath(
+            libsbml.readMathMLFromStringWithNamespaces(document, self.model.getNamespaces())
+        )
         return element
 
     def named(self, element: Any, name: str, constant: bool) -> Any:
@@ -107,7 +109,10 @@ class _Writer:
         element = self.model.createReaction()
         element.setId(self.new_id(reaction.name or default_name))
         element.setReversible(False)
-        sides = (reaction.reactants, element.createReactant), (reaction.products, element.createProduct)
+        sides = (
+            (reaction.reactants, element.createReactant),
+            (reaction.products, element.createProduct),
+        )
         for side, create in sides:
             for name, count in side:
                 reference = create()

@@ -54,7 +54,9 @@ class ReactionReader:
         if reference.isSetStoichiometryMath():
             node = symbols.formula(reference.getStoichiometryMath()) or ex.ONE
         else:
-            node = ex.name(reference.getId()) if reference.getId() else stated_stoichiometry(reference)
+            node = (
+                ex.name(reference.getId()) if reference.getId() else stated_stoichiometry(reference)
+            )
         species = symbols.species[reference.getSpecies()]
         factor = species.getConversionFactor() or symbols.model.getConversionFactor()
         return self._constant(ex.multiply(node, ex.name(factor)) if factor else node)
@@ -68,7 +70,9 @@ class ReactionReader:
             if is_fixed(self.symbols.species[name]):
                 continue
             if name in self.rules:
-                raise InputError(f"It changes {name!r}, which a rule sets. Make that a boundary species.")
+                raise InputError(
+                    f"It changes {name!r}, which a rule sets. Make that a boundary species."
+                )
             count = self._coefficient(reference)
             sides[(i >= reaction.getNumReactants()) != (count < 0)][name] += abs(count)
         for name, count in (*sides[0].items(), *sides[1].items()):

@@ -158,7 +158,11 @@ class Network:
         )
 
     def values(
-        self, parameters: Any = None, initial: Any = None, paths: int | None = None, start: Any = 0.0
+        self,
+        parameters: Any = None,
+        initial: Any = None,
+        paths: int | None = None,
+        start: Any = 0.0,
     ) -> Values:
         """Every parameter and initial count of a run, checked, after some are replaced."""
         return resolve_values(self, parameters, initial, paths, start)

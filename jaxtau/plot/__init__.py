@@ -52,7 +52,12 @@ def _(
 
 @plot.register
 def _(
-    summary: Summary, names: Any = None, *, kind: str | None = None, time: Any = None, ax: Any = None
+    summary: Summary,
+    names: Any = None,
+    *,
+    kind: str | None = None,
+    time: Any = None,
+    ax: Any = None,
 ) -> Any:
     usual = "histogram" if len(summary.times) == 1 else "bands"
     kind = choose_kind(kind, time, usual, ("bands", "histogram"))

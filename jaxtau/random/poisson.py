@@ -1,19 +1,20 @@
 """Poisson variates by inverting the CDF: one uniform each, no rejection, monotone in the rate."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtau import xla
-from jaxtau.random.variates import normal
+from jaxtau.random.variates import normal, polynomial
 
 SWITCH = 16.0  # Below this rate the CDF is summed; from it on, the expansion is within 2e-7.
 
-# A sum to each number of terms serves the rates up to its partner, leaving a tail under 1e-14
-# (1e-10 for the last).
-_TERMS = (7, 17, 30, 48)
-_REACH = (0.05, 1.1, 5.0)
+# A sum to each number of terms serves the rates up to its partner, leaving a tail under 1e-13
+# (3e-11 for the last).
+_TERMS = (8, 16, 28, 48)
+_REACH = (0.1, 1.1, 4.8)
 
 # The Cornish-Fisher expansion of the quantile: with w the normal quantile of u,
 #     N = floor(rate + sqrt(rate) w + sum over k of rate^(-k/2) P_k(w)).
@@ -31,55 +32,54 @@ _EXPANSION = (
 )
 
 
-def _summed(u: Array, rate: Array, terms: int, limit: Array) -> Array:
-    """Count the partial sums of rate^k / k! that lie below u e^rate."""
-    left = xla.stage(lambda: u * jnp.exp(jnp.minimum(rate, SWITCH)) - 1)
-    power, count = rate, (left >= 0).astype(jnp.int64)
-    for k in range(1, terms):
-        left = left - power * (1 / math.factorial(k))
-        count, power = count + (left >= 0), power * rate
-    return jnp.minimum(count.astype(jnp.int32), limit).astype(jnp.float64)
+def _summed(above: Array, rate: Array, terms: int) -> Array:
+    """Count the n for which Σ_{k ≥ n} rate^k / k! exceeds `above` × e^rate, in float32.
+
+    Summing from the top keeps small upper tails precise, down to the tiniest rates.
+    """
+    scaled = xla.stage(lambda: above * jnp.exp(jnp.minimum(rate, SWITCH)))
+    series = [rate, rate**2 * (1 / 2), rate**3 * (1 / 6), rate**4 * (1 / 24)]
+    stride = rate**4  # Four chains of products, which a processor overlaps.
+    for k in range(5, terms + 1):
+        if k - 1 in _TERMS:  # Each rate stops at its own length, whatever its neighbours need.
+            stride = jnp.where(rate > _REACH[_TERMS.index(k - 1)], stride, 0)
+        series.append(series[-4] * (stride * (1 / math.perm(k, 4))))
+    tail, count = jnp.zeros_like(rate), jnp.zeros(rate.shape, jnp.int32)
+    for high, low in zip(series[::-2], series[-2::-2], strict=True):
+        count += (tail + high > scaled).astype(jnp.int32)
+        tail += high + low
+        count += (tail > scaled).astype(jnp.int32)
+    return count.astype(jnp.float32)
 
 
-def _expanded(u: Array, rate: Array) -> Array:
-    def excess(w: Array, root: Array) -> Array:
-        # Past this point the quantile is 0, and the series would turn round.
-        w = jnp.maximum(w, -1.42 * root)
-        square, shrink, series = w * w, 1 / root, 0.0 * w
-        for k, coefficients in reversed(list(enumerate(_EXPANSION))):
-            polynomial = 0.0 * w
-            for coefficient in reversed(coefficients):
-                polynomial = polynomial * square + coefficient
-            series = series * shrink + (polynomial * w if k % 2 else polynomial)
-        return root * w + series
-
-    narrow = xla.stage(lambda: jnp.maximum(rate, SWITCH).astype(jnp.float32))
-    offset = xla.stage(excess, normal(u), jnp.sqrt(narrow))
-    return jnp.maximum(jnp.floor(rate + offset.astype(jnp.float64)), 0)
+def _excess(u: Array, rate: Array) -> Array:
+    """The real quantile less the rate, in float32."""
+    root, w = xla.stage(lambda: jnp.sqrt(jnp.maximum(rate, SWITCH))), normal(u)
+    w = jnp.maximum(w, -1.42 * root)  # Past this the quantile is 0, and the series turns round.
+    terms = [polynomial(p, w * w) * (w if k % 2 else 1) for k, p in enumerate(_EXPANSION)]
+    return root * w + polynomial(terms, 1 / root)
 
 
-def _tier(rate: Array) -> Array:
-    """Which sum serves a rate."""
-    return sum((rate > reach).astype(jnp.int32) for reach in _REACH)  # type: ignore[return-value]
+def _quantile(u: Array, rate: Array, branching: bool) -> Array:
+    above, narrow = xla.stage(lambda: ((1 - u).astype(jnp.float32), rate.astype(jnp.float32)))
+    sums = [functools.partial(_summed, above, narrow, terms) for terms in _TERMS]
 
+    def with_large(count: Array) -> Array:
+        either = xla.stage(lambda: jnp.where(narrow < SWITCH, count, _excess(u, narrow)))
+        return jnp.maximum(jnp.floor(jnp.where(narrow < SWITCH, 0, rate) + either), 0)
 
-def _limit(rate: Array) -> Array:
-    """The largest count of a rate's own sum, so that a longer sum gives the same variate."""
-    limit = jnp.full(rate.shape, _TERMS[0], jnp.int32)
-    for reach, terms in zip(_REACH, _TERMS[1:], strict=True):
-        limit = jnp.where(rate > reach, terms, limit)
-    return limit
+    if not branching:
+        return with_large(xla.stage(sums[-1]))
 
+    # Bit k says that some lane needs the k-th sum, and bit 4 that one needs the expansion.
+    def needs() -> Array:
+        tier = sum((narrow > reach).astype(jnp.int32) for reach in _REACH)
+        bits = jnp.where(narrow < SWITCH, jnp.where(narrow > 0, 1 << tier, 0), 16)
+        return xla.fold_once(jnp.bitwise_or, bits.astype(jnp.int32), 0)
 
-def _branching(u: Array, rate: Array) -> Array:
-    """One row of lanes, paying only for the methods that its rates need."""
-    small = rate < SWITCH
-    needs = xla.stage(lambda: jnp.where(small, jnp.where(rate > 0, 1 << _tier(rate), 0), 16))
-    needed = lax.reduce_or(xla.fold_once(jnp.bitwise_or, needs, 0), (0,))
-    sums = [lambda n=n: _summed(u, rate, n, _limit(rate)) for n in _TERMS]
-    longest = 32 - lax.clz((needed & 15).astype(jnp.int32))
-    count = lax.switch(longest, [lambda: jnp.zeros_like(rate), *sums])
-    return lax.cond(needed > 15, lambda: jnp.where(small, count, _expanded(u, rate)), lambda: count)
+    needed = lax.reduce_or(xla.stage(needs), (0,))
+    count = lax.switch(32 - lax.clz(needed & 15), [lambda: jnp.zeros_like(narrow), *sums])
+    return lax.cond(needed > 15, with_large, lambda small: small.astype(jnp.float64), count)
 
 
 def poisson(u: Array, rate: Array) -> Array:
@@ -88,5 +88,6 @@ def poisson(u: Array, rate: Array) -> Array:
     The two arguments have one shape. A NaN rate gives NaN.
     """
     if xla.is_fused() and rate.ndim == 2 and rate.size:
-        return lax.map(lambda pair: _branching(*pair), (u, rate))
-    return jnp.where(rate < SWITCH, _summed(u, rate, _TERMS[-1], _limit(rate)), _expanded(u, rate))
+        # Row by row, so that each reaction pays only for the methods that its rates need.
+        return lax.map(lambda pair: _quantile(*pair, branching=True), (u, rate))
+    return _quantile(u, rate, branching=False)

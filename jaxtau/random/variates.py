@@ -1,11 +1,13 @@
 """Uniform, exponential and normal variates, each from one 64-bit word."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxtau.xla import stage
 
@@ -16,20 +18,32 @@ def uniform(bits: Array) -> Array:
     return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
 
 
-def _minus_log(u: Array, complement: Array) -> Array:
-    """-log(u) in float32, with full relative precision near u = 1, from `complement` = 1 - u.
+def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+    """Σ c_k x^k by Estrin's scheme, whose chains of dependent operations are short."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
-    With u = 2^e (1 + f) and s = f / (2 + f), log u = e log 2 + 2 atanh(s). This is faster than XLA's
-    logarithm, which has special cases to test.
+
+# log(1 + f) / f to 3e-8, for 1 + f between √½ and √2.
+_LOG_SERIES = (
+    Chebyshev.interpolate(lambda f: np.log1p(f) / f, 8, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
+
+
+def _minus_log(u: Array, complement: Any = 1.0) -> Array:
+    """-log(u) in float32. Near u = 1 it takes its precision from `complement`, which is 1 - u.
+
+    With u = 2^e (1 + f), log u = e log 2 + log(1 + f). XLA's own has special cases to test.
     """
     root_half = 0x3F3504F3
     word = lax.bitcast_convert_type(u, jnp.int32) - root_half
     mantissa = lax.bitcast_convert_type((word & 0x7FFFFF) + root_half, jnp.float32)
     f = jnp.where(complement < 0.25, -complement, mantissa - 1)
-    s = f / (2 + f)
-    z = s * s
-    series = (2 + z * (2 / 3)) + z * z * (2 / 5 + z * (2 / 7 + z * (2 / 9)))
-    return (word >> 23).astype(jnp.float32) * -math.log(2) - s * series
+    return (word >> 23).astype(jnp.float32) * -math.log(2) - f * polynomial(_LOG_SERIES, f)
 
 
 def exponential(bits: Array) -> Array:
@@ -57,7 +71,36 @@ def exponential_and_uniform(bits: Array) -> tuple[Array, Array]:
     return stage(wait, word).astype(jnp.float64), uniform(rotated | np.uint64(1 << 23))
 
 
+# Wichura (1988), Algorithm AS 241, PPND7: numerators and denominators for the centre, the tails,
+# and the far tails of the normal quantile.
+_NORMAL = (
+    (
+        3.3871327179,
+        50.434271938,
+        159.29113202,
+        59.109374720,
+        17.895169469,
+        78.757757664,
+        67.1875636,
+    ),
+    (1.4234372777, 2.7568153900, 1.3067284816, 0.17023821103, 0.73700164250, 0.12021132975, 0.0),
+    (6.6579051150, 3.0812263860, 0.42868294337, 0.017337203997, 0.24197894225, 0.012258202635, 0.0),
+)
+
+
 def normal(u: Array) -> Array:
     """The standard normal quantile of a float64 `u`, in float32, with both tails resolved."""
-    signed_tail = stage(lambda: jnp.where(u < 0.5, u, u - 1).astype(jnp.float32))
-    return stage(lambda: jnp.sign(signed_tail) * ndtri(jnp.abs(signed_tail)))
+
+    def quantile(signed_tail: Array) -> Array:
+        tail = jnp.abs(signed_tail)
+        q, r = 0.5 - tail, stage(lambda: jnp.sqrt(_minus_log(jnp.abs(signed_tail))))
+
+        def region(centre: Any, near: Any, far: Any) -> Array:
+            return jnp.where(q <= 0.425, centre, jnp.where(r <= 5, near, far))
+
+        x = region(0.180625 - q * q, r - 1.6, r - 5)
+        c = [region(*map(np.float32, column)) for column in zip(*_NORMAL, strict=True)]
+        scale = jnp.copysign(region(q, 1, 1), -signed_tail)
+        return scale * polynomial(c[:4], x) / polynomial([1, *c[4:]], x)
+
+    return stage(quantile, stage(lambda: jnp.where(u < 0.5, u, u - 1).astype(jnp.float32)))

@@ -65,6 +65,11 @@ def just_after(t: Array) -> Array:
     return jnp.where(t == 0, 1e-300, jnp.nextafter(t, jnp.inf))
 
 
+def just_before(t: Array, earlier: Array) -> Array:
+    """Where to check a rate on an interval that ends at `t`. At `t`, a zero could round below 0."""
+    return t - 1e-6 * (t - earlier)
+
+
 def _flatten(stepper: Any) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
     values = {field.name: getattr(stepper, field.name) for field in dataclasses.fields(stepper)}
     fixed = {name: value for name, value in values.items() if name in stepper.structural}

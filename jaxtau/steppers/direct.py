@@ -16,8 +16,8 @@ def direct_draw(rates: Rates, bits: Lanes) -> tuple[Lanes, Lanes]:
     """The wait for the next firing, NaN if a rate is not finite, and its reaction."""
     unit_wait, u = exponential_and_uniform(bits)
     total, reaction = choose(rates, u)
-    # abs, because a total of -0.0 would put the next jump in the past.
-    return jnp.where(total < jnp.inf, unit_wait / jnp.abs(total), jnp.nan), reaction
+    # A total of -0.0 would put the next jump in the past, and 0 × inf is NaN.
+    return unit_wait / jnp.abs(total + 0 * total), reaction
 
 
 @dataclasses.dataclass(frozen=True)

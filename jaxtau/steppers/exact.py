@@ -18,7 +18,7 @@ from jaxtau.arrays import Lanes, Rates
 from jaxtau.model.kernel import Kernel
 from jaxtau.random.bits import THINNING_DRAWS
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import Context, State, Stepper, Tally, just_after
+from jaxtau.steppers.base import Context, State, Stepper, Tally, just_after, just_before
 
 
 class Thinning(NamedTuple):
@@ -87,7 +87,9 @@ class ExactStepper(Stepper):
         fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
         x = system.kernel.fire(state.x, fired)
         # Each array's last reader comes before its update, so that XLA updates it in place.
-        t, ticks = xla.stage(lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving()))
+        t, ticks = xla.stage(
+            lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving())
+        )
         rates = system.propensities(x, t)
         wait, reaction, clocks = self.race(context, rates, ticks, memory.clocks, None)
         wait = wait + memory.lost
@@ -98,9 +100,9 @@ class ExactStepper(Stepper):
     def _advance_thinned(self, context: Context, state: State, go: Lanes) -> State:
         system, memory, t = context.system, state.memory, state.due
         none, (window, threshold) = system.kernel.reactions, memory.thinning
-        actual = system.propensities(state.x, t)
-        sound = xla.total(actual) < jnp.inf
         proposed = memory.reaction < none
+        actual = system.propensities(state.x, jnp.where(proposed, t, just_before(t, state.t)))
+        sound = xla.total(actual) < jnp.inf
         accepted = xla.stage_mask(
             lambda: go & sound & proposed & (xla.pick(actual, memory.reaction) > threshold)
         )

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from jaxtau import xla
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.steppers.base import Context, State
 from jaxtau.steppers.leap import FixedStep, Leap, clamp, firings
@@ -23,4 +24,6 @@ class Midpoint(FixedStep):
         # A law need only be valid on the lattice, so a negative value here counts as zero.
         rates = jnp.maximum(system.raw_propensities(middle, state.t + h / 2), 0)
         fired = firings(context.stream, state.ticks, rates * h)
-        return Leap(*clamp(system.kernel.leap(state.x, fired)))
+        x, exited = clamp(system.kernel.leap(state.x, fired))
+        # If the drift alone would cross zero, the rates at ρ mean nothing, and can freeze the path.
+        return Leap(x, exited | (xla.smallest(2 * middle - state.x) < -1e-9))

@@ -1,0 +1,1 @@
+"""Published results reproduced, and benchmarks. Run one as `python -m experiments.<name>`."""

@@ -1,0 +1,40 @@
+"""From a new process to a first result, and the number of paths that repays the wait."""
+
+import numpy as np
+
+import jaxtau as jt
+from experiments.benchmarks import peers
+from experiments.common import race, table, timed
+
+_FIRST_RESULT = """
+import time
+began = time.perf_counter()
+import numpy as np, jaxtau as jt
+imported = time.perf_counter()
+jt.simulate(jt.example("sir"), np.linspace(0, 250, 11), 1000, seed=0)
+print(imported - began, time.perf_counter() - imported)
+"""
+
+
+def run(settings):
+    starts = [
+        timed(lambda: peers.in_new_process(_FIRST_RESULT)) for _ in range(settings.size(5, 1))
+    ]
+    (importing, first_call, _), whole = min(starts, key=lambda start: start[1])
+    row = [importing, first_call, whole]
+    table("Seconds to 1,000 SIR paths", ["import", "first call", "whole process"], [row])
+    rows, cases = [], [("sir", 250.0, 16384), ("gene", 1.0, 4096), ("lotka_volterra", 10.0, 2048)]
+    for name, end, paths in settings.size(cases, [("sir", 250.0, 512)]):
+        model, times = jt.example(name), np.linspace(0, end, 11)
+
+        def ours(model=model, times=times, paths=paths):
+            return jt.simulate(model, times, paths, seed=0, threads=1)
+
+        _, cold = timed(ours)
+        contenders = {"ours": ours} | peers.rebop_contenders(model, end, 11, paths // 4)
+        _, seconds = race(contenders, settings.size(5, 1))
+        compiling = cold - seconds["ours"]
+        saved = (4 * peers.rebop_seconds(seconds) - seconds["ours"]) / paths
+        rows.append([name, compiling, f"{compiling / saved:,.0f}" if saved > 0 else "never"])
+    header = ["model", "seconds compiling", "paths to overtake rebop's kernel"]
+    table("One thread, with compilation counted", header, rows)

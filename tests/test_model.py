@@ -1,0 +1,193 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxtau as jt
+from jaxtau.model import expression as ex
+from jaxtau.model.parser import parse_equation, parse_expression
+from jaxtau.model.printer import equation_text, expression_text
+from jaxtau.model.values import evaluator
+from tests.checks import network
+
+
+def value(node, **names):
+    return float(evaluator({k: np.float64(v) for k, v in names.items()}, 0.0)(node))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2 + 3 * 4 - 1 - 1", 12),
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2**-1 * 4", 2),
+        ("8 / 4 / 2 * 3", 3),
+        ("-7 % 3", 2),
+        ("1e3 + .5", 1000.5),
+        ("1 < 2 < 2", 0),
+        ("not 1 > 2 and (0 or 3)", 1),
+        ("(2 >= 1) + (1 != 1)", 1),
+        ("piecewise(1, 0, 2, 1, 3)", 2),
+        ("if(0, 1, 5) + max(1, 7, 2) + factorial(4)", 36),
+        ("ln(exp(2)) × 3 − 1", 5),
+    ],
+)
+def test_expressions(text, expected):
+    assert value(parse_expression(text)) == pytest.approx(expected)
+
+
+def formulas(leaves=("a", "b", "2", "0.5", "3")):
+    def extend(inner):
+        pair = st.tuples(inner, st.sampled_from(["+", "-", "*", "/", "%"]), inner).map(" ".join)
+        return (
+            pair
+            | inner.map("({})".format)
+            | inner.map("-{}".format)
+            | inner.map("abs({})**2".format)
+        )
+
+    return st.recursive(st.sampled_from(leaves), extend, max_leaves=10)
+
+
+@settings(max_examples=400)
+@given(formulas())
+def test_arithmetic_agrees_with_python_and_survives_printing(text):
+    try:
+        expected = eval(text, {"a": 1.7, "b": -0.3})
+    except (ZeroDivisionError, OverflowError):
+        return
+    tree = parse_expression(text)
+    assert value(tree, a=1.7, b=-0.3) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+    assert value(parse_expression(expression_text(tree)), a=1.7, b=-0.3) == value(
+        tree, a=1.7, b=-0.3
+    )
+
+
+@settings(max_examples=1500)
+@given(st.text("ab12 .e+-*/^%()<>=!&|,`∅µ²\n", max_size=14) | st.text(max_size=8))
+def test_any_text_is_read_back_or_refused_cleanly(text):
+    for parse, write in (
+        (parse_expression, expression_text),
+        (parse_equation, lambda s: equation_text(*s)),
+    ):
+        try:
+            parsed = parse(text)
+        except jt.InputError:
+            continue
+        assert parse(write(parsed)) == parsed
+
+
+sides = st.dictionaries(st.text("abµ_ ().1+->", min_size=1), st.integers(1, 9), max_size=3)
+
+
+@given(sides, sides)
+def test_equations_survive_printing(left, right):
+    pair = tuple(left.items()), tuple(right.items())
+    assert parse_equation(equation_text(*pair)) == pair
+
+
+@pytest.mark.parametrize(
+    "text", ["(" * 10**5 + "1" + ")" * 10**5, "-" * 10**5 + "1", "2^" * 10**5 + "2", "1/" * 10**5 + "2"],
+    ids=["brackets", "signs", "powers", "quotients"],
+)  # fmt: skip
+def test_deep_expressions_are_refused(text):
+    with pytest.raises(jt.InputError, match="levels deep"):
+        parse_expression(text)
+
+
+def test_the_limits_leave_room_for_long_sums_and_stop_explosions():
+    assert value(parse_expression(" + ".join(["2 * a"] * 20_000)), a=1) == 40_000
+    deep = "abs(" * (ex.MAX_DEPTH - 5) + "X" + ")" * (ex.MAX_DEPTH - 5)
+    assert network({"X": 1}, jt.Reaction("X -> 0", propensity=deep)).kernel.reactions == 1
+    doubling = {f"o{i + 1}": f"sin(o{i}) + cos(o{i})" for i in range(60)} | {"o0": "X"}
+    with pytest.raises(jt.InputError, match="operations"):
+        network({"X": 1}, observables=doubling)
+
+
+def test_ways_to_write_one_reaction_are_one_reaction():
+    """Pitfall 23."""
+
+    def structure(*args, **law):
+        return network({"A": 1, "B": 0}, jt.Reaction(*args, **law), parameters={"k": 1}).structure
+
+    assert (
+        structure("A -> B + B", "k")
+        == structure("A→2B", "k")
+        == structure("A -> 2*B", propensity="A*k")
+    )
+    assert (
+        structure("A + A -> 0", "k")
+        == structure("2 A -> ∅", propensity="k*A*(A-1)")
+        == structure("2A->", "k")
+    )
+    assert structure("2 A -> 0", "k") != structure("2 A -> 0", propensity="k*A*A")
+
+
+def test_a_users_names_win_over_built_in_ones():
+    values = {
+        "t": 2,
+        "pi": 3,
+        "lambda": 5,
+        "gamma": 7,
+        "exp": 11,
+        "out": "t*pi*lambda*gamma*exp*exp(0)*E*I",
+    }
+    assert network({"E": 1, "I": 13}, parameters=values).parameters["out"] == 30030
+    assert network({"X": 1}, parameters={"out": "pi"}).parameters["out"] == math.pi
+
+
+def test_definitions_resolve_in_any_order_and_follow_overrides():
+    """Pitfalls 22 and 24."""
+    model = network(
+        {"X": "0.3 / 0.1", "Y": "8 * k"}, parameters={"k": "2 * h", "h": "b / 4", "b": 1}
+    )
+    assert dict(model.species) == {"X": 3, "Y": 4}
+    assert (
+        model.values({"b": 3}).named["Y"] == model.replace(parameters={"b": 3}).species["Y"] == 12
+    )
+    assert network({"X": 0.3 / 0.1}).species["X"] == 3
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jt.Reaction("A + B", 1), "exactly one arrow"),
+        (lambda: jt.Reaction("A <-> B", 1), "two reactions"),
+        (lambda: jt.Reaction("A + -> B", 1), r"Cannot read 'A \+'"),
+        (lambda: jt.Reaction("A B -> C", 1), "Cannot read 'A B'"),
+        (lambda: jt.Reaction("1.5 A -> B", 1), "coefficient 1.5"),
+        (lambda: jt.Reaction("A -> B"), "either rate="),
+        (lambda: jt.Reaction("A -> B", 1, propensity=1), "not both"),
+        (lambda: jt.Reaction("A -> B", "k *"), "'A -> B'.*character 4"),
+        (lambda: jt.Reaction("A -> B", "__import__('os')"), "Unknown function"),
+        (lambda: jt.Reaction("A -> B", "k.real"), "expected an operator"),
+        (lambda: network({"Prey": 1}, ("Pray -> 0", 1)), "Did you mean 'Prey'"),
+        (lambda: network({"A": 1}, ("A -> 0", "kk"), parameters={"k": 1}), "Did you mean 'k'"),
+        (lambda: network({"Ab": 1}, ("Ab -> 0", lambda x: x["AB"])), "Did you mean 'Ab'"),
+        (lambda: network({"A": 1}, ("A -> 0", lambda x: 1 if x["A"] else 0)), "jnp.where"),
+        (lambda: network({"A": 1}, ("A -> 0", -1)), "'A -> 0' is -1"),
+        (lambda: network({"A": 1}, ("A -> 0", math.nan)), "'A -> 0' is nan"),
+        (lambda: network({"A": 2.5}), "'A' is 2.5"),
+        (lambda: network({"A": -1}), "'A' is -1"),
+        (lambda: network({"A": 2**31}), "from 0 to 2,147,483,647"),
+        (lambda: network({"A": 1}, parameters={"A": 1}), "both species and parameters"),
+        (lambda: network({"A": 1}, observables={"u": "v", "v": "u"}), "depend on each other"),
+        (lambda: network({"Ab": 1}, events=[jt.Event("t > 1", {"ab": 0})]), "Did you mean 'Ab'"),
+        (lambda: jt.Network({"A": 1}, reactions=["A -> 0"]), "list of jaxtau.Reaction"),
+        (lambda: jt.example("SIRR"), "Did you mean 'sir'"),
+    ],
+)
+def test_bad_models_are_named(make, message):
+    with pytest.raises(jt.InputError, match=message):
+        make()
+
+
+def test_a_network_refuses_changes_and_pickles():
+    sir = jt.example("sir")
+    with pytest.raises(TypeError, match="replace"):
+        sir.parameters["beta"] = 1
+    assert pickle.loads(pickle.dumps(sir)).kernel is sir.kernel

@@ -1,0 +1,67 @@
+"""The package's layering, and the code in its manual."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxtau
+
+ROOT = Path(__file__).parents[1]
+# A module may import those in its own layer and below.
+LAYERS = [
+    ("__init__", "__main__", "cli", "plot"),
+    ("formats",),
+    ("inference",),
+    ("gradients",),
+    ("estimators",),
+    ("engine",),
+    ("steppers",),
+    ("deterministic",),
+    ("model", "random"),
+    ("results", "xla", "arrays", "errors", "version"),
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+
+
+def upward_imports(source, own):
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, _, rest in (
+                f"{prefix}{alias.name}".partition(".") for alias in node.names
+            ):
+                part = rest.partition(".")[0]
+                lazy = node not in tree.body and part in ("formats", "plot")
+                if package == "jaxtau" and DEPTH.get(part, -1) < DEPTH[own] and not lazy:
+                    yield part
+
+
+def test_imports_run_down_the_layers():
+    assert list(upward_imports("from jaxtau.engine.loop import x", "steppers")) == ["engine"]
+    for path in (ROOT / "jaxtau").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxtau").parts[0].removesuffix(".py")
+        assert not list(upward_imports(path.read_text(encoding="utf-8"), own)), path
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert not [name for name in jaxtau.__all__ if not re.search(rf"\b{name}\b", manual)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for name, body in re.findall(r"```toml\n# (\S+)\n(.*?)```", text, re.S):
+        Path(name).write_text(body, encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(code, names)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
