@@ -82,7 +82,7 @@ def timed(function):
 
 
 def race(contenders, repeats):
-    """Each function's result and best time, warm. They take turns, so that all see the same load."""
+    """Each function's result and best time, warm. They take turns, to see the same load."""
     results = {name: function() for name, function in contenders.items()}
     rounds = [{name: timed(f)[1] for name, f in contenders.items()} for _ in range(repeats)]
     return results, {name: min(seconds[name] for seconds in rounds) for name in contenders}

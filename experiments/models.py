@@ -8,3 +8,19 @@ def chain(species, molecules=1000):
     counts = {f"X{i}": molecules * (i == 0) for i in range(species)}
     reactions = [jt.Reaction(f"X{i} -> X{i + 1}", rate="k") for i in range(species - 1)]
     return jt.Network(counts, {"k": 1.0}, reactions, name=f"Chain of {species}")
+
+
+def holding_company(units=200):
+    """Moraes, section 3.3.5: business units feed one large account. E Y(3) is 97,635.64."""
+    names = [f"X{i}" for i in range(units)]
+    reactions = [jt.Reaction(f"0 -> {name}", rate="k") for name in names]
+    reactions += [jt.Reaction(f"{name} -> Y", rate="c") for name in names]
+    reactions += [jt.Reaction("Y -> 0", rate="a"), jt.Reaction("Y -> 50 Y", rate="b")]
+    counts, rates = dict.fromkeys(names, 1) | {"Y": 100_000}, {"k": 1, "c": 1, "a": 0.5, "b": 0.01}
+    return jt.Network(counts, rates, reactions, name="Holding company")
+
+
+def small_sir(people=100, r0=3.0):
+    """An epidemic from one case, with a mean infectious period of 1."""
+    rates, counts = {"beta": r0 / people, "gamma": 1.0}, {"S": people - 1}
+    return jt.example("sir").replace(parameters=rates, initial=counts)

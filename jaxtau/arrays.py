@@ -68,3 +68,22 @@ def number_between(value: Any, what: str, low: float = 0.0, high: float = math.i
         limit = f"between {low:g} and {high:g}" if high < math.inf else f"above {low:g}"
         raise InputError(f"{what} must be a finite number {limit}, not {value!r}.")
     return float(number)
+
+
+def just_after(t: Array) -> Array:
+    """The next float. XLA flushes the subnormal ones to zero."""
+    return jax.numpy.where(t == 0, 1e-300, jax.numpy.nextafter(t, jax.numpy.inf))
+
+
+def just_before(t: Array, earlier: Array) -> Array:
+    """Where to check a rate on an interval that ends at `t`. At `t`, a zero could round below 0."""
+    return t - 1e-6 * (t - earlier)
+
+
+def as_caller_dtype(x: Any) -> Any:
+    """A 64-bit JAX array, narrowed if the caller's 64-bit mode is off. NumPy's stay as they are."""
+    if not isinstance(x, jax.Array):
+        return x
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    with jax.enable_x64(True):
+        return x.astype(dtype)

@@ -19,11 +19,15 @@ class ByName(dict[str, Any]):
         raise unknown_name("name", name, self)
 
 
-jax.tree_util.register_pytree_node(
-    ByName,
-    lambda values: (list(values.values()), tuple(values)),
-    lambda names, values: ByName(zip(names, values, strict=True)),
-)
+def _flatten(values: ByName) -> tuple[Any, Any]:
+    return list(values.values()), tuple(values)
+
+
+def _unflatten(names: Any, values: Any) -> ByName:
+    return ByName(zip(names, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(ByName, _flatten, _unflatten)
 
 
 def time_index(times: Any, time: float | None) -> int:

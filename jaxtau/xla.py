@@ -125,7 +125,7 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
         last = jnp.where(probe > probe + 1, jnp.zeros_like(filled[-1]), filled[-1])
         given = iter([*filled[:-1], last])
         inputs = [next(given) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
-        return function(*tree.unflatten(inputs))
+        return function(*jax.tree.unflatten(tree, inputs))
 
     filled = lax.optimization_barrier([jnp.asarray(x) for x in leaves if jnp.size(x)])
     return _marked(jax.jit(using_every_input)(*filled), xla_cpu_small_call="true")
@@ -175,7 +175,7 @@ def first_true(rows: Array) -> Array:
     return fold(jnp.minimum, jnp.where(rows, index, len(rows)), len(rows))
 
 
-def take(table: Array, index: Any) -> Array:
+def take(table: Any, index: Any) -> Array:
     """`table[index]`, for indices known to be in range."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -208,16 +208,18 @@ def put_rows(table: Array, index: Array, rows: Array) -> Array:
     return lax.fori_loop(0, len(index), lambda i, t: set_row(t, row(index, i), row(rows, i)), table)
 
 
-def add_rows(table: Array, index: Any, rows: Array) -> Array:
-    """`table.at[index].add(rows)`."""
-    if not is_fused():
-        return table.at[index].add(rows, mode="promise_in_bounds")
+def add_rows(table: Array, index: Any, rows: Array, maximum: bool = False) -> Array:
+    """`table.at[index].add(rows)`, or `.max(rows)`."""
     if not len(index):
         return table
+    if not is_fused():
+        at = table.at[index]
+        return (at.max if maximum else at.add)(rows, mode="promise_in_bounds")
+    combine = jnp.maximum if maximum else jnp.add
 
     def add(i: Array, table: Array) -> Array:
         at = row(jnp.asarray(index), i)
-        return set_row(table, at, stage(lambda: row(table, at) + row(rows, i)))
+        return set_row(table, at, stage(lambda: combine(row(table, at), row(rows, i))))
 
     return lax.fori_loop(0, len(index), add, table)
 

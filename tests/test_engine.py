@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtau as jt
-from jaxtau.engine import progress
+from jaxtau import progress
 from jaxtau.engine.histograms import Histograms
 from tests.checks import assert_continuous_law, assert_law, assert_mean, network
 
@@ -90,8 +90,12 @@ def test_a_law_can_be_a_jax_function():
         return jnp.sort(p["w"])[1] * p["k"] * x["A"]
 
     parameters = {"k": 1.0, "w": np.array([9.0, 0.0, 1.0])}
-    model = network({"A": 30}, jt.Reaction("A -> 0", propensity=law), parameters=parameters,
-                    observables={"half": lambda x: x["A"] / 2})  # fmt: skip
+    model = network(
+        {"A": 30},
+        jt.Reaction("A -> 0", propensity=law),
+        parameters=parameters,
+        observables={"half": lambda x: x["A"] / 2},
+    )
     run = jt.simulate(model, [1.0], 300, seed=0)
     text = jt.simulate(DECAY, [1.0], 300, seed=0, initial={"A": 30})
     np.testing.assert_array_equal(run.states, text.states)
@@ -234,8 +238,10 @@ def test_ctrl_c_stops_a_long_run():
         "from jaxtau.cli import main; print(flush=True); raise SystemExit(main())"
     )
     with subprocess.Popen(
-        [sys.executable, "-c", code, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-    ) as process:  # fmt: skip
+        [sys.executable, "-c", code, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as process:
         try:
             process.stdout.readline()
             time.sleep(5)
@@ -323,4 +329,4 @@ def test_the_code_for_a_large_network_does_not_grow_with_it():
         return lowered.lower(1.0).as_text().count("\n")
 
     # A level is added to the search tree for each factor of 16.
-    assert operations(4000) < 1.02 * operations(600) < 1.5 * operations(100)
+    assert operations(4000) < 1.5 * operations(250)

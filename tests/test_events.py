@@ -124,7 +124,7 @@ def test_a_condition_on_time_and_counts_together():
 @pytest.mark.parametrize(
     ("events", "message"),
     [
-        ([E("t > 1", {"X": "X + 0.5"}, name="dose")], "OFF_LATTICE.*dose"),
+        ([E("t > 1", {"X": "X + 0.5"}, name="dose")], "BAD_ASSIGNMENT.*dose"),
         ([E("X == 0", {"X": 1}), E("X == 1", {"X": 0})], "EVENT_FAILED.*triggering itself"),
         ([E("t % 0.2 > 0.1", {"X": 1}, delay=9, capacity=3)], "EVENT_FAILED.*capacity"),
     ],

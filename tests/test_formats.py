@@ -142,9 +142,11 @@ def test_networks_survive_saving(tmp_path, model):
 
 
 AWKWARD = network(
-    {"=1+1": 30, "time": 0, "a/b$": 2}, ("`=1+1` -> time", "k"), parameters={"k": 1.0},
+    {"=1+1": 30, "time": 0, "a/b$": 2},
+    ("`=1+1` -> time", "k"),
+    parameters={"k": 1.0},
     observables={"status": "2 * time"},
-)  # fmt: skip
+)
 
 
 @pytest.fixture(scope="module")

@@ -91,9 +91,10 @@ def test_equations_survive_printing(left, right):
 
 
 @pytest.mark.parametrize(
-    "text", ["(" * 10**5 + "1" + ")" * 10**5, "-" * 10**5 + "1", "2^" * 10**5 + "2", "1/" * 10**5 + "2"],
+    "text",
+    ["(" * 10**5 + "1" + ")" * 10**5, "-" * 10**5 + "1", "2^" * 10**5 + "2", "1/" * 10**5 + "2"],
     ids=["brackets", "signs", "powers", "quotients"],
-)  # fmt: skip
+)
 def test_deep_expressions_are_refused(text):
     with pytest.raises(jt.InputError, match="levels deep"):
         parse_expression(text)

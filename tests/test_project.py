@@ -20,7 +20,17 @@ LAYERS = [
     ("steppers",),
     ("deterministic",),
     ("model", "random"),
-    ("results", "xla", "arrays", "errors", "version"),
+    (
+        "results",
+        "derivatives",
+        "status",
+        "progress",
+        "memory",
+        "xla",
+        "arrays",
+        "errors",
+        "version",
+    ),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

@@ -97,7 +97,8 @@ def test_poisson_far_tails_are_sane_and_tiny_rates_keep_their_probability():
     drawn = np.asarray(quantile(xla.Target.FUSED, u, rate))
     assert np.all(np.diff(drawn) >= 0)
     # The skew adds up to 1/3 + w^2/6 = 7.1 to the normal quantile, and rounding up to 1.
-    assert np.all(abs(drawn - rate - stats.norm.ppf(u) * rate**0.5) < 9 + 1e-5 * rate**0.5)
+    normal = np.maximum(rate + stats.norm.ppf(u) * rate**0.5, 0)
+    assert np.all(abs(drawn - normal) < 9 + 1e-5 * rate**0.5)
     u, rate = 1 - np.array([0.999e-12, 1.001e-12, 2.0**-53]), np.array([1e-12, 1e-12, 0])
     assert quantile(xla.Target.PLAIN, u, rate).tolist() == [1, 0, 0]
 

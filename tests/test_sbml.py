@@ -72,14 +72,18 @@ def test_laws_see_concentrations_and_counts_are_amounts(load):
 def test_assignments_rules_functions_and_local_parameters(load):
     """Pitfalls 23 and 24."""
     local = '<listOfLocalParameters><localParameter id="b" value="7"/></listOfLocalParameters>'
-    model = load(document(
-        parameters={"k": None, "h": None, "b": 4, "total": None, "r_b": 0},
-        FunctionDefinitions=f'<functionDefinition id="f">{math("lambda(b, k, b - k)")}</functionDefinition>',
-        Species=AB,
-        InitialAssignments=setting("initialAssignment", "k", "2 * h") + setting("initialAssignment", "h", "b / 4"),
-        Rules=setting("assignmentRule", "total", "A + B / 2 + 0 * r"),
-        Reactions=reaction(["A"], ["B", "B"], "f(b, k) * A", local=local),
-    ))  # fmt: skip
+    model = load(
+        document(
+            parameters={"k": None, "h": None, "b": 4, "total": None, "r_b": 0},
+            FunctionDefinitions=f'<functionDefinition id="f">{math("lambda(b, k, b - k)")}'
+            "</functionDefinition>",
+            Species=AB,
+            InitialAssignments=setting("initialAssignment", "k", "2 * h")
+            + setting("initialAssignment", "h", "b / 4"),
+            Rules=setting("assignmentRule", "total", "A + B / 2 + 0 * r"),
+            Reactions=reaction(["A"], ["B", "B"], "f(b, k) * A", local=local),
+        )
+    )
     assert model.stoichiometry.tolist() == [[-1, 2]] and rates(model) == [150]
     assert model.values({"b": 8}).named["k"] == 4
     assert np.all(jt.simulate(model, [0.1, 1.0], 20)["total"] == 30)
@@ -89,8 +93,14 @@ def test_boundary_species_and_conversion_factors(load):
     listed = species("A", 3, 'boundaryCondition="true"') + species("B", 0, 'conversionFactor="n"')
     listed += species("C") + species("Medium", 0.5, 'constant="true"')
     half = '<speciesReference species="B" stoichiometry="0.5"/>'
-    model = load(document(parameters={"n": 4, "all": 3}, model='conversionFactor="all"', Species=listed,
-                          Reactions=reaction(["A"], [half, "C"], "A * Medium")))  # fmt: skip
+    model = load(
+        document(
+            parameters={"n": 4, "all": 3},
+            model='conversionFactor="all"',
+            Species=listed,
+            Reactions=reaction(["A"], [half, "C"], "A * Medium"),
+        )
+    )
     assert model.stoichiometry.tolist() == [[0, 2, 3]] and rates(model) == [1.5]
     with pytest.raises(jt.InputError, match="cannot be set"):
         model.values({"n": 2})
@@ -122,8 +132,11 @@ def test_mathml(load, formula, expected):
 
 def test_molar_units(load):
     def text(amount):
-        return document(model='substanceUnits="mole"', Species=species("A", amount),
-                        Reactions=reaction(["A", "A"], [], "2 * A^2"))  # fmt: skip
+        return document(
+            model='substanceUnits="mole"',
+            Species=species("A", amount),
+            Reactions=reaction(["A", "A"], [], "2 * A^2"),
+        )
 
     with pytest.warns(jt.JaxtauWarning, match="moles") as caught:
         assert load(text(3)).species["A"] == 3
@@ -146,29 +159,77 @@ BOMB += f'<functionDefinition id="f0">{math("lambda(x, x + x)")}</functionDefini
     ("text", "message"),
     [
         (document(Species=AB, Rules=setting("rateRule", "A", "1")), "rateRule for 'A'"),
-        (document(Species=AB, Rules=f"<algebraicRule>{math('A - B')}</algebraicRule>"), "algebraicRule"),
-        (document(version=1, Species=AB, Reactions=reaction(["A"], [], "A", 'fast="true"')), "'r'.*fast"),
+        (
+            document(Species=AB, Rules=f"<algebraicRule>{math('A - B')}</algebraicRule>"),
+            "algebraicRule",
+        ),
+        (
+            document(version=1, Species=AB, Reactions=reaction(["A"], [], "A", 'fast="true"')),
+            "'r'.*fast",
+        ),
         (document(Species=AB, Reactions=reaction(["A"], [], "delay(A, 1)")), "'r'.*delay"),
         (document(Species=AB, Reactions=reaction(["A"], [], "rateOf(A)")), "'r'.*rateOf"),
         (document(Species=AB, Reactions='<reaction id="r"/>'), "'r'.*kineticLaw"),
         (document(Species=AB, Reactions=reaction(["A"], [], "t * A")), "Unknown id 't'"),
-        (document(parameters={"k": None}, Species=AB, Reactions=reaction(["A"], [], "k")), "'k'.*no value"),
-        (document(Species=AB, Reactions=DECAY.replace('"A"/', '"A" stoichiometry="1.5"/')), "whole number"),
-        (document(Species=AB, Reactions=DECAY.replace('"A"/', '"A" stoichometry="2"/')), "stoichometry"),
+        (
+            document(parameters={"k": None}, Species=AB, Reactions=reaction(["A"], [], "k")),
+            "'k'.*no value",
+        ),
+        (
+            document(Species=AB, Reactions=DECAY.replace('"A"/', '"A" stoichiometry="1.5"/')),
+            "whole number",
+        ),
+        (
+            document(Species=AB, Reactions=DECAY.replace('"A"/', '"A" stoichometry="2"/')),
+            "stoichometry",
+        ),
         (document(Species=species("A", "1,5")), "initialAmount"),
-        (document(2, Species='<species id="A" compartment="c" initialAmount="1"/>', Reactions=DECAY), "hasOnlySubstanceUnits"),
-        (document(root='xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true"'), "'qual'"),
+        (
+            document(
+                2, Species='<species id="A" compartment="c" initialAmount="1"/>', Reactions=DECAY
+            ),
+            "hasOnlySubstanceUnits",
+        ),
+        (
+            document(
+                root='xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" '
+                'qual:required="true"'
+            ),
+            "'qual'",
+        ),
         (document(Species=AB)[:-20], "not valid XML"),
         ("<COPASI/>", "not SBML"),
-        ('<!DOCTYPE sbml [<!ENTITY a "x"><!ENTITY b "&a;&a;">]>' + document(Species=AB), "entity 'a'"),
+        (
+            '<!DOCTYPE sbml [<!ENTITY a "x"><!ENTITY b "&a;&a;">]>' + document(Species=AB),
+            "entity 'a'",
+        ),
         ('<!DOCTYPE sbml [<!ENTITY a SYSTEM "other.txt">]>' + document(Species=AB), "entity 'a'"),
         ('<!DOCTYPE sbml SYSTEM "other.dtd">' + document(Species=AB), "not fetched"),
-        (document(Species=AB, Reactions=DECAY.replace("<ci> A </ci>", "<apply><abs/>" * 50_000 + "<ci>A</ci>" + "</apply>" * 50_000)), "deep"),
-        (document(Species=AB, Reactions=DECAY.replace("<ci> A </ci>", f"<apply><plus/>{'<ci>A</ci>' * 50_000}</apply>")), "operands"),
-        (document(FunctionDefinitions=BOMB, Species=AB, Reactions=reaction(["A"], [], "f40(A)")), "operations"),
+        (
+            document(
+                Species=AB,
+                Reactions=DECAY.replace(
+                    "<ci> A </ci>", "<apply><abs/>" * 50_000 + "<ci>A</ci>" + "</apply>" * 50_000
+                ),
+            ),
+            "deep",
+        ),
+        (
+            document(
+                Species=AB,
+                Reactions=DECAY.replace(
+                    "<ci> A </ci>", f"<apply><plus/>{'<ci>A</ci>' * 50_000}</apply>"
+                ),
+            ),
+            "operands",
+        ),
+        (
+            document(FunctionDefinitions=BOMB, Species=AB, Reactions=reaction(["A"], [], "f40(A)")),
+            "operations",
+        ),
     ],
     ids=lambda value: value if len(value) < 30 and "<" not in value else "",
-)  # fmt: skip
+)
 def test_what_is_not_simulated_is_refused_by_name(load, text, message):
     with pytest.raises(jt.InputError, match=message):
         load(text)
@@ -187,7 +248,9 @@ def test_every_level_loads(load, level):
 def test_hierarchical_models_are_flattened(load, tmp_path):
     import antimony
 
-    source = "model m(x)\n x => ; k*x; k = 2; x = 5\nend\nmodel *top()\n a: m(u); b: m(v); v = 7\nend"
+    source = (
+        "model m(x)\n x => ; k*x; k = 2; x = 5\nend\nmodel *top()\n a: m(u); b: m(v); v = 7\nend"
+    )
     antimony.loadAntimonyString(source)
     text = antimony.getCompSBMLString("top")
     assert "comp:submodel" in text
@@ -202,7 +265,8 @@ def test_a_submodel_in_another_file(load, tmp_path):
     root = (
         'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
     )
-    inner = '<comp:listOfSubmodels><comp:submodel comp:id="s" comp:modelRef="e"/></comp:listOfSubmodels>'
+    inner = '<comp:submodel comp:id="s" comp:modelRef="e"/>'
+    inner = f"<comp:listOfSubmodels>{inner}</comp:listOfSubmodels>"
     outer = '<comp:externalModelDefinition comp:id="e" comp:source="part.xml"/>'
     outer = f"<comp:listOfExternalModelDefinitions>{outer}</comp:listOfExternalModelDefinitions>"
     text = document(root=root).replace("</model>", f"{inner}</model>{outer}")

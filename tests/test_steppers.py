@@ -12,7 +12,8 @@ from tests.checks import BOUND, assert_law, assert_mean, counting_compilations, 
 
 EXACT = [jt.Direct(), jt.FirstReaction(), jt.NextReaction()]
 LEAPS = [jt.Euler(0.002), jt.Midpoint(0.01), jt.Trapezoidal(0.01)]
-ALL = EXACT + LEAPS
+SWITCHING = [jt.Adaptive(), jt.Hybrid(0.002), jt.Mixed(0.002)]
+ALL = [*EXACT, *LEAPS, *SWITCHING, jt.Implicit(0.002)]
 clamps = pytest.mark.filterwarnings("ignore:.*below zero")
 
 
@@ -69,9 +70,16 @@ class TestEveryStepper:
         other = PARTS.replace(parameters={"inflow": 1.0})
         with counting_compilations() as compiled:
             run = jt.simulate(
-                other, [0.5, 1, 1.5], 500, method=jax.tree.map(lambda v: v / 2, method), seed=9,
-                parameters={"k": 0.5}, initial={"X": 2000}, start=0.25, max_steps=10**6,
-            )  # fmt: skip
+                other,
+                [0.5, 1, 1.5],
+                500,
+                method=jax.tree.map(lambda v: v / 2 if isinstance(v, float) else v, method),
+                seed=9,
+                parameters={"k": 0.5},
+                initial={"X": 2000},
+                start=0.25,
+                max_steps=10**6,
+            )
         assert not compiled
         assert_mean(run["X"][:, -1], 2000 * np.exp(-0.625), reference_error=0.2)
 

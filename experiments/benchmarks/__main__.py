@@ -16,6 +16,8 @@ BENCHMARKS = {
     "poisson": True,
     "features": True,
     "large": True,
+    "adaptive": True,
+    "accuracy": True,
     "cores": False,
     "cold": False,
     "memory": False,

@@ -12,7 +12,13 @@ from jaxtau.formats.models import example_names
 from jaxtau.steppers import STEPPERS
 from jaxtau.version import VERSION
 
-_SETTINGS = {"step": "the length of a leap", "theta": "where a trapezoidal leap is split"}
+_SETTINGS: dict[str, tuple[type, str]] = {
+    "step": (float, "the length of a leap, or of the mesh's step"),
+    "theta": (float, "where a trapezoidal leap is split"),
+    "epsilon": (float, "the relative change allowed in an adaptive leap"),
+    "exit_probability": (float, "the chance allowed that a hybrid or mixed leap goes negative"),
+    "rule": (str, "species or propensity for adaptive; cost or pareto for mixed"),
+}
 
 
 def _numbers(text: str) -> list[float]:
@@ -51,8 +57,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="default: drawn, and printed")
     add("--max-steps", type=float, metavar="N", help="flag a path after this many steps")
     add("--threads", type=int, metavar="N", help="default: every core")
-    for name, meaning in _SETTINGS.items():
-        add(f"--{name.replace('_', '-')}", type=float, help=meaning)
+    for name, (kind, meaning) in _SETTINGS.items():
+        add(f"--{name.replace('_', '-')}", type=kind, help=meaning)
     _add_files(parser)
 
 

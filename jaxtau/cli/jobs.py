@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.cli.reports import report
-from jaxtau.engine.request import MAX_OUTPUTS
 from jaxtau.engine.simulate import simulate
 from jaxtau.engine.summarize import summarize
 from jaxtau.engine.trajectory import trajectory
@@ -27,6 +26,7 @@ from jaxtau.formats.files import (
 )
 from jaxtau.formats.models import example, example_names, load
 from jaxtau.model.network import Network
+from jaxtau.model.times import MAX_OUTPUTS
 from jaxtau.steppers import stepper_named
 
 FORMAT_VERSION = 1

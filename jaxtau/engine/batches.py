@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxtau import xla
 from jaxtau.engine.loop import Loop, Records, blank_loop, resume
-from jaxtau.engine.progress import Progress
+from jaxtau.engine.outcome import Outcome
 from jaxtau.engine.request import Request
-from jaxtau.engine.status import Outcome
+from jaxtau.progress import Progress
 
 T = TypeVar("T")
 
@@ -116,7 +116,7 @@ class _Worker:
                 fresh, finished, self.done[first] = False, bool(progress[0]), float(progress[1])
                 if not finished:
                     self._budget = budget * min(4, _SLICE / (time.perf_counter() - began))
-            records = Records(*map(np.asarray, loop.records))
+            records = jax.tree.map(np.asarray, loop.records)
             result = digest(Chunk.of(records, first, paths, len(self.request.times)))
         self._spare.put(loop)
         return result

@@ -6,16 +6,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtau import xla
-from jaxtau.arrays import MAX_COUNT, Counts, Lanes, is_count
-from jaxtau.engine.events import Agenda, Events
-from jaxtau.engine.status import Outcome, Status
+from jaxtau.arrays import MAX_COUNT, Counts, Lanes, is_count, just_before
+from jaxtau.engine.outcome import Outcome
+from jaxtau.model.events import Agenda, Events
 from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.random.bits import Stream
-from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, just_before
+from jaxtau.status import Status
+from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Mover:
 
     def _context(self, paths: Paths, horizon: Any = None) -> Context:
         stream = Stream.of(self.batch.seed, self.batch.first_path + paths.slot)
-        return Context(self.system(paths), stream, self.batch.start, horizon)
+        return Context(self.system(paths), stream, self.batch.start, horizon, self.batch.max_steps)
 
     def begin(self, slot: Lanes) -> Paths:
         """The paths at some places of the batch, at their start."""
@@ -193,6 +195,7 @@ class Mover:
             # A rate can turn negative between the times at which a stepper looks at it.
             late = just_before(output, state.t)
             lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
+            lapsed &= output > state.t
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
         spent = (state.ticks >= self.batch.max_steps) & (state.due <= self._target(paths, output))
         faulty = overflowed | ((stuck | spent) & ~stopped)
@@ -203,15 +206,20 @@ class Mover:
             bad = xla.first_true(~(system.propensities(state.x, when) < jnp.inf))
             value = xla.pick(raw, bad)
             negative = jnp.signbit(value) & ~jnp.isnan(value)
-            cause = jnp.where(negative, int(Status.NEGATIVE_PROPENSITY), int(Status.NAN_PROPENSITY))
-            cause = jnp.where(stuck, cause, int(Status.STEP_LIMIT))
             row = jnp.where(stuck, bad, xla.first_true(raw == xla.largest(raw)))
-            reaction = xla.take(jnp.append(self.kernel.order, -1), row)
-            flagged = paths._replace(
-                status=jnp.where(overflowed, int(Status.OVERFLOW), cause).astype(jnp.int32),
-                culprit=jnp.where(overflowed, xla.first_true(state.x == peak), reaction),
-                end_time=when,
-            )
+            reaction = xla.take(np.append(self.kernel.order, -1).astype(np.int32), row)
+            causes = [  # The first that holds.
+                (overflowed, Status.OVERFLOW, xla.first_true(state.x == peak)),
+                (xla.smallest(state.x) < 0, Status.OFF_LATTICE, xla.first_true(state.x < 0)),
+                (~stuck, Status.STEP_LIMIT, reaction),
+                (negative, Status.NEGATIVE_PROPENSITY, reaction),
+                (reaction >= 0, Status.NAN_PROPENSITY, reaction),
+            ]
+            status, culprit = jnp.full_like(paths.status, int(Status.STEP_FAILED)), reaction
+            for holds, cause, blamed in reversed(causes):
+                status = jnp.where(holds, int(cause), status)
+                culprit = jnp.where(holds, blamed, culprit)
+            flagged = paths._replace(status=status, culprit=culprit, end_time=when)
             return xla.where(faulty, flagged, paths)
 
         return xla.if_any(faulty, diagnose, paths)
@@ -223,7 +231,7 @@ class Mover:
 
 
 def valid_inputs(batch: Batch) -> Array:
-    """Whether each row of traced inputs is usable. Inputs that are not traced are checked sooner."""
+    """Whether each row of traced inputs is usable. Other inputs are checked sooner."""
     times = jnp.append(batch.start, batch.times)
     ordered = jnp.all(jnp.diff(times) >= 0) & jnp.all(jnp.isfinite(times))
     counts = is_count(batch.initial, jnp) & (batch.initial < MAX_COUNT + 0.5)

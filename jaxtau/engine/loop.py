@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxtau import xla
 from jaxtau.engine.lanes import Batch, Mover, Paths, Program
-from jaxtau.engine.status import Outcome
+from jaxtau.engine.outcome import Outcome
 from jaxtau.model.expression import Node
 
 MISSING = -1  # The count recorded for a path after it has failed.

@@ -8,7 +8,7 @@ import numpy as np
 class SampleMoments(NamedTuple):
     """The size and mean of a sample, and the sum of its squared deviations."""
 
-    count: int
+    size: int
     mean: Any
     squares: Any
 
@@ -22,13 +22,13 @@ class SampleMoments(NamedTuple):
 
     def merge(self, other: "SampleMoments") -> "SampleMoments":
         """The moments of both samples (Chan, Golub and LeVeque 1979)."""
-        count = self.count + other.count
+        size = self.size + other.size
         with np.errstate(invalid="ignore"):
             gap = other.mean - self.mean
-            squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
-            return SampleMoments(count, self.mean + gap * (other.count / count), squares)
+            squares = self.squares + other.squares + gap**2 * (self.size * other.size / size)
+            return SampleMoments(size, self.mean + gap * (other.size / size), squares)
 
     @property
     def variance(self) -> Any:
         """The unbiased sample variance; NaN for one sample."""
-        return self.squares / (self.count - 1) if self.count > 1 else self.squares * np.nan
+        return self.squares / (self.size - 1) if self.size > 1 else self.squares * np.nan

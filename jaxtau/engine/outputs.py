@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
 from jaxtau.engine.batches import Chunk
+from jaxtau.engine.outcome import Outcome, explain
 from jaxtau.engine.request import Request
-from jaxtau.engine.status import Outcome, explain
-from jaxtau.errors import SimulationError, TooLargeError, warn
+from jaxtau.errors import SimulationError, warn
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.values import Values, evaluator
@@ -64,38 +63,11 @@ def first_failure(request: Request, chunk: Chunk, remedy: str) -> SimulationErro
     return SimulationError(f"{explain(request.network, path, outcome)} {remedy}".strip())
 
 
-def warn_of_exits(request: Request, exits: int, paths: int) -> None:
+def warn_of_exits(request: Request, exits: Any, paths: Any) -> None:
     """Warn if any leap was clamped."""
-    if exits:
+    if exits and request.stepper.clamps:
         warn(
             f"{request.stepper} took a count below zero {exits:,} time(s), in {paths:,} of "
             f"{request.paths:,} paths. Those counts were set to zero, which biases the result. Use "
-            "a smaller step, or an exact method."
-        )
-
-
-def _free_memory() -> int:
-    """The memory left on this machine, or in its container or cluster job if that is less."""
-    free = psutil.virtual_memory().available
-    try:
-        with open("/proc/self/cgroup") as groups:
-            group = next(line[3:].strip() for line in groups if line.startswith("0::"))
-    except (OSError, StopIteration):
-        group = ""
-    parts = group.rstrip("/").split("/")
-    files = [f"/sys/fs/cgroup{'/'.join(parts[: n + 1])}/memory.max" for n in range(len(parts))]
-    for name in [*files, "/sys/fs/cgroup/memory/memory.limit_in_bytes"]:
-        try:
-            with open(name) as limit:
-                free = min(free, int(limit.read()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # No such limit.
-            continue
-    return free
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a result of `size` bytes that would not fit."""
-    if size > 2**26 and size > 0.8 * (free := _free_memory()):
-        raise TooLargeError(
-            f"{what} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. {remedy}"
+            "a smaller step, or a method that adapts, such as Adaptive()."
         )

@@ -10,52 +10,25 @@ import jax
 import numpy as np
 
 from jaxtau import xla
-from jaxtau.arrays import as_floats, is_traced, whole_number
+from jaxtau.arrays import as_floats, whole_number
 from jaxtau.engine.lanes import Batch, Program
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import unknown_name
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.functions import fusable
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.printer import expression_text
+from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.random.bits import MAX_PATHS, resolve_seed, seed_word
 from jaxtau.steppers import resolve_stepper
 from jaxtau.steppers.base import Stepper
 
 DEFAULT_MAX_STEPS = 10**10
-MAX_OUTPUTS = 10**8
 
 _BATCH_BYTES = 2**25  # What one thread's batch of outputs may take on a CPU.
 _BATCH_PATHS = 2**14
 _PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
-
-
-def check_times(times: Any, start: Any) -> tuple[Any, Any]:
-    """The output times as a vector, and the start. Needs 64-bit mode if they are traced."""
-    times, start = as_floats(times, "times"), as_floats(start, "start")
-    if times.ndim > 1 or not 0 < times.size <= MAX_OUTPUTS:
-        raise InputError(
-            f"times must be a number or a flat sequence of 1 to {MAX_OUTPUTS:,} numbers, but has "
-            f"shape {times.shape}."
-        )
-    if start.ndim or not (is_traced(start) or np.isfinite(start)):
-        raise InputError(f"start must be one finite number, not {start}.")
-    times = times.reshape(-1)
-    if not is_traced(times):
-        if not np.isfinite(times).all():
-            raise InputError(f"times must be finite, but holds {times[~np.isfinite(times)][0]}.")
-        if (drops := np.flatnonzero(np.diff(times) < 0)).size:
-            raise InputError(
-                f"times must be sorted, but times[{drops[0] + 1}] = {times[drops[0] + 1]:g} comes "
-                f"after {times[drops[0]]:g}."
-            )
-        if not is_traced(start) and times[0] < start:
-            raise InputError(
-                f"times begins at {times[0]:g}, before the start at {start:g}. Pass an earlier "
-                "start=, or later times."
-            )
-    return times, start
 
 
 def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str, ...]:
@@ -167,7 +140,7 @@ class Request:
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         """How the kernel is laid out."""
         can_fuse = self.network.kernel.fusable and (self.stop is None or fusable(self.stop))
-        return xla.choose_target(platform, can_fuse, outermost)
+        return xla.choose_target(platform, can_fuse and self.stepper.fusable, outermost)
 
     def lanes_for(self, paths: int, target: xla.Target) -> int:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""

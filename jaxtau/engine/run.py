@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtau.arrays import as_caller_dtype
 from jaxtau.engine.outputs import read_outputs
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.model import expression as ex
@@ -31,7 +32,8 @@ class Run(Result):
     Attributes:
         times: the output times.
         species: the names along the last axis of `states`.
-        states: (paths, times, species). A path that failed holds -1 from then on.
+        states: (paths, times, species). A path that failed holds -1 from then on, or NaN if
+            states are real.
         status: a `Status` for each path.
         stop_time: when each path met `stop=`: infinite if it never did, NaN if it failed.
         exact_steps, leaps: the work of each path; `steps` is their sum.
@@ -60,6 +62,11 @@ class Run(Result):
         """The exact steps and leaps of each path."""
         return self.exact_steps + self.leaps
 
+    @property
+    def _missing(self) -> Any:
+        first = self.states[..., 0]
+        return (first < 0) | (first != first)
+
     def _missing_species(self, observable: str) -> list[str]:
         read = ex.names_in(self.network.scope.observables[observable])
         return [name for name in read if name in self.network.species and name not in self.species]
@@ -85,7 +92,7 @@ class Run(Result):
             raise unknown_name("species or observable", name, self.names)
         node = self.network.scope.observables[name]
         series = {n: self[n] for n in ex.names_in(node) if n in self.species or n in self._series}
-        values, missing = Values(self._values, self.network.array_names), self.states[..., 0] == -1
+        values, missing = Values(self._values, self.network.array_names), self._missing
         result = read_outputs(node, series, values, slice(None), self.times, missing)
         return result if isinstance(result, np.ndarray) else as_caller_dtype(result)
 
@@ -98,12 +105,3 @@ class Run(Result):
             f"<Run: {paths:,} paths{f' ({failed:,} failed)' if failed else ''} at {times:,} times "
             f"by {self.method}; {', '.join(self.names):.200}>"
         )
-
-
-def as_caller_dtype(x: Any) -> Any:
-    """A traced 64-bit array, narrowed if the caller's 64-bit mode is off."""
-    if not isinstance(x, jax.core.Tracer):
-        return x
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
-    with jax.enable_x64(True):
-        return x.astype(dtype)

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.arrays import is_traced, under_jit
+from jaxtau.arrays import as_caller_dtype, is_traced, under_jit
 from jaxtau.engine.batches import Chunk, each_batch
 from jaxtau.engine.outputs import (
     chunk_series,
     chunk_values,
     first_failure,
-    require_memory,
     warn_of_exits,
 )
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
-from jaxtau.engine.run import Run, as_caller_dtype
+from jaxtau.engine.run import Run
 from jaxtau.engine.traced import run_traced
+from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.steppers.base import Stepper

@@ -12,9 +12,10 @@ from jaxtau.arrays import as_floats, is_traced, whole_number
 from jaxtau.engine.batches import Chunk, each_batch
 from jaxtau.engine.histograms import Histograms
 from jaxtau.engine.moments import SampleMoments
-from jaxtau.engine.outputs import chunk_values, first_failure, require_memory, warn_of_exits
+from jaxtau.engine.outputs import chunk_values, first_failure, warn_of_exits
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
 from jaxtau.errors import InputError
+from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.results import ByName, Result, time_index

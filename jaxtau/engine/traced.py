@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxtau.derivatives import one_by_one
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.lanes import Batch, Program, valid_inputs
 from jaxtau.engine.loop import MISSING, blank_loop, resume
 from jaxtau.engine.request import Request
-from jaxtau.engine.status import Status
 from jaxtau.errors import InputError, TooLargeError
+from jaxtau.status import Status
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -36,23 +36,8 @@ def _whole_batch(program: Program, paths: int, batch: Batch) -> Chunk:
 
 def run_batch(program: Program, paths: int, batch: Batch) -> Chunk:
     """Simulate an unpadded batch. Needs 64-bit mode."""
-
-    @jax.custom_batching.custom_vmap
-    def mappable(batch: Batch) -> Chunk:
-        with jax.enable_x64(True):
-            return _whole_batch(program, paths, batch)
-
-    @mappable.def_vmap
-    def one_by_one(size: int, mapped: Any, batch: Batch) -> tuple[Chunk, Any]:
-        # Each member already fills the lanes; batching the loop would only make them all wait.
-        def member(i: Any) -> Chunk:
-            return mappable(jax.tree.map(lambda x, m: x[i] if m else x, batch, mapped[0]))
-
-        with jax.enable_x64(True):
-            chunks = lax.map(member, jnp.arange(size))
-        return chunks, jax.tree.map(lambda _: True, chunks)
-
-    return mappable(jax.tree.map(_refuse_derivative, batch))._replace(first=0)
+    run = one_by_one(functools.partial(_whole_batch, program, paths))
+    return run(jax.tree.map(_refuse_derivative, batch))._replace(first=0)
 
 
 @jax.custom_jvp

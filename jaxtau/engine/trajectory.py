@@ -15,14 +15,15 @@ from jaxtau.arrays import is_traced, under_jit, whole_number
 from jaxtau.engine.batches import current_device
 from jaxtau.engine.lanes import Batch, Mover, Paths, Program
 from jaxtau.engine.loop import begin, snapshot
-from jaxtau.engine.outputs import read_outputs, require_memory
-from jaxtau.engine.progress import Progress
+from jaxtau.engine.outcome import Outcome, explain
+from jaxtau.engine.outputs import read_outputs
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request
-from jaxtau.engine.status import Outcome, explain
 from jaxtau.errors import InputError, SimulationError, unknown_name
+from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.model.values import Values
+from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.results import Result
 from jaxtau.steppers.base import Stepper

@@ -123,7 +123,7 @@ class _Reader:
             collections.Counter(self.species_at(i) for i in side.split(",") if i != "0")
             for side in (left, right)
         )
-        for name in sorted(self.fixed.intersection(reactants | products)):
+        for name in sorted(self.fixed.intersection([*reactants, *products])):
             products[name] = reactants[name]
         equation = equation_text(tuple(reactants.items()), tuple((+products).items()))
         self.reactions.append(Reaction(equation, rate=_expression(law), name=f"R{index}"))

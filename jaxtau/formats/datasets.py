@@ -8,12 +8,14 @@ import jax
 import numpy as np
 import xarray
 
+from jaxtau.deterministic.distribution import Distribution
+from jaxtau.deterministic.solution import Moments, Solution
 from jaxtau.engine.run import Run
-from jaxtau.engine.status import Status
 from jaxtau.engine.summarize import Summary
 from jaxtau.engine.trajectory import Trajectory
 from jaxtau.formats.toml_model import to_toml
 from jaxtau.random.bits import seed_word
+from jaxtau.status import Status
 from jaxtau.version import VERSION
 
 FORMAT_VERSION = 1
@@ -98,3 +100,40 @@ def _(path: Trajectory) -> xarray.Dataset:
     variables |= {name: (jump, path[name]) for name in path.names}
     dataset = _dataset(path, variables, {unclaimed("time", names): (jump, path.times)})
     return dataset.assign_attrs(end=path.end, path=path.path)
+
+
+@to_dataset.register
+def _(solution: Solution) -> xarray.Dataset:
+    time = unclaimed("time", solution.network.scope.names)
+    variables = {name: (time, np.asarray(solution[name])) for name in solution.names}
+    return _dataset(solution, variables, {time: np.asarray(solution.times)})
+
+
+@to_dataset.register
+def _(moments: Moments) -> xarray.Dataset:
+    names, species = moments.network.scope.states, list(moments.species)
+    variables = {
+        "mean": (("name", "time"), np.stack([moments[name] for name in names])),
+        "variance": (("name", "time"), np.stack(list(moments.variance.values()))),
+        "covariance": (("time", "species", "other"), np.asarray(moments.covariance)),
+    }
+    labels = {
+        "name": names,
+        "time": np.asarray(moments.times),
+        "species": species,
+        "other": species,
+    }
+    return _dataset(moments, variables, labels)
+
+
+@to_dataset.register
+def _(law: Distribution) -> xarray.Dataset:
+    names = law.network.scope.names
+    time, state = unclaimed("time", names), unclaimed("state", names)
+    variables: dict[str, Any] = {
+        unclaimed("probability", names): ((time, state), law.probabilities)
+    }
+    variables |= {name: (state, law.states[:, i]) for i, name in enumerate(law.species)}
+    for field in ("truncation_error", "stopped"):
+        variables[unclaimed(field, names)] = (time, getattr(law, field))
+    return _dataset(law, variables, {time: law.times})

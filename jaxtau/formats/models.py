@@ -28,7 +28,7 @@ def _format(path: Path, text: str) -> str:
 
 
 def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) -> Network:
-    """Read a model: TOML (`.toml`), SBML (`.xml`, `.sbml`), Antimony (`.ant`) or BioNetGen (`.net`).
+    """Read a model: `.toml`, SBML (`.xml`, `.sbml`), Antimony (`.ant`) or BioNetGen (`.net`).
 
     Args:
         path: the file.

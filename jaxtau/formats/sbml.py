@@ -14,7 +14,7 @@ from jaxtau.formats.sbml_symbols import Symbols
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.network import Network
-from jaxtau.model.reaction import Event
+from jaxtau.model.reaction import Event, Reaction
 
 _RESCALE = (
     "Pass molecules_per_unit= (--molecules-per-unit), the number of molecules in one unit of "
@@ -138,13 +138,15 @@ def from_sbml(text: str, path: Path, molecules_per_unit: float | None) -> Networ
     document = read_document(text, path)
     model = document.getModel()
     _refuse_rules(model)
-    symbols, events = Symbols(model, molecules_per_unit), []
+    symbols = Symbols(model, molecules_per_unit)
+    events: list[Event] = []
     for i, element in enumerate(model.getListOfEvents()):
         with naming(f"In event {element.getId() or i + 1!r}"):
             events += filter(None, [_event(symbols, element)])
     _fill_gaps(symbols, events, path)
     assigned = {name for event in events for name in event.assignments}
-    reader, reactions = ReactionReader(symbols, assigned), []
+    reader = ReactionReader(symbols, assigned)
+    reactions: list[Reaction] = []
     for element in model.getListOfReactions():
         with naming(f"In reaction {element.getId()!r}"):
             reactions += reader.channels(element)

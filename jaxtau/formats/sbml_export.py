@@ -47,11 +47,6 @@ def _number(value: float) -> str:
     return f"<cn>{value!r}</cn>"
 
 
-def _law(law: Law) -> Node:
-    terms = [ex.add(ex.name(name), ex.number(-k)) for name, n in law.orders for k in range(n)]
-    return law.guard(ex.multiply(law.factor, *terms))
-
-
 class _Writer:
     def __init__(self, network: Network, model: Any) -> None:
         self.model = model
@@ -120,7 +115,7 @@ class _Writer:
                 reference.setStoichiometry(count)
                 reference.setConstant(True)
         listed = dict(reaction.reactants + reaction.products)
-        for name in ex.names_in(rate := _law(law)):
+        for name in ex.names_in(rate := law.guard(law.polynomial)):
             if name in species and name not in listed:
                 element.createModifier().setSpecies(self.ids[name])
         self.set_math(element.createKineticLaw(), rate)

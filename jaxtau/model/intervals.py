@@ -157,7 +157,7 @@ def _operation(name: str, apply: Apply, params: dict[str, Any], args: list[Inter
         return Interval(apply(a.high), apply(a.low))
     if name in _DOMAINS:
         return Interval(apply(a.low), apply(a.high))
-    if name == "convert_element_type" and params["new_dtype"] == bool:
+    if name == "convert_element_type" and params["new_dtype"] == jnp.bool_:
         return Interval((a.low > 0) | (a.high < 0), (a.low != 0) | (a.high != 0))
     fixed_index = name in ("gather", "dynamic_slice") and all(v.low is v.high for v in args[1:])
     if name in _INCREASING or name == "convert_element_type" or fixed_index:

@@ -166,6 +166,10 @@ class System:
     coefficients: Array
     arrays: Mapping[str, Array]
 
+    def evaluate(self, formulas: Formulas, x: Counts, t: Any) -> Array:
+        """Some expressions of the kernel's leaves, a row for each."""
+        return formulas(self._tables(x), self.arrays, t, x.shape[1])
+
     def _tables(self, x: Counts) -> dict[str, Array]:
         return {"x": x, "p": self.parameters, "c": self.coefficients}
 
@@ -173,7 +177,7 @@ class System:
         """Every propensity; NaN where a law is negative."""
 
         def evaluate() -> Rates:
-            return self.kernel.checked(self._tables(x), self.arrays, t, x.shape[1])
+            return self.evaluate(self.kernel.checked, x, t)
 
         # Unrolled mass action costs less to compute twice than to store.
         cheap = self.kernel.unrolled and all(law.constant for law in self.kernel.structure.laws)
@@ -181,7 +185,7 @@ class System:
 
     def raw_propensities(self, x: Counts, t: Lanes) -> Rates:
         """Every propensity as its law gives it, even if negative."""
-        return self.kernel.raw(self._tables(x), self.arrays, t, x.shape[1])
+        return self.evaluate(self.kernel.raw, x, t)
 
     def ceilings(self, x: Counts, begin: Lanes, end: Lanes) -> Rates:
         """Upper bounds on the propensities from `begin` to `end`, while the counts stay `x`."""

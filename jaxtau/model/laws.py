@@ -31,6 +31,12 @@ class Law(NamedTuple):
         ]
         return ex.multiply(self.factor, *terms)
 
+    @property
+    def polynomial(self) -> Node:
+        """The law without its guard, and with no clipping: the same on the lattice."""
+        terms = [ex.add(ex.name(name), ex.number(-k)) for name, n in self.orders for k in range(n)]
+        return ex.multiply(self.factor, *terms)
+
     def guard(self, value: Node) -> Node:
         """`value` where the reaction can fire, and 0 elsewhere."""
         tests = [Node(">", ex.name(species), ex.number(n - 1)) for species, n in self.needs]

@@ -163,9 +163,13 @@ class Network:
         initial: Any = None,
         paths: int | None = None,
         start: Any = 0.0,
+        whole: bool = True,
     ) -> Values:
-        """Every parameter and initial count of a run, checked, after some are replaced."""
-        return resolve_values(self, parameters, initial, paths, start)
+        """Every parameter and initial count of a run, checked, after some are replaced.
+
+        Unless `whole`, initial amounts may be fractions, as for an ODE.
+        """
+        return resolve_values(self, parameters, initial, paths, start, whole)
 
     def replace(
         self,

@@ -106,7 +106,7 @@ class _Parser:
         function, known = _ALIASES.get(function, function), FUNCTIONS | _REWRITTEN
         if function not in known:
             raise unknown_name("function", function, known, f"{self.text!r:.200}")
-        args = []
+        args: list[Node] = []
         while not args or self.next.text == ",":
             self.take()
             args.append(self.expression(0, depth + 1))

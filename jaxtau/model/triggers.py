@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtau.arrays import Counts, Lanes
+from jaxtau.arrays import Counts, Lanes, just_after
 from jaxtau.errors import InputError
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
@@ -69,8 +69,8 @@ class Triggers:
             return node.with_args(*map(self._split, node.args))
         if node.op in ("==", "!=") and not self._line(node) and not all(map(_stepwise, node.args)):
             raise InputError(
-                f"The condition {expression_text(node)!r} tests a curve in time for equality, which "
-                "rounding would miss. Use >= or <= instead."
+                f"The condition {expression_text(node)!r} tests a curve in time for equality, "
+                "which rounding would miss. Use >= or <= instead."
             )
         if node not in self.switches:
             self.switches.append(node)
@@ -134,7 +134,7 @@ def _search(system: System, x: Counts, switch: Node, now: Lanes, t: Lanes, until
 
     def narrow(carry: tuple[Lanes, Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Lanes, Array]:
         reached, window, found, steps = carry
-        neighbour = jnp.where(reached == 0, 1e-300, jnp.nextafter(reached, jnp.inf))
+        neighbour = just_after(reached)
         end = jnp.maximum(reached + window, neighbour)
         certainly, possibly = enclose(truth, reached, end)
         clear = jnp.where(now, certainly, ~possibly)

@@ -51,9 +51,13 @@ def _first_bad(value: Any, good: Any) -> str:
     return f"{value[path]:.15g} (for path {path})"
 
 
-def _count(name: str, value: Any) -> Any:
+def _count(name: str, value: Any, whole: bool) -> Any:
     if is_traced(value):
         return value  # The engine flags the paths instead.
+    if not whole:
+        if not 0 <= value < np.inf:
+            raise InputError(f"The initial amount of {name!r} is {value}. It must not be negative.")
+        return value
     with np.errstate(invalid="ignore"):
         good = is_count(value) & (value < MAX_COUNT + 0.5)
     if not good.all():
@@ -107,7 +111,7 @@ def _check_rates(network: "Network", evaluate: Evaluator) -> None:
 
 
 def resolve_values(
-    network: "Network", parameters: Any, initial: Any, paths: int | None, start: Any
+    network: "Network", parameters: Any, initial: Any, paths: int | None, start: Any, whole: bool
 ) -> Values:
     """Apply a run's overrides, evaluate what depends on them, and check what is not traced."""
     with jax.enable_x64(True):
@@ -121,7 +125,7 @@ def resolve_values(
             if not is_traced(named[name]) and np.isnan(named[name]).any():
                 raise InputError(f"The parameter {name!r} is NaN. Give it a number.")
         for name in network.structure.species:
-            named[name] = _count(name, named[name])
+            named[name] = _count(name, named[name], whole)
         if evaluate.xp is np:
             _check_rates(network, evaluate)
     return Values(named, network.array_names)

@@ -4,7 +4,10 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from jaxtau.deterministic.distribution import Distribution
+from jaxtau.deterministic.solution import Moments, Solution
 from jaxtau.engine.run import Run
 from jaxtau.engine.summarize import Summary
 from jaxtau.engine.trajectory import Trajectory
@@ -78,3 +81,40 @@ def _(path: Trajectory, names: Any = None, *, ax: Any = None) -> Any:
         values = np.append(path[name], path[name][-1])
         figure.lines(name, np.append(path.times, path.end), values[None], drawstyle="steps-post")
     return figure.finish("paths", "one exact path")
+
+
+@plot.register
+def _(solution: Solution, names: Any = None, *, ax: Any = None) -> Any:
+    figure = Figure(solution, names, ax)
+    for name in figure.names:
+        figure.lines(name, solution.times, np.asarray(solution[name])[None])
+    return figure.finish("paths", "mean field")
+
+
+@plot.register
+def _(moments: Moments, names: Any = None, *, ax: Any = None) -> Any:
+    figure, std = Figure(moments, names, ax), moments.std
+    for name in figure.names:
+        quantiles = moments[name] + np.outer(ndtri(QUANTILES), std[name])
+        figure.bands(name, moments.times, moments[name], quantiles)
+    return figure.finish("bands", "normal approximation")
+
+
+@plot.register
+def _(
+    law: Distribution,
+    names: Any = None,
+    *,
+    kind: str | None = None,
+    time: Any = None,
+    ax: Any = None,
+) -> Any:
+    usual = "histogram" if len(law.times) == 1 else "bands"
+    kind = choose_kind(kind, time, usual, ("bands", "histogram"))
+    figure = Figure(law, names, ax)
+    for name in figure.names:
+        if kind == "bands":
+            figure.bands(name, law.times, law[name], law.quantile(name, QUANTILES))
+        else:
+            figure.marginal(name, *law.marginal(name, time))
+    return figure.finish(kind, "master equation", law.times[time_index(law.times, time)])

@@ -84,6 +84,13 @@ class Figure:
         counts, edges = Histograms.of(values[None], bins).finish()
         self.histogram(name, np.trim_zeros(counts[0], "b") if counts.any() else counts[0], edges[0])
 
+    def marginal(self, name: str, values: np.ndarray, probabilities: np.ndarray) -> None:
+        """A discrete law as a density, without its invisible tails."""
+        seen = values[probabilities > 1e-5 * probabilities.max()]
+        width = max(np.diff(seen).min(initial=np.ptp(seen) or 1), np.ptp(seen) / 10_000)
+        edges = np.arange(seen[0] - width / 2, seen[-1] + width, width)
+        self.histogram(name, np.histogram(values, edges, weights=probabilities)[0], edges)
+
     def finish(self, kind: str, note: str, time: Any = None) -> Any:
         """Label the axes, and return them."""
         if kind == "histogram":

@@ -89,5 +89,5 @@ def poisson(u: Array, rate: Array) -> Array:
     """
     if xla.is_fused() and rate.ndim == 2 and rate.size:
         # Row by row, so that each reaction pays only for the methods that its rates need.
-        return lax.map(lambda pair: _quantile(*pair, branching=True), (u, rate))
+        return lax.map(lambda pair: _quantile(pair[0], pair[1], branching=True), (u, rate))
     return _quantile(u, rate, branching=False)

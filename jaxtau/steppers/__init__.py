@@ -5,11 +5,16 @@ import re
 from typing import Any
 
 from jaxtau.errors import InputError, unknown_name
+from jaxtau.steppers.adaptive import Adaptive
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.direct import Direct
 from jaxtau.steppers.euler import Euler
 from jaxtau.steppers.first_reaction import FirstReaction
+from jaxtau.steppers.hybrid import Hybrid
+from jaxtau.steppers.implicit import Implicit
+from jaxtau.steppers.langevin import Langevin
 from jaxtau.steppers.midpoint import Midpoint
+from jaxtau.steppers.mixed import Mixed
 from jaxtau.steppers.next_reaction import NextReaction
 from jaxtau.steppers.trapezoidal import Trapezoidal
 
@@ -20,6 +25,11 @@ STEPPERS: dict[str, Any] = {
     "euler": Euler,
     "midpoint": Midpoint,
     "trapezoidal": Trapezoidal,
+    "implicit": Implicit,
+    "adaptive": Adaptive,
+    "hybrid": Hybrid,
+    "mixed": Mixed,
+    "langevin": Langevin,
 }
 
 

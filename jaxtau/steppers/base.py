@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.arrays import Counts, Lanes
@@ -44,12 +43,14 @@ class Context(NamedTuple):
         start: the time at which paths begin.
         horizon: given the counts, the time that each lane may reach but not pass. It is -inf for
             a lane that must wait, because it is idle or has just triggered an event.
+        max_ticks: the step limit, for a method that takes several steps in one `advance`.
     """
 
     system: System
     stream: Stream
     start: Array
     horizon: Callable[[Counts], Lanes]
+    max_ticks: Array
 
 
 class Tally(NamedTuple):
@@ -58,16 +59,6 @@ class Tally(NamedTuple):
     exact_steps: Any = 0
     leaps: Any = 0
     exits: Any = 0
-
-
-def just_after(t: Array) -> Array:
-    """The next float. XLA flushes the subnormal ones to zero."""
-    return jnp.where(t == 0, 1e-300, jnp.nextafter(t, jnp.inf))
-
-
-def just_before(t: Array, earlier: Array) -> Array:
-    """Where to check a rate on an interval that ends at `t`. At `t`, a zero could round below 0."""
-    return t - 1e-6 * (t - earlier)
 
 
 def _flatten(stepper: Any) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
@@ -83,12 +74,16 @@ class Stepper(abc.ABC):
     Attributes:
         exact: whether paths have the network's own law.
         integer: whether states are whole numbers.
+        clamps: whether a count that would be negative is set to zero, which calls for a warning.
+        fusable: whether the method can run inside `xla.fuse`.
         cost: roughly how many direct-method steps one `advance` costs. It only tunes the engine.
         structural: the fields that change the compiled code.
     """
 
     exact: ClassVar[bool] = False
     integer: ClassVar[bool] = True
+    clamps: ClassVar[bool] = False
+    fusable: ClassVar[bool] = True
     cost: ClassVar[float] = 1.0
     structural: ClassVar[tuple[str, ...]] = ()
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxtau import xla
-from jaxtau.arrays import Lanes, Rates
+from jaxtau.arrays import Lanes, Rates, just_after, just_before
 from jaxtau.model.kernel import Kernel
 from jaxtau.random.bits import THINNING_DRAWS
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import Context, State, Stepper, Tally, just_after, just_before
+from jaxtau.steppers.base import Context, State, Stepper, Tally
 
 
 class Thinning(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtau import xla
-from jaxtau.arrays import Counts, Lanes, Rates, number_between
+from jaxtau.arrays import Counts, Lanes, Rates, just_after, number_between
 from jaxtau.model.kernel import Kernel
 from jaxtau.random.bits import Stream
 from jaxtau.random.poisson import poisson
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally, just_after
+from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally
 
 _SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
 
@@ -49,6 +49,7 @@ class FixedStep(Stepper):
     """
 
     step: float
+    clamps = True
     cost = 8.0
 
     def __post_init__(self) -> None:

@@ -15,7 +15,7 @@ from jaxtau.steppers.selection import earliest
 
 
 class Clocks(NamedTuple):
-    """For each reaction's unit Poisson process: the time to its next point, and the points drawn."""
+    """For each reaction's Poisson process: the time to its next point, and the points drawn."""
 
     remaining: Rates
     drawn: Rates

@@ -11,15 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtau import xla
-from jaxtau.arrays import Counts, Lanes, is_count
-from jaxtau.engine.status import Status
+from jaxtau.arrays import Counts, Lanes, is_count, just_after
 from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.structure import Rule
 from jaxtau.model.triggers import Triggers
 from jaxtau.random.bits import EVENT_DRAWS, Stream
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import just_after
+from jaxtau.status import Status
 
 MAX_CASCADE = 10_000  # Firings at one instant.
 _UNDELAYED_SLOTS = (
@@ -140,7 +139,9 @@ class Events:
         lanes = Settled(
             x, system.parameters, agenda._replace(clock=clock), mask, no, no, zero, zero
         )
-        return lax.while_loop(lambda carry: jnp.any(carry[0].busy), one_round, (lanes, 0))[0]
+        return lax.while_loop(
+            lambda carry: jnp.any(carry[0].busy), one_round, (lanes, jnp.int32(0))
+        )[0]
 
     def _read_triggers(self, system: System, lanes: Settled, now: Lanes, until: Lanes) -> Settled:
         """Queue the events whose triggers have risen, and cancel those that do not persist."""
@@ -205,7 +206,7 @@ class Events:
                 table, row = self.kernel.places[Node("name", value=name)]
                 if table == "x":
                     valid = is_count(value, jnp) if self.integer else value >= 0
-                    lanes = lanes.fail((chosen == e) & ~valid, Status.OFF_LATTICE, e)
+                    lanes = lanes.fail((chosen == e) & ~valid, Status.BAD_ASSIGNMENT, e)
                     value = jnp.abs(jnp.round(value)) if self.integer else value
                 target = (chosen == e) & (jnp.arange(len(tables[table]))[:, None] == row)
                 tables[table] = jnp.where(target, value, tables[table])

@@ -1,23 +1,10 @@
 """How a path ended, and what to tell the user when it failed."""
 
-import enum
 from typing import Any, NamedTuple
 
 from jaxtau.arrays import MAX_COUNT
 from jaxtau.model.network import Network
-
-
-class Status(enum.IntEnum):
-    """How a path ended. Saved results hold these numbers, so they never change."""
-
-    OK = 0
-    STEP_LIMIT = 1
-    OVERFLOW = 2
-    NEGATIVE_PROPENSITY = 3
-    NAN_PROPENSITY = 4
-    OFF_LATTICE = 5
-    EVENT_FAILED = 6
-    BAD_INPUT = 7
+from jaxtau.status import Status
 
 
 class Outcome(NamedTuple):
@@ -39,7 +26,7 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
     def blamed(items: Any, unknown: str) -> str:
         return f"the {items[culprit].label}" if 0 <= culprit < len(items) else unknown
 
-    reaction = blamed(network.reactions, "a reaction, part-way through a leap,")
+    reaction = blamed(network.reactions, "a reaction")
     event = blamed(network.events, "an event")
     if status is Status.STEP_LIMIT:
         return (
@@ -66,13 +53,23 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
         )
     if status is Status.OFF_LATTICE:
         return (
+            f"a leap took the count of {list(network.species)[culprit]!r} below zero. Lower "
+            "exit_probability or the step."
+        )
+    if status is Status.STEP_FAILED:
+        return (
+            "a leap could not be completed: a law was NaN part-way, or an implicit solve did not "
+            "converge. Use a smaller step, or an exact method."
+        )
+    if status is Status.BAD_ASSIGNMENT:
+        return (
             f"{event} set a count to a negative, fractional or NaN value. Use floor(...) or "
             "max(..., 0) in its assignment."
         )
     if status is Status.EVENT_FAILED:
         return (
             f"{event} had a negative or NaN delay, kept triggering itself at one instant, or had "
-            "more firings waiting than its capacity. Check its trigger and delay, or raise capacity."
+            "more firings waiting than its capacity. Check its trigger, delay and capacity."
         )
     return "its times, parameters or initial counts are invalid. Run without jit to see which."
 

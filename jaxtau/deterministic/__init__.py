@@ -1,0 +1,1 @@
+"""Answers with no sampling: the mean field, moment equations and the master equation."""

@@ -1,0 +1,220 @@
+"""Solving a network's ODEs with diffrax, through its timed events, with derivatives."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau import xla
+from jaxtau.arrays import is_traced, number_between, under_jit
+from jaxtau.derivatives import with_forward_derivatives
+from jaxtau.deterministic.timeline import SAMPLES, resolved_window, settle
+from jaxtau.errors import SimulationError
+from jaxtau.model.events import Agenda, Events
+from jaxtau.model.kernel import Kernel, System
+from jaxtau.model.network import Network
+from jaxtau.model.times import check_times
+from jaxtau.model.values import Values
+
+_EXPLICIT_STEPS = 20_000  # Between two outputs. More than this is taken as a sign of stiffness.
+_IMPLICIT_STEPS = 100_000
+SOLVED, UNSOLVED, NEGATIVE, EVENT_FAILED = range(4)
+
+
+class Equations(Protocol):
+    """ODEs for a tuple of arrays, the first of which is the vector of mean counts."""
+
+    def begin(self, x: Array) -> tuple[Array, ...]:
+        """The solution at the start."""
+
+    def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The right-hand side."""
+
+    def carry_over(self, jacobian: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The other arrays after an event, given the Jacobian of what it did to the counts."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    kernel: Kernel
+    equations: Equations
+    stiff: bool
+
+
+class _Inputs(NamedTuple):
+    times: Any
+    start: Any
+    initial: Any
+    parameters: Any
+    arrays: Any
+    rtol: Any
+    atol: Any
+
+
+class _Carry(NamedTuple):
+    t: Array
+    y: tuple[Array, ...]
+    parameters: Array
+    agenda: Agenda | None
+    status: Array
+
+
+def _unit_interval(field: Any, y: Any, problem: _Problem, inputs: _Inputs) -> tuple[Any, Array]:
+    """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
+
+    The loop is ours because `diffeqsolve` does not compile in 64 bits inside a 32-bit `jit`.
+    """
+    import diffrax  # It takes a second to import.
+
+    from jaxtau.deterministic.rosenbrock import Rodas
+
+    term, solver = diffrax.ODETerm(field), Rodas() if problem.stiff else diffrax.Tsit5()
+    longest = 1 / SAMPLES if problem.kernel.timed else None
+    controller: Any = diffrax.PIDController(inputs.rtol, inputs.atol, dtmax=longest)
+    order, zero = solver.error_order(term), jnp.zeros(())
+    end, control = controller.init(term, zero, zero + 1, y, zero + 1 / SAMPLES, None, None, order)
+    limit = _IMPLICIT_STEPS if problem.stiff else _EXPLICIT_STEPS
+
+    def step(carry: Any) -> Any:
+        begin, end, y, memory, control, steps = carry
+        after, error, _, renewed, _ = solver.step(term, begin, end, y, None, memory, False)
+        error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
+        keep, begin, end, _, control, _ = controller.adapt_step_size(
+            *lax.stop_gradient((begin, end, y, after, None, error)), order, control
+        )
+        y, memory = xla.where(keep, (after, renewed), (y, memory))
+        return begin, jnp.minimum(end, 1), y, memory, control, steps + 1
+
+    first = (zero, end, y, solver.init(term, zero, end, y, None), control, 0)
+    last = lax.while_loop(lambda carry: (carry[0] < 1) & (carry[-1] < limit), step, first)
+    return last[2], last[0] >= 1
+
+
+def _segment(problem: _Problem, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
+    system = problem.kernel.bind(carry.parameters, inputs.arrays)
+    if problem.kernel.timed:
+        fixed = jax.lax.stop_gradient((carry.parameters, inputs.arrays, carry.y[0], carry.t, end))
+        frozen = problem.kernel.bind(*fixed[:2])
+        window = resolved_window(frozen, jnp.maximum(fixed[2], 1)[:, None], *fixed[3:])
+        end = jnp.where(window < end, window, end)
+
+    # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
+    def field(s: Array, y: tuple[Array, ...], _: None) -> tuple[Array, ...]:
+        rates = problem.equations.derivative(system, carry.t + s * (end - carry.t), y)
+        return tuple(rate * (end - carry.t) for rate in rates)
+
+    y, solved = _unit_interval(field, carry.y, problem, inputs)
+    rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
+    negative = jnp.any(rates < -1e-6 * (1 + jnp.abs(rates).sum()))
+    status = jnp.where(solved, NEGATIVE * negative, UNSOLVED)
+    return carry._replace(t=end, y=y, status=status.astype(jnp.int32))
+
+
+def _fire(problem: _Problem, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
+    system = problem.kernel.bind(carry.parameters, inputs.arrays)
+
+    def counts_after(x: Array) -> tuple[Array, Any]:
+        settled = settle(events, system, x[:, None], carry.agenda, carry.t, inputs.times[-1])  # type: ignore[arg-type]
+        return settled.x[:, 0], settled
+
+    if len(carry.y) > 1:
+        jacobian, settled = jax.jacfwd(counts_after, has_aux=True)(carry.y[0])
+        others = problem.equations.carry_over(jacobian, carry.y)
+    else:
+        settled, others = counts_after(carry.y[0])[1], ()
+    status = jnp.where(settled.status[0] > 0, EVENT_FAILED, carry.status)
+    return _Carry(carry.t, (settled.x[:, 0], *others), settled.parameters, settled.agenda, status)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
+    """The solution and the parameters at each time, and a status, as a float."""
+    kernel = problem.kernel
+    events = Events(kernel, None, integer=False) if kernel.structure.events else None
+
+    def to_output(carry: _Carry, output: Array) -> tuple[_Carry, Any]:
+        def unfinished(carry: _Carry) -> Array:
+            due = carry.agenda.wake[0] <= output if carry.agenda else False
+            return (carry.status == SOLVED) & ((carry.t < output) | due)
+
+        def onward(carry: _Carry) -> _Carry:
+            if not (events and carry.agenda):
+                return _segment(problem, inputs, carry, output)
+            wake = carry.agenda.wake[0]
+            carry = _segment(problem, inputs, carry, jnp.where(wake <= output, wake, output))
+            fire = functools.partial(_fire, problem, events, inputs)
+            return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)
+
+        carry = lax.while_loop(unfinished, onward, carry)
+        # A factor, so that the derivatives of a failed solve are NaN too.
+        factor = jnp.where(carry.status == SOLVED, 1, jnp.nan)
+        return carry, (tuple(factor * part for part in carry.y), carry.parameters[:, 0])
+
+    with xla.targeting(xla.Target.PLAIN):
+        agenda = events.blank(inputs.start, 1) if events else None
+        y = problem.equations.begin(inputs.initial)
+        ordered = jnp.all(jnp.diff(inputs.times, prepend=inputs.start) >= 0)
+        status = jnp.where(ordered, SOLVED, UNSOLVED).astype(jnp.int32)
+        first = _Carry(inputs.start, y, inputs.parameters[:, None], agenda, status)
+        last, (ys, parameters) = lax.scan(to_output, first, inputs.times)
+    return ys, parameters, last.status.astype(jnp.float64)
+
+
+class Solved(NamedTuple):
+    """A solution at the output times, with the inputs that gave it."""
+
+    times: Any
+    start: Any
+    ys: tuple[Any, ...]
+    series: dict[str, Any]
+    values: Values
+
+
+def integrate(
+    network: Network, equations: Equations, times: Any, parameters: Any, initial: Any, start: Any,
+    rtol: float, atol: float, stiff: bool | None,
+) -> Solved:  # fmt: skip
+    """Solve with an explicit method, and with an implicit one if that fails or `stiff` is true."""
+    structure = network.structure
+    tolerances = number_between(rtol, "rtol", 0, 1), number_between(atol, "atol")
+    given = times, parameters, initial, start
+    with jax.enable_x64(True):
+        checked_times, checked_start = check_times(times, start)
+        values = network.values(parameters, initial, None, checked_start, whole=False)
+
+    def solve(stiff: bool, given: Any) -> Any:
+        with jax.enable_x64(True):
+            times, start = check_times(given[0], given[3])
+            values = network.values(given[1], given[2], None, start, whole=False)
+            x, p = (values.table(names)[0] for names in (structure.species, structure.parameters))
+            inputs = _Inputs(times, start, x, p, values.array_parameters(), *tolerances)
+            return _solve(_Problem(network.kernel, equations, stiff), inputs)
+
+    if is_traced(given) or under_jit():
+        # Choosing a solver by trial would compile both, so the default is the safe one.
+        ys, assigned, _ = with_forward_derivatives(
+            functools.partial(solve, stiff is not False), given
+        )
+    else:
+        for implicit in (False, True) if stiff is None else (stiff,):
+            ys, assigned, status = jax.tree.map(np.asarray, solve(implicit, given))
+            if status != UNSOLVED:
+                break
+        if status != SOLVED:
+            raise _failure(int(status), checked_times[np.isnan(ys[0][:, 0])][0])
+    series = {n: assigned[:, structure.parameters.index(n)] for n in structure.assigned_parameters}
+    return Solved(checked_times, checked_start, ys, series, values)
+
+
+def _failure(status: int, time: float) -> SimulationError:
+    causes = {
+        UNSOLVED: "the solver could not go on. The solution may blow up, a law may be NaN, or "
+        "one that stays positive as its reactant runs out may chatter. Shorten the run",
+        NEGATIVE: "a propensity was negative. Wrap its law in max(..., 0)",
+        EVENT_FAILED: "an event set a negative count, or could not be carried out. Check it",
+    }
+    return SimulationError(f"The equations failed before t = {time:g}: {causes[status]}.")

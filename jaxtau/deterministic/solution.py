@@ -1,0 +1,125 @@
+"""The results of the ODE methods."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.arrays import as_caller_dtype, is_traced
+from jaxtau.deterministic.integrator import Solved
+from jaxtau.errors import unknown_name
+from jaxtau.model.network import Network
+from jaxtau.model.values import evaluator
+from jaxtau.results import ByName, Result
+
+_SHARED = ["times", "start", "_series", "_values"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Curves(Result):
+    network: Network
+    times: Any
+    start: Any
+    _series: dict[str, Any]
+    _values: dict[str, Any]
+
+    @classmethod
+    def of(cls, network: Network, solved: Solved, *arrays: Any) -> Any:
+        inputs = solved.times, solved.start, solved.series, solved.values.named
+        return cls(network, *jax.tree.map(as_caller_dtype, inputs), *arrays)
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names along the species axes."""
+        return tuple(self.network.species)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The species, observables and event-set parameters that can be read."""
+        return (*self.network.scope.states, *self._series)
+
+    def _at(self, name: str, states: Any) -> Any:
+        """A name's value at (times, species) states, in 64 bits."""
+        if name not in self.names:
+            raise unknown_name("species or observable", name, self.names)
+        with jax.enable_x64(True):
+            named = self._values | self._series | dict(zip(self.species, states.T, strict=True))
+            if name in named:
+                return named[name]
+            evaluate = evaluator(named, self.times)
+            return evaluate(self.network.scope.observables[name]) + evaluate.xp.zeros(len(states))
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.names)
+        return f"<{type(self).__name__} at {np.size(self.times):,} times; {names:.200}>"
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, meta_fields=["network"], data_fields=[*_SHARED, "states"]
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution(_Curves):
+    """One curve for each species. `solution["name"]` is a species or an observable, as (times,).
+
+    Attributes:
+        times: the output times.
+        states: (times, species).
+    """
+
+    states: Any
+
+    def __getitem__(self, name: str) -> Any:
+        return as_caller_dtype(self._at(name, self.states))
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    meta_fields=["network"],
+    data_fields=[*_SHARED, "mean", "covariance"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Moments(_Curves):
+    """Means and covariances. `moments["name"]` is the mean of a species or an observable.
+
+    An observable is expanded to second order for its mean, and to first for its variance.
+
+    Attributes:
+        times: the output times.
+        mean: (times, species).
+        covariance: (times, species, species).
+    """
+
+    mean: Any
+    covariance: Any
+
+    def _expanded(self, name: str) -> tuple[Any, Any]:
+        if name in self.species:
+            i = self.species.index(name)
+            return self.mean[:, i], self.covariance[:, i, i]
+        with jax.enable_x64(True):
+            mean, covariance = jnp.asarray(self.mean), jnp.asarray(self.covariance)
+            gradient = jax.grad(lambda states: jnp.sum(self._at(name, states)))
+            along = jax.vmap(lambda direction: jax.jvp(gradient, (mean,), (direction,))[1], 2, 2)
+            shift = jnp.trace(along(covariance), axis1=1, axis2=2) / 2
+            slope = gradient(mean)
+            both = (
+                self._at(name, mean) + shift,
+                jnp.einsum("ti,tij,tj->t", slope, covariance, slope),
+            )
+        return jax.tree.map(as_caller_dtype if is_traced(both) else np.asarray, both)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._expanded(name)[0]
+
+    @property
+    def variance(self) -> ByName:
+        """The variance of each species and observable, as (times,)."""
+        return ByName({name: self._expanded(name)[1] for name in self.network.scope.states})
+
+    @property
+    def std(self) -> ByName:
+        """The standard deviations."""
+        return ByName({name: value.clip(0) ** 0.5 for name, value in self.variance.items()})

@@ -1,0 +1,100 @@
+"""The hybrid Chernoff method."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau import xla
+from jaxtau.arrays import Counts, Lanes, Rates, as_floats, number_between
+from jaxtau.errors import InputError
+from jaxtau.model.kernel import System
+from jaxtau.steppers.base import Context, State
+from jaxtau.steppers.costs import DEFAULT_COSTS, Costs, checked_costs
+from jaxtau.steppers.leap import firings, next_mesh_time
+from jaxtau.steppers.step_bounds import chernoff_step
+from jaxtau.steppers.switching import Switching, after_leap, leap_draw
+
+
+class Plan(NamedTuple):
+    """The reactions to leap, none if exact steps are cheaper, and when the leap ends."""
+
+    leapt: Rates
+    end: Lanes
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mesh:
+    """Given mesh times. They compare by identity, so a stepper that holds them can be hashed."""
+
+    times: Any
+
+    def __repr__(self) -> str:
+        return np.array2string(np.asarray(self.times), threshold=8, separator=", ")
+
+
+@dataclasses.dataclass(frozen=True)
+class Hybrid(Switching):
+    """Euler leaps that rarely go negative, and exact steps where those are cheaper.
+
+    A leap ends at the next mesh point, or sooner if the Chernoff bound requires it. It is taken if
+    it covers more jumps than it costs (Moraes, Algorithms 7 and 8). The bias is of first order in
+    the mesh's step.
+
+    Args:
+        step: the step of a uniform mesh, or increasing mesh times. Past the last, steps are exact.
+        exit_probability: a bound on the chance that one leap takes a count below zero. A path on
+            which that happens fails with the status `OFF_LATTICE`.
+        costs: the costs behind the choice; see `calibrate`.
+    """
+
+    step: Any
+    exit_probability: float = 1e-12
+    costs: Costs = dataclasses.field(default=DEFAULT_COSTS, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        if np.ndim(self.step):
+            mesh = as_floats(self.step, f"The mesh of {name}")
+            if mesh.ndim > 1 or not mesh.size or not np.all(np.diff(mesh, append=np.inf) > 0):
+                raise InputError(f"The mesh of {name} must be finite, increasing times.")
+            self._set(step=Mesh(mesh))
+        elif not isinstance(self.step, Mesh):
+            self._set(step=number_between(self.step, f"The step of {name}"))
+        delta = number_between(self.exit_probability, "exit_probability", 0, 1)
+        self._set(exit_probability=delta, costs=checked_costs(self.costs))
+
+    def reach(self, start: Array, t: Lanes, horizon: Lanes) -> Lanes:
+        if not isinstance(self.step, Mesh):
+            return next_mesh_time(start, self.step, t, horizon)
+        times = self.step.times
+        index = jnp.searchsorted(times, t, side="right")
+        point = jnp.where(
+            index < len(times), xla.take(times, jnp.minimum(index, len(times) - 1)), t
+        )
+        return jnp.minimum(point, horizon)
+
+    def plan(self, system: System, x: Counts, t: Lanes, rates: Rates, reach: Lanes) -> Plan:
+        """What to leap from a state."""
+        kernel = system.kernel
+        end = jnp.minimum(t + chernoff_step(kernel, x, rates, self.exit_probability), reach)
+        exact_work = xla.total(rates) * (end - t) * self.costs.of_jump(kernel)
+        cheaper = exact_work > self.costs.of_leap(kernel, kernel.reactions)
+        return Plan(jnp.broadcast_to(cheaper, rates.shape), end)
+
+    def attempt(
+        self, context: Context, state: State, rates: Rates, reach: Lanes, asking: Lanes
+    ) -> tuple[State, Lanes]:
+        plan = self.plan(context.system, state.x, state.t, rates, reach)
+        taken = xla.stage_mask(lambda: asking & xla.some(plan.leapt))
+        return xla.if_any(taken, lambda s: self.leap(context, s, rates, plan, taken), state), taken
+
+    def leap(self, context: Context, state: State, rates: Rates, plan: Plan, taken: Lanes) -> State:
+        """Carry out a plan in some lanes."""
+        means = jnp.where(taken & plan.leapt, rates * (plan.end - state.t), 0)
+        x = context.system.kernel.leap(state.x, firings(context.stream, leap_draw(state, 0), means))
+        return after_leap(state, x, plan.end, xla.smallest(x) < 0)
