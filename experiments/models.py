@@ -24,3 +24,24 @@ def small_sir(people=100, r0=3.0):
     """An epidemic from one case, with a mean infectious period of 1."""
     rates, counts = {"beta": r0 / people, "gamma": 1.0}, {"S": people - 1}
     return jt.example("sir").replace(parameters=rates, initial=counts)
+
+
+def expression():
+    """The sensitivity example in Anderson's slides. ∂/∂k E P(30) is −318.0728."""
+    laws = [("0 -> M", 2), ("M -> M + P", 10), ("M -> 0", "k"), ("P -> 0", 1)]
+    reactions = [jt.Reaction(*law) for law in laws]
+    return jt.Network({"M": 0, "P": 0}, {"k": 0.25}, reactions, name="Transcription")
+
+
+def reduced_virus():
+    """Anderson's slides: the virus with its structural protein averaged to 500 E."""
+    virus = jt.example("virus")
+    kept = [r for r in virus.reactions if "S" not in dict(r.reactants + r.products)]
+    assembly = jt.Reaction("G -> V", rate="assembly * translation / protein_decay * E")
+    return jt.Network({"G": 0, "E": 10, "V": 0}, virus.parameters, [*kept, assembly])
+
+
+def stiff():
+    """After Moraes, section 7.5, whose rates are not given: a fast exchange feeds a slow product."""
+    laws = [("A -> B", 20), ("B -> A", 20), ("B -> C", 0.2), ("C -> 0", 0.1)]
+    return jt.Network({"A": 1000, "B": 1000, "C": 0}, {}, [jt.Reaction(*law) for law in laws])

@@ -11,7 +11,12 @@ from jaxtau.engine.simulate import simulate
 from jaxtau.engine.summarize import Summary, summarize
 from jaxtau.engine.trajectory import Trajectory, trajectory
 from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationError, TooLargeError
+from jaxtau.estimators.estimate import Estimate, estimate
+from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.formats.models import example, load
+from jaxtau.gradients.expectation import expectation
+from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
+from jaxtau.gradients.sensitivity import Sensitivity, sensitivity
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.status import Status
@@ -39,8 +44,10 @@ __all__ = [
     "Costs",
     "Direct",
     "Distribution",
+    "Estimate",
     "Euler",
     "Event",
+    "FiniteDifferences",
     "FirstReaction",
     "Hybrid",
     "Implicit",
@@ -48,13 +55,17 @@ __all__ = [
     "JaxtauError",
     "JaxtauWarning",
     "Langevin",
+    "LikelihoodRatio",
     "Midpoint",
     "Mixed",
     "Moments",
+    "MonteCarlo",
+    "Multilevel",
     "Network",
     "NextReaction",
     "Reaction",
     "Run",
+    "Sensitivity",
     "SimulationError",
     "Solution",
     "Status",
@@ -63,12 +74,15 @@ __all__ = [
     "Trajectory",
     "Trapezoidal",
     "calibrate",
+    "estimate",
     "example",
+    "expectation",
     "leap_bias",
     "load",
     "master_equation",
     "mean_field",
     "moments",
+    "sensitivity",
     "simulate",
     "summarize",
     "trajectory",

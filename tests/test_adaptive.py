@@ -117,7 +117,7 @@ def test_a_negative_adaptive_leap_is_halved_and_counted():
 
 def test_a_hybrid_exit_is_an_error_and_a_given_mesh_is_followed():
     decay = jt.example("decay")
-    with pytest.raises(jt.SimulationError, match="OFF_LATTICE.*exit_probability"):
+    with pytest.raises(jt.SimulationError, match=r"OFF_LATTICE.*exit_probability"):
         jt.simulate(decay, 4.0, 500, method=jt.Hybrid(4.0, 0.9), seed=0)
     run = jt.simulate(decay, 1.0, 2000, method=jt.Hybrid([0.1, 0.5, 1.0]), seed=0)
     assert np.all(run.leaps == 3)

@@ -22,6 +22,7 @@ LAYERS = [
     ("model", "random"),
     (
         "results",
+        "names",
         "derivatives",
         "status",
         "progress",

@@ -18,6 +18,8 @@ BENCHMARKS = {
     "large": True,
     "adaptive": True,
     "accuracy": True,
+    "estimates": True,
+    "gradients": True,
     "cores": False,
     "cold": False,
     "memory": False,

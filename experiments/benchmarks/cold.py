@@ -17,9 +17,7 @@ print(imported - began, time.perf_counter() - imported)
 
 
 def run(settings):
-    starts = [
-        timed(lambda: peers.in_new_process(_FIRST_RESULT)) for _ in range(settings.size(5, 1))
-    ]
+    starts = [peers.timed_process(_FIRST_RESULT) for _ in range(settings.size(5, 1))]
     (importing, first_call, _), whole = min(starts, key=lambda start: start[1])
     row = [importing, first_call, whole]
     table("Seconds to 1,000 SIR paths", ["import", "first call", "whole process"], [row])

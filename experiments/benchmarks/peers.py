@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import rebop
 
-from experiments.common import race
+from experiments.common import race, timed
 from jaxtau.model.values import evaluator
 
 
@@ -93,3 +93,8 @@ def in_new_process(code):
     )
     done = subprocess.run([sys.executable, "-c", code + peak], check=True, stdout=subprocess.PIPE)
     return [float(word) for word in done.stdout.split()]
+
+
+def timed_process(code):
+    """`in_new_process`, and its seconds."""
+    return timed(lambda: in_new_process(code))

@@ -27,7 +27,6 @@ from jaxtau.formats.files import (
 from jaxtau.formats.models import example, example_names, load
 from jaxtau.model.network import Network
 from jaxtau.model.times import MAX_OUTPUTS
-from jaxtau.steppers import stepper_named
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
@@ -82,7 +81,7 @@ def _network(job: Job) -> Network:
 
 
 def _decoded(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The verb's arguments, with the tables that stand for a grid and a method expanded."""
+    """The verb's arguments, with the table that stands for a grid expanded."""
     arguments = dict(arguments)
     if isinstance(grid := arguments.get("times"), dict):
         check_keys(grid, ("until", "points"), ["until"], "times")
@@ -96,9 +95,6 @@ def _decoded(arguments: dict[str, Any]) -> dict[str, Any]:
                 f"until is {last}. It must be finite, and not before the start, {first}."
             )
         arguments["times"] = np.linspace(first, last, points) if points > 1 else last
-    if isinstance(method := arguments.get("method"), dict):
-        settings = dict(method)
-        arguments["method"] = stepper_named(settings.pop("name", "direct"), **settings)
     return arguments
 
 

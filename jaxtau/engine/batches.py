@@ -28,7 +28,7 @@ class Chunk(NamedTuple):
 
     Attributes:
         counts: (paths, times, recorded species).
-        extras: (paths, times, parameters that events set).
+        extras: (paths, times, parameters that events set and then the stepper's measures).
     """
 
     first: int
@@ -57,7 +57,7 @@ def _compiled(platform: str) -> Any:
     return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _spare_loops(*shape_key: Any) -> queue.SimpleQueue[Loop]:
     """Loops that recent runs have finished with. Clearing new ones would take milliseconds."""
     return queue.SimpleQueue()
@@ -123,7 +123,7 @@ class _Worker:
 
 
 def run_batches(
-    request: Request, digest: Callable[[Chunk], T], report: Callable[[float], None]
+    request: Request, digest: Callable[[Chunk], T], report: Callable[[float], None] = lambda _: None
 ) -> Iterator[T]:
     """Yield `digest(chunk)` for each batch, in order. Only a few batches exist at any time.
 

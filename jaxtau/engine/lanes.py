@@ -170,7 +170,8 @@ class Mover:
 
     def _settle(self, mask: Lanes, now: Lanes, paths: Paths) -> Paths:
         assert self.events and paths.agenda
-        system, stream = self._context(paths)[:2]
+        before = self._context(paths)
+        system, stream = before[:2]
         until = jnp.full_like(now, xla.row(self.batch.times, self.batch.outputs - 1))
         settled = self.events.settle(system, stream, paths.state.x, paths.agenda, now, mask, until)
         paths = paths._replace(
@@ -181,7 +182,7 @@ class Mover:
             end_time=jnp.where(settled.stopped | (settled.status > 0), now, paths.end_time),
         )
         # Where nothing fired, the pending draw is still good.
-        state = paths.state._replace(x=settled.x, t=now)
+        state = self.stepper.interrupt(before, paths.state, now)._replace(x=settled.x)
         state = self.stepper.init(self._context(paths), state)
         return paths._replace(state=xla.where(settled.changed, state, paths.state))
 
@@ -223,6 +224,11 @@ class Mover:
             return xla.where(faulty, flagged, paths)
 
         return xla.if_any(faulty, diagnose, paths)
+
+    def measure(self, paths: Paths, output: Lanes) -> Array:
+        """What the stepper has accumulated by `output`, or by the end of a path that stopped."""
+        now = jnp.minimum(output, paths.end_time)
+        return self.stepper.measure(self._context(paths), paths.state, now)
 
     def outcome(self, paths: Paths) -> Outcome:
         """How each lane's path has gone so far."""

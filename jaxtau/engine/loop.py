@@ -33,7 +33,7 @@ class Records(NamedTuple):
 
     Attributes:
         counts: row `slot * outputs + k` holds the kept species of a path at its k-th output.
-        extras: likewise, the parameters that events set.
+        extras: likewise, the parameters that events set, and then the stepper's measures.
         outcomes: a row for each path, with the fields of `Outcome`.
     """
 
@@ -57,6 +57,10 @@ class Loop(NamedTuple):
     stops: Array
 
 
+def _extras(program: Program, batch: Batch) -> int:
+    return len(program.kernel.structure.assigned_parameters) + batch.stepper.measures()
+
+
 def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any) -> Loop:
     """A loop with room for `capacity` paths and `rows` outputs, to be started as `fresh`."""
     slot = jax.ShapeDtypeStruct((program.lanes,), np.int32)
@@ -64,7 +68,7 @@ def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any
     dtype = np.int32 if batch.stepper.integer else np.float64
     records = Records(
         xp.zeros((rows + 1, len(program.kept)), dtype),
-        xp.zeros((rows + 1, len(program.kernel.structure.assigned_parameters))),
+        xp.zeros((rows + 1, _extras(program, batch))),
         xp.zeros((capacity + 1, len(Outcome._fields))),
     )
     paths = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), shapes)
@@ -102,10 +106,12 @@ def snapshot(mover: Mover, paths: Paths) -> tuple[Array, Array]:
     return x.T, extras.T
 
 
-def _record(mover: Mover, loop: Loop, ready: Array) -> Loop:
+def _record(mover: Mover, loop: Loop, ready: Array, output: Array) -> Loop:
     paths, records = loop.paths, loop.records
     row = jnp.where(ready, paths.slot * mover.batch.outputs + paths.output, len(records.counts) - 1)
     counts, extras = snapshot(mover, paths)
+    if mover.stepper.measures():
+        extras = jnp.concatenate([extras, xla.stage(mover.measure, paths, output).T], axis=1)
     records = records._replace(
         counts=xla.put_rows(records.counts, row, counts),
         extras=xla.put_rows(records.extras, row, extras),
@@ -127,7 +133,8 @@ def _count(mask: Array) -> Array:
 
 def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     mover, lanes = Mover(program, batch), program.lanes
-    size = max(1, mover.kernel.species / 16)
+    width = len(program.kept) + 2 * _extras(program, batch)
+    size = max(1, (mover.kernel.species + 2 * batch.stepper.measures()) / 16)
     cost = mover.stepper.cost * max(1, mover.kernel.reactions / 16) / size
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
@@ -145,11 +152,11 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
             steps=0.9 * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
             stops=0.9 * loop.stops + _count(stopped),
         )
-        if len(program.kept) > 16:  # A loop run once or never: a branch would copy the records.
+        if width > 16:  # A loop run once or never: a branch would copy the records.
             times = ready.any().astype(jnp.int32)
-            loop = lax.fori_loop(0, times, lambda _, loop: _record(mover, loop, ready), loop)
+            loop = lax.fori_loop(0, times, lambda _, on: _record(mover, on, ready, output), loop)
         else:
-            loop = _record(mover, loop, ready)
+            loop = _record(mover, loop, ready, output)
         running = _count(mover.running(loop.paths))
         waiting = jnp.where(loop.admitted < batch.paths, lanes - running, 0)
         return loop, budget - length, wasted + waiting * (length * cost + _RECORD_COST), running

@@ -13,6 +13,7 @@ from jaxtau.errors import SimulationError, warn
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.values import Values, evaluator
+from jaxtau.steppers.base import Stepper
 
 
 def read_outputs(
@@ -46,6 +47,11 @@ def chunk_series(request: Request, chunk: Chunk) -> dict[str, Any]:
     return series | {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
 
 
+def chunk_measures(request: Request, chunk: Chunk) -> Any:
+    """What the stepper accumulated: (paths, times, rows)."""
+    return chunk.extras[..., len(request.network.structure.assigned_parameters) :]
+
+
 def chunk_values(request: Request, chunk: Chunk, node: Node) -> Any:
     """An expression at each path and time of a chunk."""
     missing = after_failure(chunk.outcome, request.times, chunk.outcome.end_time)
@@ -63,11 +69,11 @@ def first_failure(request: Request, chunk: Chunk, remedy: str) -> SimulationErro
     return SimulationError(f"{explain(request.network, path, outcome)} {remedy}".strip())
 
 
-def warn_of_exits(request: Request, exits: Any, paths: Any) -> None:
+def warn_of_exits(stepper: Stepper, total: int, exits: Any, paths: Any) -> None:
     """Warn if any leap was clamped."""
-    if exits and request.stepper.clamps:
+    if exits and stepper.clamps:
         warn(
-            f"{request.stepper} took a count below zero {exits:,} time(s), in {paths:,} of "
-            f"{request.paths:,} paths. Those counts were set to zero, which biases the result. Use "
+            f"{stepper} took a count below zero {exits:,} time(s), in {paths:,} of "
+            f"{total:,} paths. Those counts were set to zero, which biases the result. Use "
             "a smaller step, or a method that adapts, such as Adaptive()."
         )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxtau import xla
-from jaxtau.arrays import as_floats, whole_number
+from jaxtau.arrays import as_floats, is_traced, whole_number
 from jaxtau.engine.lanes import Batch, Program
 from jaxtau.errors import unknown_name
 from jaxtau.model import expression as ex
@@ -28,6 +28,7 @@ DEFAULT_MAX_STEPS = 10**10
 
 _BATCH_BYTES = 2**25  # What one thread's batch of outputs may take on a CPU.
 _BATCH_PATHS = 2**14
+_STEADY_PATHS = 256  # The least that a batch should hold, however few the first ones do.
 _PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
 
 
@@ -75,6 +76,7 @@ class Request:
     Attributes:
         reads: the expressions that will be evaluated on the outputs. Their species are recorded.
         first_path: the index of the first path, for a run that continues another.
+        steady: whether to use the same compiled code for any number of paths.
     """
 
     network: Network
@@ -90,6 +92,7 @@ class Request:
     threads: int | None = None
     batch_size: int | None = None
     first_path: int = 0
+    steady: bool = False
 
     @classmethod
     def checked(
@@ -135,7 +138,8 @@ class Request:
     def row_bytes(self) -> int:
         """The memory for one path at one output time."""
         counts = len(self.recorded) * (4 if self.stepper.integer else 8)
-        return counts + 8 * len(self.network.structure.assigned_parameters)
+        assigned = self.network.structure.assigned_parameters
+        return counts + 8 * (len(assigned) + self.stepper.measures())
 
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         """How the kernel is laid out."""
@@ -159,11 +163,14 @@ class Request:
         outputs, scale = len(self.times), 1 if on_cpu else 32
         most_rows = max(scale * _BATCH_BYTES // _round_up(self.row_bytes + 1), _round_up(outputs))
         capacity = _BATCH_PATHS * scale
-        most = min(share, capacity, most_rows // outputs)
+        rows = max(most_rows // 8, _round_up(outputs))
+        if rows < outputs * (_STEADY_PATHS if self.steady else min(share, capacity)):
+            rows = most_rows
+        most = min(share, capacity, rows // outputs)
         batches = -(-self.paths // (most * threads)) * threads  # As many for each thread.
         size = -(-self.paths // batches)
-        rows = min(most_rows, max(_round_up(size * outputs, 8), most_rows // 8))
-        return Layout(threads, self.lanes_for(size, self.target(platform)), size, capacity, rows)
+        lanes = self.lanes_for(capacity if self.steady else size, self.target(platform))
+        return Layout(threads, lanes, size, capacity, rows)
 
     def program(self, lanes: int, target: xla.Target) -> Program:
         """What to compile."""
@@ -183,7 +190,7 @@ class Request:
         if capacity:
             times = np.pad(times, (0, max(_round_up(len(times)), _PADDED_TIMES) - len(times)))
         return Batch(
-            stepper=jax.tree.map(lambda setting: np.asarray(setting), self.stepper),
+            stepper=jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v), self.stepper),
             seed=seed_word(self.seed),
             first_path=np.int64(self.first_path + first),
             paths=np.int32(paths),

@@ -136,5 +136,5 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
     for _ in each_batch(request, store, show):
         pass
     exits = shared["fields"]["exits"]
-    warn_of_exits(request, int(exits.sum()), np.count_nonzero(exits))
+    warn_of_exits(request.stepper, request.paths, int(exits.sum()), np.count_nonzero(exits))
     return shared["fields"]

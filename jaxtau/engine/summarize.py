@@ -168,7 +168,7 @@ def summarize(
     )
     batches = each_batch(request, functools.partial(_digest, request, bins), progress)
     totals = functools.reduce(_Totals.merge, batches)
-    warn_of_exits(request, *totals.work[1:])
+    warn_of_exits(request.stepper, request.paths, *totals.work[1:])
 
     def by_name(values: Any) -> ByName:
         return ByName(zip(names, values, strict=True))

@@ -49,8 +49,8 @@ def _no_derivative(x: Any) -> Any:
 def _(primals: Any, tangents: Any) -> Any:
     raise InputError(
         "Simulated paths are step functions of their parameters, so differentiating them would "
-        "give zero, not the gradient of their mean. Use jax.lax.stop_gradient on the inputs if "
-        "that is what you want."
+        "give zero, not the gradient of their mean. Differentiate jaxtau.expectation instead, or "
+        "use jaxtau.sensitivity."
     )
 
 

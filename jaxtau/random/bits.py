@@ -17,6 +17,7 @@ MAX_PATHS = 2**32  # A path's index is the generator's 32-bit key.
 # Disjoint parts of a path's 2^64 draws. Steppers count from zero.
 THINNING_DRAWS = 1 << 60
 EVENT_DRAWS = 2 << 60
+QUADRATURE_DRAWS = 3 << 60
 
 _LOW = np.uint64(0xFFFFFFFF)
 

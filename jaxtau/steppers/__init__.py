@@ -1,10 +1,8 @@
 """The simulation methods, one to a file, and their names."""
 
-import dataclasses
-import re
 from typing import Any
 
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.names import resolve_method
 from jaxtau.steppers.adaptive import Adaptive
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.direct import Direct
@@ -33,33 +31,6 @@ STEPPERS: dict[str, Any] = {
 }
 
 
-def stepper_named(name: str, **settings: Any) -> Stepper:
-    """A stepper from its name, in any letter case and with or without separators."""
-
-    def fold(text: str) -> str:
-        return re.sub(r"[-_\s]", "", str(text)).lower()
-
-    kind = next((kind for known, kind in STEPPERS.items() if fold(known) == fold(name)), None)
-    if kind is None:
-        raise unknown_name("method", name, STEPPERS)
-    fields = dataclasses.fields(kind)
-    for setting in settings:
-        if setting not in (known := [field.name for field in fields]):
-            raise unknown_name("setting", setting, known, f"the method {name}")
-    for field in fields:
-        if field.default is dataclasses.MISSING and field.name not in settings:
-            raise InputError(f"The method {name} needs a value for {field.name!r}.")
-    return kind(**settings)
-
-
 def resolve_stepper(method: Any) -> Stepper:
     """The stepper that a `method=` argument stands for."""
-    if method is None:
-        return Direct()
-    if isinstance(method, str):
-        return stepper_named(method)
-    if not isinstance(method, Stepper):
-        raise InputError(
-            f"method must be a stepper such as Direct() or Euler(0.01), not {method!r}."
-        )
-    return method
+    return Direct() if method is None else resolve_method(STEPPERS, method)

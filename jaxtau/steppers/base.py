@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.arrays import Counts, Lanes
@@ -77,14 +78,18 @@ class Stepper(abc.ABC):
         clamps: whether a count that would be negative is set to zero, which calls for a warning.
         fusable: whether the method can run inside `xla.fuse`.
         cost: roughly how many direct-method steps one `advance` costs. It only tunes the engine.
+        couplable: whether `Coupled` can run it as a member.
+        trackable: whether `Tracked` can count its firings, which gradients need.
         structural: the fields that change the compiled code.
     """
 
-    exact: ClassVar[bool] = False
-    integer: ClassVar[bool] = True
-    clamps: ClassVar[bool] = False
-    fusable: ClassVar[bool] = True
-    cost: ClassVar[float] = 1.0
+    exact = False
+    integer = True
+    clamps = False
+    fusable = True
+    couplable = False
+    trackable = False
+    cost = 1.0
     structural: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -113,3 +118,15 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def tally(self, kernel: Kernel, state: State) -> Tally:
         """The work done so far."""
+
+    def interrupt(self, context: Context, state: State, now: Lanes) -> State:
+        """Bring paths to `now`, which is before they are `due`, for an event to change them."""
+        return state._replace(t=now)
+
+    def measures(self) -> int:
+        """How many numbers `measure` gives for a path."""
+        return 0
+
+    def measure(self, context: Context, state: State, now: Lanes) -> Array:
+        """What the method has accumulated up to `now`, recorded at each output: (rows, lanes)."""
+        return jnp.zeros((0, len(now)))

@@ -14,6 +14,8 @@ class Euler(FixedStep):
     X(t + h) = X + Σ_j ν_j Poisson(a_j(X) h). A count that would be negative is set to zero.
     """
 
+    couplable = trackable = True
+
     def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
         fired = firings(context.stream, state.ticks, rates * h)
-        return Leap(*clamp(context.system.kernel.leap(state.x, fired)))
+        return Leap(*clamp(context.system.kernel.leap(state.x, fired)), fired)

@@ -48,7 +48,7 @@ class Pending(NamedTuple):
 class ExactStepper(Stepper):
     """A method that differs from the others only in how it races the reactions."""
 
-    exact = True
+    exact = couplable = trackable = True
 
     @abc.abstractmethod
     def race(

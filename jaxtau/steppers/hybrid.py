@@ -55,6 +55,7 @@ class Hybrid(Switching):
     step: Any
     exit_probability: float = 1e-12
     costs: Costs = dataclasses.field(default=DEFAULT_COSTS, repr=False, kw_only=True)
+    couplable = True
 
     def __post_init__(self) -> None:
         name = type(self).__name__

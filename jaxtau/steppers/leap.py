@@ -35,10 +35,11 @@ def clamp(x: Counts) -> tuple[Counts, Lanes]:
 
 
 class Leap(NamedTuple):
-    """Where a leap ended, and whether it left the lattice on the way."""
+    """Where a leap ended, whether it left the lattice on the way, and Euler's firings."""
 
     x: Counts
     exited: Lanes
+    fired: Rates | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,17 +67,21 @@ class FixedStep(Stepper):
         return state._replace(due=just_after(state.t))
 
     def advance(self, context: Context, state: State) -> State:
+        return self.take(context, state)[0]
+
+    def take(self, context: Context, state: State) -> tuple[State, Rates | None]:
+        """`advance`, and the firings of each lane that moved."""
         horizon = xla.stage(context.horizon, state.x)
         go = xla.stage_mask(jnp.less_equal, state.due, horizon)
         end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
         rates = context.system.propensities(state.x, state.t)
         sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
-        x, exited = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
+        x, exited, fired = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
         peak = xla.stage(xla.largest, x)
         moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
         after = State(x, end, due, state.ticks + 1, state.memory + exited)
-        return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due))
+        return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due)), fired
 
     def tally(self, kernel: Kernel, state: State) -> Tally:
         return Tally(leaps=state.ticks, exits=state.memory)

@@ -68,7 +68,9 @@ def after_leap(state: State, x: Counts, t: Lanes, exited: Lanes) -> State:
     return State(x, t, jnp.where(sound, just_after(t), jnp.nan), state.ticks + 1, memory)
 
 
-def exact_steps(context: Context, state: State, allowed: Any, patience: Any) -> State:
+def exact_steps(
+    context: Context, state: State, allowed: Any, patience: Any, advance: Any = EXACT.advance
+) -> State:
     """Direct-method steps within the horizon, in the lanes for which `allowed(state)` holds.
 
     It ends when no lane can move, or when the lanes have idled for `patience` steps on average.
@@ -83,7 +85,7 @@ def exact_steps(context: Context, state: State, allowed: Any, patience: Any) -> 
         return 1 - xla.stage(lambda: moving.astype(jnp.int32)).sum(dtype=jnp.int32) / len(moving)
 
     def sub_block(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state = lax.fori_loop(0, _SUB_BLOCK, lambda _, s: EXACT.advance(limited(s), s), carry[0])
+        state = lax.fori_loop(0, _SUB_BLOCK, lambda _, s: advance(limited(s), s), carry[0])
         # The 0.05 ends the block in time for progress and Ctrl-C, even if no lane idles.
         return state, (idle := idle_share(state)), carry[2] + _SUB_BLOCK * (idle + 0.05)
 
@@ -110,6 +112,11 @@ class Switching(Stepper):
     def break_even(self, kernel: Kernel) -> Any:
         """How many jumps a leap must cover to be worth considering (Moraes's K₁)."""
         return self.costs.of_leap(kernel, 1) / self.costs.of_jump(kernel)
+
+    def worth_asking(self, kernel: Kernel, rates: Rates, span: Lanes) -> Lanes:
+        """Whether a leap over `span` could pay. Bad rates say no; the exact step reports them."""
+        jumps = xla.total(rates) * span
+        return (jumps > self.break_even(kernel)) & (jumps < jnp.inf)
 
     def run_length(self, kernel: Kernel) -> Any:
         """How many exact jumps follow a decision not to leap."""
@@ -150,9 +157,7 @@ class Switching(Stepper):
         kernel = context.system.kernel
         rates = xla.stage(context.system.propensities, state.x, state.t)
         reach = xla.stage(self.reach, context.start, state.t, horizon)
-        jumps = xla.total(rates) * (reach - state.t)
-        # A bad propensity fails this test, and the exact step then reports it.
-        asking = undecided & (jumps > self.break_even(kernel)) & (jumps < jnp.inf)
+        asking = undecided & self.worth_asking(kernel, rates, reach - state.t)
 
         def ask(_: tuple[State, Lanes]) -> tuple[State, Lanes]:
             leapt, taken = self.attempt(context, state, rates, reach, asking)

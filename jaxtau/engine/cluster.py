@@ -1,0 +1,2 @@
+def agreed(x: float) -> float:
+    return x

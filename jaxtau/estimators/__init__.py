@@ -1,0 +1,1 @@
+"""Expectations to a tolerance: Monte Carlo, multilevel, dual weights and control variates."""

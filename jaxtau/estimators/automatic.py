@@ -1,0 +1,60 @@
+"""The default method: pilots of the estimators, and the choice of the cheapest."""
+
+import contextlib
+
+from jaxtau.errors import SimulationError
+from jaxtau.estimators.goal import Budget, Goal
+from jaxtau.estimators.guide import guide_cost
+from jaxtau.estimators.ladder import Ladder
+from jaxtau.estimators.level import LEAST_PATHS
+from jaxtau.estimators.methods import MonteCarlo, Multilevel
+from jaxtau.estimators.monte_carlo import monte_carlo
+from jaxtau.estimators.multilevel import LOOKING, Telescope
+from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.scheme import Scheme
+from jaxtau.estimators.sources import PAIR_COST, count_event
+from jaxtau.steppers.euler import Euler
+
+# The nanoseconds of work below which compiling another estimator cannot pay.
+_WORTH_A_CONTROL, _WORTH_LEVELS = 1e9, 2e9
+_LONG_PATH = 5e6  # Jumps. Even a pilot of exact paths would take longer than a biased estimate.
+
+
+def choose(problem: Problem, goal: Goal, budget: Budget) -> Scheme:
+    """The cheapest unbiased scheme, unless exact paths are out of reach."""
+    guiding, leapable = guide_cost(problem.network.kernel), not count_event(problem.network)
+    if leapable and guiding < _WORTH_A_CONTROL / 10 and problem.jumps > _LONG_PATH:
+        scheme = Telescope(problem, goal, budget, Multilevel(unbiased=False, control="adjoint"))
+        scheme.reason = scheme.reason or (
+            f"An exact path takes about {problem.jumps:.1e} jumps, so the bias is bounded instead."
+        )
+        return scheme
+
+    best = monte_carlo(problem, goal, budget, MonteCarlo())
+    plain = cost = best.remaining_cost(goal)
+    pilot = best.levels[0].cost * LEAST_PATHS
+
+    def consider(scheme: Scheme) -> None:
+        nonlocal best, cost
+        if (theirs := scheme.remaining_cost(goal)) < 0.8 * cost:
+            best, scheme, cost = scheme, best, theirs
+        budget.set_aside(scheme.levels)
+
+    def worthwhile(least: float, looking: float) -> bool:
+        funded = budget.affordable(best.work, 1, 1) > 0
+        return funded and cost > least and looking < LOOKING * cost
+
+    if worthwhile(_WORTH_A_CONTROL, 2 * pilot + guiding):
+        consider(monte_carlo(problem, goal, budget, MonteCarlo(control="adjoint")))
+    if leapable and worthwhile(max(_WORTH_LEVELS, 2 * PAIR_COST * pilot), 8 * guiding):
+        ladder, method = Ladder(problem, goal, Euler, 3), Multilevel(control=best.method.control)
+        if 3 * ladder.least_cost(0) < ladder.exact_cost:
+            # If leaps fail on this network, exact paths have not.
+            with contextlib.suppress(SimulationError):
+                scheme = Telescope(problem, goal, budget, method, cost)
+                budget.set_aside(scheme.levels) if scheme.abandoned else consider(scheme)
+    if cost < plain:
+        best.reason = f"Pilots put its cost at 1/{plain / max(cost, pilot):,.0f} of plain sampling."
+    else:
+        best.reason = "Plain sampling is as cheap here as anything that was worth a pilot."
+    return best

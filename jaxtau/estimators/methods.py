@@ -1,0 +1,117 @@
+"""The estimators that `method=` takes."""
+
+import dataclasses
+from typing import Any
+
+from jaxtau.arrays import whole_number
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.estimators.controls import CONTROLS
+from jaxtau.model.network import Network
+from jaxtau.names import find_named
+from jaxtau.steppers import STEPPERS, resolve_stepper
+from jaxtau.steppers.euler import Euler
+from jaxtau.steppers.hybrid import Hybrid
+from jaxtau.steppers.mixed import Mixed
+
+
+def _stepper(given: Any, tunable: tuple[type, ...]) -> Any:
+    """A stepper, or one of the `tunable` kinds with its step left to be chosen."""
+    if isinstance(given, dict) and list(given) == ["name"]:  # From a job file.
+        given = given["name"]
+    kind = find_named("stepper", given, STEPPERS) if isinstance(given, str) else given
+    return kind if kind in tunable else resolve_stepper(given)
+
+
+def _control(control: Any) -> Any:
+    if control is None:
+        return None
+    if not isinstance(control, str):
+        raise unknown_name("control", control, CONTROLS)
+    return find_named("control", control, {name: name for name in CONTROLS})
+
+
+def _text(method: Any) -> str:
+    def shown(value: Any) -> str:
+        return value.__name__ if isinstance(value, type) else repr(value)
+
+    first, *others = dataclasses.fields(method)
+    values = {
+        f.name: getattr(method, f.name) for f in others if getattr(method, f.name) != f.default
+    }
+    parts = [shown(getattr(method, first.name)), *(f"{k}={v!r}" for k, v in values.items())]
+    return f"{type(method).__name__}({', '.join(parts)})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MonteCarlo:
+    """The mean over independent paths of one stepper.
+
+    The bias of an inexact stepper is measured against a run at half its step, and counted in the
+    error. If it exceeds the tolerance, the estimate does not converge.
+
+    Args:
+        stepper: by default `Direct()`. Given the class `Hybrid` or `Mixed`, it calibrates the step
+            and the exit probability to the tolerance, and goes exact if that is cheaper (Moraes,
+            Algorithms 9 to 11).
+        control: a control variate: "adjoint", "time-change", or a reduced `Network` to couple with
+            exact paths. The reduced network must have the names that the quantity reads.
+    """
+
+    stepper: Any = None
+    _: dataclasses.KW_ONLY
+    control: str | Network | None = None
+
+    def __post_init__(self) -> None:
+        stepper = _stepper(self.stepper, (Hybrid, Mixed))
+        if not isinstance(self.control, Network):
+            vars(self).update(control=_control(self.control))
+        elif not stepper.exact:
+            raise InputError("A reduced model is coupled to exact paths. Leave out the stepper.")
+        vars(self).update(stepper=stepper)
+
+    __repr__ = _text
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Multilevel:
+    """Many cheap paths on a coarse mesh, corrected by a few coupled pairs on finer ones.
+
+    With `Euler` this is Anderson and Higham's method, and with `Hybrid` or `Mixed` Moraes's.
+
+    Args:
+        stepper: the class `Euler`, `Hybrid` or `Mixed`, or an instance to fix the coarsest step.
+        unbiased: whether to end with a pair of an exact path and the finest leaps. If not, levels
+            are added until the bias is within half the tolerance.
+        refinement: the ratio of one level's step to the next.
+        levels: the number of meshes; by default, whatever costs least.
+        control: a control variate for every level: "adjoint" or "time-change".
+    """
+
+    stepper: Any = Euler
+    _: dataclasses.KW_ONLY
+    unbiased: bool = True
+    refinement: int = 3
+    levels: int | None = None
+    control: str | None = None
+
+    def __post_init__(self) -> None:
+        stepper = _stepper(self.stepper, (Euler, Hybrid, Mixed))
+        uniform = isinstance(stepper, type) or isinstance(getattr(stepper, "step", None), float)
+        if not stepper.couplable or not uniform:
+            raise InputError(
+                f"Multilevel takes Euler, Hybrid or Mixed, on a uniform mesh, not {stepper!r}."
+            )
+        if not isinstance(self.unbiased, bool):
+            raise InputError(f"unbiased must be true or false, not {self.unbiased!r}.")
+        fewest = 1 if self.unbiased else 2
+        vars(self).update(
+            stepper=stepper,
+            refinement=whole_number(self.refinement, "refinement", 2, 64),
+            levels=None if self.levels is None else whole_number(self.levels, "levels", fewest, 40),
+            control=_control(self.control),
+        )
+
+    __repr__ = _text
+
+
+ESTIMATORS: dict[str, Any] = {"monte-carlo": MonteCarlo, "multilevel": Multilevel}

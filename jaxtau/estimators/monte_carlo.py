@@ -1,0 +1,99 @@
+"""Estimates from the paths of one stepper."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtau.estimators.duals import dual_estimates
+from jaxtau.estimators.goal import Budget, Goal
+from jaxtau.estimators.ladder import Ladder, exit_error
+from jaxtau.estimators.level import Level
+from jaxtau.estimators.methods import MonteCarlo
+from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.scheme import Scheme, hoped_tolerance
+from jaxtau.estimators.sources import count_event, level_of, reduced_levels
+from jaxtau.model.network import Network
+from jaxtau.steppers import Adaptive, Direct
+from jaxtau.steppers.hybrid import Mesh
+
+
+def _halved(stepper: Any, start: float) -> Any:
+    if isinstance(stepper, Adaptive):
+        return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
+    if not isinstance(stepper.step, Mesh):
+        return dataclasses.replace(stepper, step=stepper.step / 2)
+    times = np.union1d(start, stepper.step.times)
+    return dataclasses.replace(stepper, step=np.union1d(times, (times[1:] + times[:-1]) / 2))
+
+
+def _checked_levels(problem: Problem, stepper: Any, control: Any) -> list[Level]:
+    """A level for the estimate, and another that measures its bias."""
+    first = level_of(problem, (stepper,), control)
+    if stepper.exact:
+        return [first]
+    # At first order the bias is twice the change on halving the step; at second order, less.
+    # Halving cannot show the bias of the diffusion limit, so that is checked by exact paths.
+    finer, factor = (_halved(stepper, problem.start), 2) if stepper.integer else (Direct(), 1)
+    if stepper.couplable and not count_event(problem.network):
+        second = level_of(problem, (finer, stepper), control)
+    else:
+        second, first.check = level_of(problem, (finer,), control), -factor
+    second.weight, second.check, second.label = 0, factor, f"{second.label} (for the bias)"
+    return [first, second]
+
+
+class _OneStepper(Scheme):
+    def exit_error(self) -> Any:
+        return exit_error(self.method.stepper, self.levels[0], self.levels[0])
+
+
+class _Calibrated(_OneStepper):
+    """Work goes as 1 / (h (tolerance − bias)²), which is least with a third for the bias."""
+
+    bias_share = 1 / 3
+
+    def __init__(self, problem: Problem, goal: Goal, budget: Budget, method: MonteCarlo) -> None:
+        super().__init__([], method)
+        self.problem, self.goal, self.budget = problem, goal, budget
+        self.ladder = Ladder(problem, goal, method.stepper, 2)
+        self._climb(0)
+
+    def _climb(self, rung: int) -> None:
+        self.budget.set_aside(self.levels)
+        self.rung, stepper, exact = rung, self.ladder.rung(rung), self.ladder.exact_cost
+        # Exact paths need no share of the tolerance for bias, and so 2.25 times fewer samples.
+        if 2.25 * self.ladder.least_cost(rung) < exact:
+            self.levels = _checked_levels(self.problem, stepper, self.method.control)
+            if 2.25 * self.levels[0].cost < exact:
+                if (dual := dual_estimates(self.problem, stepper, 2)) is not None:
+                    self.levels[0].dual[0], self.levels[1].dual[1] = dual
+                    self.levels[1].least_variance = 0 if self.method.control else dual[1]
+                self.reason = "The step is the longest whose bias fits the tolerance."
+                self.method = dataclasses.replace(self.method, stepper=stepper)
+                return
+            self.budget.set_aside(self.levels)
+        self.reason = "At this tolerance, exact paths cost less than leaps."
+        self.method = dataclasses.replace(self.method, stepper=Direct())
+        self.levels = _checked_levels(self.problem, Direct(), self.method.control)
+
+    def refine(self) -> bool:
+        if self.method.stepper.exact:
+            return False
+        verdict, (first, second) = self.verdict(self.goal), self.levels
+        noise = 2 * self.goal.z * np.sqrt(second.variance / second.paths)
+        bias = np.fmax(verdict.discretisation - noise, np.abs(first.dual[0])) + verdict.exit
+        excess = (bias / (self.bias_share * hoped_tolerance(self.goal, verdict) + 1e-300)).max()
+        if excess > 1:
+            self._climb(self.rung + min(math.ceil(math.log2(excess)), 6))
+        return excess > 1
+
+
+def monte_carlo(problem: Problem, goal: Goal, budget: Budget, method: MonteCarlo) -> Scheme:
+    """The scheme of a `MonteCarlo`, after its pilot."""
+    if isinstance(method.control, Network):
+        return Scheme(reduced_levels(problem, method.control), method)
+    if isinstance(method.stepper, type):
+        return _Calibrated(problem, goal, budget, method)
+    return _OneStepper(_checked_levels(problem, method.stepper, method.control), method)

@@ -1,0 +1,78 @@
+"""What to take the mean of: some expressions, each at some times. Each pair is a *column*."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtau.errors import InputError
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition, describe
+from jaxtau.model.values import Values, evaluator
+from jaxtau.results import ByName
+
+Asked = Definition | Sequence[Definition] | Mapping[str, Definition]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantities:
+    """The columns, with the times varying fastest, and the shape in which they were asked for.
+
+    Attributes:
+        several: whether the answer is a mapping by name.
+        times_shape: () for one time given as a number.
+    """
+
+    names: tuple[str, ...]
+    nodes: tuple[Node, ...]
+    several: bool
+    times_shape: tuple[int, ...]
+
+    @classmethod
+    def checked(cls, network: Network, asked: Asked, times: Any) -> "Quantities":
+        """From a user's arguments."""
+        several = isinstance(asked, Mapping | list | tuple)
+        if isinstance(asked, Mapping):
+            named = {str(name): definition for name, definition in asked.items()}
+        else:
+            listed: Any = asked if several else [asked]
+            named = {getattr(d, "__name__", None) or describe(d): d for d in listed}
+            if len(named) < len(listed):
+                raise InputError("Two quantities have one name. Pass a mapping from names to them.")
+        if not named:
+            raise InputError("Name at least one quantity, such as a species.")
+        nodes = [network.scope.resolve(d, f"the quantity {n!r}") for n, d in named.items()]
+        return cls(tuple(named), tuple(nodes), several, np.shape(times))
+
+    def shaped(self, columns: Any) -> Any:
+        """Values with the columns first, arranged as the quantities and times were given."""
+        table = columns.reshape(len(self.names), *self.times_shape, *columns.shape[1:])
+        return ByName(zip(self.names, table, strict=True)) if self.several else table[0]
+
+    def label(self, column: int, times: Any) -> str:
+        """How messages refer to a column."""
+        quantity, k = divmod(column, len(times))
+        return f"{self.names[quantity]!r} at t = {times[k]:g}"
+
+
+def unseen_change(node: Node, network: Network, values: Values, t: float) -> float:
+    """How far an event that no path has shown might move a quantity.
+
+    That is its range if it is bounded, as a probability is, and else what one more molecule does.
+    """
+    read = [name for name in ex.names_in(node) if name in network.species]
+
+    def at(moved: Sequence[str], count: Any) -> float:
+        named = values.named | {name: np.float64(count(values.named[name])) for name in moved}
+        return float(evaluator(named, np.float64(t))(node))
+
+    changes, here = [], at((), None)
+    for moved in [read, *([name] for name in read[:16])]:
+        far = at(moved, lambda _: 1e9)
+        bounded = np.isclose(far, at(moved, lambda _: 1e8), rtol=1e-3)
+        changes += [far, at(moved, lambda _: 0)] if bounded else [at(moved, lambda x: x + 1)]
+    sizes = np.abs(np.array(changes) - here)
+    return float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0

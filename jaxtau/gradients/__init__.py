@@ -1,0 +1,1 @@
+"""Derivatives of expectations with respect to parameters."""

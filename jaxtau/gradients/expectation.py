@@ -1,0 +1,101 @@
+"""An expectation as a JAX function of the parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtau.arrays import is_traced, under_jit, whole_number
+from jaxtau.derivatives import split_traced, with_jacobian
+from jaxtau.engine.outcome import explain
+from jaxtau.engine.outputs import warn_of_exits
+from jaxtau.engine.request import DEFAULT_MAX_STEPS
+from jaxtau.errors import InputError, SimulationError
+from jaxtau.estimators.quantities import Asked, Quantities
+from jaxtau.gradients.means import Means, Plan, means
+from jaxtau.model.dependence import USE_DIFFERENCES, dependence
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.times import check_times
+from jaxtau.random.bits import MAX_PATHS, seed_word
+from jaxtau.steppers import resolve_stepper
+from jaxtau.steppers.base import Stepper
+
+
+def expectation(
+    network: Network,
+    quantity: Asked,
+    times: Any,
+    *,
+    paths: int,
+    seed: Any,
+    method: Stepper | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: float = 0.0,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> Any:
+    """An unbiased estimate of a quantity's mean, whose derivative in `parameters` is unbiased too.
+
+    It works under `jit`, `vmap`, `grad` and `jacfwd`. The value and the derivative both use the
+    adjoint control variate, and the derivative is a likelihood ratio. Under a transformation, a
+    failed path makes the result NaN, and a rate of zero makes its derivative NaN.
+
+    Args:
+        network, quantity, times: as for `estimate`. The result is shaped as its value is.
+        paths: how many to average; at least 2.
+        seed: an integer or a JAX key. Give each step of an optimiser a new one.
+        method: an exact stepper, or `Euler`, for which the mean is that of its leaps.
+        parameters, initial, start, max_steps: as for `simulate`, with one value each.
+    """
+    quantities = Quantities.checked(require_network(network), quantity, times)
+    stepper = resolve_stepper(method)
+    if not stepper.trackable:
+        raise InputError(f"expectation takes an exact stepper or Euler, not {stepper}.")
+    paths, max_steps = (
+        whole_number(paths, "paths", 2, MAX_PATHS),
+        whole_number(max_steps, "max_steps"),
+    )
+    with jax.enable_x64(True):  # Checks whatever is not traced.
+        network.values(parameters, initial, None, check_times(times, start)[1])
+        word = seed_word(seed)
+    given = {"times": times, "start": start, "initial": dict(initial or {}), "seed": word}
+    given["parameters"] = dict(parameters or {})
+    leaves, rebuild = split_traced(given)
+    places = [path for path, leaf in jax.tree.leaves_with_path(given) if is_traced(leaf)]
+
+    def run(leaves: list[Any], wrt: tuple[str, ...] = ()) -> tuple[Means, Plan]:
+        now = rebuild(leaves)
+        times, start = check_times(now["times"], now["start"])
+        values = network.values(now["parameters"], now["initial"], None, start)
+        overridden = frozenset([*now["parameters"], *now["initial"]])
+        depends = dependence(network, wrt, overridden) if wrt else None
+        plan = Plan(
+            depends.network if depends else network, quantities.nodes, paths, max_steps, depends
+        )
+        named = (depends.values(values) if depends else values).named
+        return means(plan, stepper, now["seed"], times, start, named), plan
+
+    def linearise(leaves: list[Any], varied: list[int]) -> tuple[Any, Any]:
+        for kind, *name in (places[i] for i in varied):
+            if kind.key != "parameters" or len(name) != 1:
+                raise InputError(
+                    f"expectation has derivatives in whole entries of parameters=, not in this "
+                    f"{kind.key}=. {USE_DIFFERENCES}"
+                )
+        found, plan = run(leaves, tuple(places[i][1].key for i in varied))
+        blocks = plan.dependence.unflatten(found.jacobian)  # type: ignore[union-attr]
+        return found.value, tuple(blocks.values())
+
+    if leaves or under_jit():
+        return quantities.shaped(
+            with_jacobian(lambda leaves: run(leaves)[0].value, linearise, leaves)
+        )
+    with jax.enable_x64(True):
+        found = jax.tree.map(np.asarray, run([])[0])
+    if found.failed >= 0:
+        raise SimulationError(explain(network, int(found.failed), found.outcome))
+    if not np.isfinite(found.value).all():
+        raise SimulationError("A quantity is NaN or infinite on some path, so it has no mean.")
+    warn_of_exits(stepper, paths, *found.exits.astype(int))
+    return quantities.shaped(found.value)

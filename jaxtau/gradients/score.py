@@ -1,0 +1,65 @@
+"""The parts of the likelihood-ratio gradient, path by path, in NumPy or in JAX.
+
+With the adjoint martingale M, the score S, and D = Σ_j ∫ (φ·ν_j) ∂a_j dt, which has the mean of
+M S, the gradient is E[∂g + β D + (g − β M − c) S] for any constants β and c.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.model.dependence import Dependence
+from jaxtau.model.expression import Node
+from jaxtau.model.smoothness import leaves_in
+
+
+class Parts(NamedTuple):
+    """M as (paths, columns), and S and D as (paths, columns, parameters)."""
+
+    martingale: Any
+    score: Any
+    drift: Any
+
+
+def parts_of(
+    xp: Any, measures: Any, weights: Any, at: Any, owners: np.ndarray, spread: Any
+) -> Parts:
+    """From a ledger's rows on a grid, and the `weights` of its cells.
+
+    `at` is the place of each output time in the grid, and `spread` is from `Dependence.chain`.
+    """
+    jumps, integrals = xp.split(measures, 2, axis=-1)
+    net, (cells, reactions, columns) = jumps - integrals, weights.shape
+    # Summed by parts, the weights apply to the running totals themselves.
+    steps = weights - xp.concatenate([weights[1:], xp.zeros_like(weights[:1])])
+    martingale = net[..., :reactions].reshape(len(net), cells * reactions) @ steps.reshape(
+        -1, columns
+    )
+    score = xp.tile(net[:, at] @ spread, (1, columns // len(at), 1))
+    drift = integrals.transpose(2, 0, 1) @ steps[:, owners].transpose(1, 0, 2)
+    return Parts(martingale, score, xp.tensordot(drift, spread, (0, 0)))
+
+
+def reads_parameters(dependence: Dependence, nodes: tuple[Node, ...]) -> bool:
+    """Whether some quantities depend on the parameters directly."""
+    read = set(leaves_in(*nodes))
+    return any(direction.moved & read for direction in dependence.terms.directions)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def direct_slopes(
+    dependence: Dependence, nodes: tuple[Node, ...], named: Mapping[str, Any],
+    series: Mapping[str, Any], times: Any, inner: Any,
+) -> Any:  # fmt: skip
+    """∂g at fixed counts: (paths, columns, parameters). `series` and `times` are (paths, times)."""
+    named = {**named, **{name: rows.ravel().astype(jnp.float64) for name, rows in series.items()}}
+    rows = [
+        direction.slopes(list(nodes), named, times.ravel()).reshape(len(nodes), -1, *times.shape)
+        for direction in dependence.terms.directions
+    ]
+    slopes = jnp.einsum("qdnt,dp->nqtp", jnp.concatenate(rows, axis=1), inner)
+    return slopes.reshape(len(times), -1, inner.shape[1])

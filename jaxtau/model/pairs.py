@@ -1,0 +1,141 @@
+"""Networks that hold two coupled paths. The second path's names carry a prime."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.network import Network
+from jaxtau.model.parser import Side
+from jaxtau.model.printer import equation_text
+from jaxtau.model.reaction import Event, Reaction
+from jaxtau.model.structure import Rule
+from jaxtau.model.values import Values
+
+Names = Mapping[str, str]
+
+
+def primed(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
+    """Each name with enough primes that none is in `taken`."""
+    names, taken, mark = list(names), set(taken), "′"
+    while any(name + mark in taken for name in names):
+        mark += "′"
+    return {name: name + mark for name in names}
+
+
+def renamed(node: Node, names: Names) -> Node:
+    """An expression with other names for some of its leaves."""
+
+    def leaf(part: Node) -> Node | None:
+        known = part.op in ("name", "array") and part.value in names
+        return Node(part.op, value=names[part.value]) if known else None
+
+    return ex.rewrite(node, leaf)
+
+
+def laws_of(network: Network) -> list[Node]:
+    """Each reaction's whole propensity."""
+    return [law.guard(law.product) for law in network.structure.laws]
+
+
+def event_of(rule: Rule, change: Callable[[Node], Node] = lambda node: node) -> Event:
+    """The event of a resolved rule, with `change` applied to its trigger, delay and priority."""
+    fields: dict[str, Any] = rule._asdict() | {"assignments": dict(rule.assignments)}
+    for name in ("trigger", "delay", "priority"):
+        fields[name] = fields[name] and change(fields[name])
+    return Event(**fields)
+
+
+def _assignments(rule: Rule, names: Names) -> tuple[tuple[str, Node], ...]:
+    return tuple((names[n], renamed(value, names)) for n, value in rule.assignments if n in names)
+
+
+def _channel(law: Node, *parts: tuple[Reaction, Names]) -> Reaction:
+    """One channel that fires some reactions together."""
+
+    def side(which: str) -> Side:
+        return tuple((names.get(s, s), n) for r, names in parts for s, n in getattr(r, which))
+
+    equation = equation_text(side("reactants"), side("products"))
+    return Reaction(equation, propensity=law, name=parts[0][0].name)
+
+
+class Pair:
+    """A network of two paths.
+
+    Attributes:
+        names: the second path's name for each name that the paths do not share.
+    """
+
+    def __init__(self, network: Network, names: Names) -> None:
+        self.network, self.names = network, names
+
+    def values(self, first: Values, second: Values) -> Values:
+        """The values of both paths."""
+        own = {new: second.named[name] for name, new in self.names.items()}
+        return Values(first.named | own, self.network.array_names)
+
+
+@functools.lru_cache(maxsize=16)
+def side_by_side(network: Network) -> Pair:
+    """Two copies of the species, with one set of parameters and of events triggered by time."""
+    names = primed(network.species, network.scope.names)
+    channels = [
+        _channel(renamed(law, copy), (reaction, copy))
+        for copy in ({}, names)
+        for reaction, law in zip(network.reactions, laws_of(network), strict=True)
+    ]
+    events = [
+        event_of(rule._replace(assignments=rule.assignments + _assignments(rule, names)))
+        for rule in network.structure.events
+    ]
+    species = network.species | {names[name]: n for name, n in network.species.items()}
+    return Pair(Network(species, network.parameters, channels, events=events), names)
+
+
+def _partners(first: Network, second: Network) -> dict[int, int]:
+    """For reactions of the first network, those of the second that change shared species alike."""
+    shared = first.species.keys() & second.species.keys()
+
+    def effect(reaction: Reaction) -> frozenset[tuple[str, int]]:
+        return frozenset(item for item in reaction.change.items() if item[0] in shared)
+
+    waiting: dict[Any, list[int]] = {}
+    for k, reaction in enumerate(second.reactions):
+        waiting.setdefault(effect(reaction), []).append(k)
+    found = ((j, waiting.get(effect(reaction))) for j, reaction in enumerate(first.reactions))
+    return {j: queue.pop(0) for j, queue in found if queue}
+
+
+def _excess(a: Node, b: Node) -> Node:
+    """a - min(a, b), written so that rounding cannot make it negative, or positive where a ≤ b."""
+    return Node("piecewise", Node("abs", ex.add(a, ex.negate(b))), Node(">", a, b), ex.ZERO)
+
+
+@functools.lru_cache(maxsize=16)
+def split(first: Network, second: Network) -> Pair:
+    """The split coupling of two exact paths (Anderson 2012), each with its own events.
+
+    A reaction with propensities a and b in the two networks fires in both at the rate min(a, b),
+    and in one alone at the rest of its rate. Each path keeps its own law.
+    """
+    names = primed([*second.species, *second.parameters], first.scope.names)
+    ours, theirs = laws_of(first), [renamed(law, names) for law in laws_of(second)]
+    channels = []
+    for j, k in _partners(first, second).items():
+        both = Node("min", ours[j], theirs[k])
+        channels.append(_channel(both, (first.reactions[j], {}), (second.reactions[k], names)))
+        ours[j], theirs[k] = _excess(ours[j], theirs[k]), _excess(theirs[k], ours[j])
+    for network, laws, copy in ((first, ours, {}), (second, theirs, names)):
+        pairs = zip(laws, network.reactions, strict=True)
+        channels += [_channel(law, (reaction, copy)) for law, reaction in pairs]
+    events = [event_of(rule) for rule in first.structure.events] + [
+        event_of(rule._replace(assignments=_assignments(rule, names)), lambda n: renamed(n, names))
+        for rule in second.structure.events
+    ]
+    species, parameters = (
+        getattr(first, kind) | {names[name]: v for name, v in getattr(second, kind).items()}
+        for kind in ("species", "parameters")
+    )
+    return Pair(Network(species, parameters, channels, events=events), names)
