@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 from scipy import stats
+from tqdm import tqdm
 
 import jaxtau as jt
 from experiments.common import main, table
@@ -54,7 +55,7 @@ def coverage(problem, method, seeds):
 def run(settings):
     """Coverage at a stated confidence of 95%."""
     seeds, names = settings.size(200, 20), settings.size(list(methods(DECAY)), ["exact"])
-    rows = [[name, *(coverage(problem, name, seeds) for problem in problems())] for name in names]
+    rows = [[name, *(coverage(p, name, seeds) for p in problems())] for name in tqdm(names)]
     table(f"Share of {seeds} seeds within the error bar", ["estimator", *problems()], rows)
     return [(share - 0.95) / np.sqrt(0.95 * 0.05 / seeds) for row in rows for share in row[1:]]
 

@@ -45,3 +45,20 @@ def stiff():
     """After Moraes, section 7.5, whose rates are not given: a fast exchange feeds a slow product."""
     laws = [("A -> B", 20), ("B -> A", 20), ("B -> C", 0.2), ("C -> 0", 0.1)]
     return jt.Network({"A": 1000, "B": 1000, "C": 0}, {}, [jt.Reaction(*law) for law in laws])
+
+
+def autoregulation():
+    """Moraes, section 9.6.5: a protein's dimer represses its own gene."""
+    laws = {
+        "DNA + P2 -> Bound": 0.1, "Bound -> DNA + P2": 0.7, "DNA -> DNA + mRNA": 0.35,
+        "mRNA -> 0": 0.3, "2 P -> P2": 0.1, "P2 -> 2 P": 0.9, "mRNA -> mRNA + P": 0.2, "P -> 0": 0.1,
+    }  # fmt: skip
+    rates = {f"c{j}": rate for j, rate in enumerate(laws.values(), 1)}
+    counts = {"DNA": 7, "Bound": 3, "mRNA": 10, "P": 10, "P2": 10}
+    return jt.Network(counts, rates, list(map(jt.Reaction, laws, rates)), name="Autoregulation")
+
+
+def observed(model, times, seed, paths=1, **options):
+    """Synthetic data: exact paths, seen at some times."""
+    run = jt.simulate(model, times, paths, seed=seed, keep=list(model.species), **options)
+    return jt.read_observations(run.to_xarray()[list(model.species)], model)

@@ -14,9 +14,19 @@ from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationErro
 from jaxtau.estimators.estimate import Estimate, estimate
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.formats.models import example, load
+from jaxtau.formats.observations import read_observations
 from jaxtau.gradients.expectation import expectation
 from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
 from jaxtau.gradients.sensitivity import Sensitivity, sensitivity
+from jaxtau.inference.bridge import Bridge, bridge
+from jaxtau.inference.exact import ExactLikelihood
+from jaxtau.inference.fit import Fit, fit, log_likelihood
+from jaxtau.inference.found import LogLikelihood
+from jaxtau.inference.frem import FREM
+from jaxtau.inference.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.noise import BinomialNoise, GaussianNoise, NegativeBinomialNoise, PoissonNoise
+from jaxtau.inference.observations import Observations
+from jaxtau.inference.particles import ParticleFilter
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.status import Status
@@ -40,15 +50,21 @@ from jaxtau.version import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "FREM",
     "Adaptive",
+    "BinomialNoise",
+    "Bridge",
     "Costs",
     "Direct",
     "Distribution",
     "Estimate",
     "Euler",
     "Event",
+    "ExactLikelihood",
     "FiniteDifferences",
     "FirstReaction",
+    "Fit",
+    "GaussianNoise",
     "Hybrid",
     "Implicit",
     "InputError",
@@ -56,13 +72,20 @@ __all__ = [
     "JaxtauWarning",
     "Langevin",
     "LikelihoodRatio",
+    "LogLikelihood",
+    "MeanFieldLikelihood",
     "Midpoint",
     "Mixed",
+    "MomentLikelihood",
     "Moments",
     "MonteCarlo",
     "Multilevel",
+    "NegativeBinomialNoise",
     "Network",
     "NextReaction",
+    "Observations",
+    "ParticleFilter",
+    "PoissonNoise",
     "Reaction",
     "Run",
     "Sensitivity",
@@ -73,15 +96,19 @@ __all__ = [
     "TooLargeError",
     "Trajectory",
     "Trapezoidal",
+    "bridge",
     "calibrate",
     "estimate",
     "example",
     "expectation",
+    "fit",
     "leap_bias",
     "load",
+    "log_likelihood",
     "master_equation",
     "mean_field",
     "moments",
+    "read_observations",
     "sensitivity",
     "simulate",
     "summarize",

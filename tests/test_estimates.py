@@ -99,6 +99,16 @@ def test_an_unseen_event_is_not_a_zero_error():
         assert found.value == 0 and all(3000 / level.paths < found.error for level in found.levels)
 
 
+def test_an_event_that_coarse_leaps_never_see_is_not_missed():
+    big, threshold = {"A": 10**7}, 10**7 / np.e + 2000
+    truth = stats.binom.sf(threshold, 10**7, 1 / np.e)
+    method = jt.Multilevel(jt.Euler(0.25), unbiased=False)
+    found = jt.estimate(
+        DECAY, f"A > {threshold}", 1.0, atol=0.03, initial=big, method=method, seed=0
+    )
+    assert found.levels[1].mean == 0 and abs(found.value - truth) < found.error < truth
+
+
 def test_a_relative_tolerance_on_a_zero_mean_ends():
     model = network({"A": 0, "B": 0}, ("0 -> A", 1.0), ("0 -> B", 1.0))
     with pytest.warns(jt.JaxtauWarning, match="cannot be told from zero.*atol="):
@@ -154,7 +164,7 @@ def test_bad_requests_are_refused(quantity, options, message):
             13.88,
             0.05,
         ),
-        ((holding_company(), "Y", 3.0), 300, jt.Multilevel(jt.Mixed, unbiased=False), 97_635.64, 0),
+        ((holding_company(), "Y", 3.0), 300, jt.Multilevel(unbiased=False), 97_635.64, 0),
     ],
     ids=["tail", "virus", "holding"],
 )

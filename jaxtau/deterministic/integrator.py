@@ -164,6 +164,16 @@ def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
     return ys, parameters, last.status.astype(jnp.float64)
 
 
+def advance(
+    kernel: Kernel, equations: Equations, initial: Any, parameters: Any, arrays: Any, begin: Any,
+    end: Any,
+) -> tuple[tuple[Array, ...], Array]:  # fmt: skip
+    """The solution and the parameters at `end`, or NaN, for a caller that is traced in 64 bits."""
+    inputs = _Inputs(end[None], begin, initial, parameters, arrays, 1e-8, 1e-8)
+    ys, assigned, _ = _solve(_Problem(kernel, equations, True), inputs)
+    return tuple(y[0] for y in ys), assigned[0]
+
+
 class Solved(NamedTuple):
     """A solution at the output times, with the inputs that gave it."""
 

@@ -58,7 +58,7 @@ class StateSpace:
         rates[:, self.stopped(states)] = 0
         return rates
 
-    def _possible(self, states: np.ndarray) -> np.ndarray:
+    def possible(self, states: np.ndarray) -> np.ndarray:
         """Which reactions can fire from each state, at some time."""
         possible = self.rates(states, 0) > 0
         for j, law in enumerate(self.network.structure.laws):
@@ -96,7 +96,7 @@ class StateSpace:
                 raise self._too_many(len(index))
             size = len(index) * row_bytes + 24.0 * frontier.size * len(self.laws)
             require_memory(size, f"Listing {len(index):,} states", "Use summarize or estimate.")
-            reaction, source = np.nonzero(self._possible(frontier))
+            reaction, source = np.nonzero(self.possible(frontier))
             targets = frontier[source] + self.change[reaction]
             frontier = add(targets[np.all((self.low <= targets) & (targets <= self.high), axis=1)])
         self.states = np.concatenate(pieces)
@@ -123,7 +123,7 @@ class StateSpace:
         """
         n = len(self.states)
         targets = np.tile(np.arange(n, dtype=np.int32) + self.sinks, (len(self.laws), 1))
-        for j, possible in enumerate(self._possible(self.states)):
+        for j, possible in enumerate(self.possible(self.states)):
             after = self.states[possible] + self.change[j]
             outside = np.stack([after < self.low, after > self.high], -1).reshape(-1, self.sinks)
             found = self.find(after)

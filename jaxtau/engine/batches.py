@@ -1,6 +1,5 @@
-"""Running a request's batches on every core, with progress and Ctrl-C."""
+"""Running a request as batches that can be interrupted."""
 
-import collections
 import concurrent.futures
 import functools
 import queue
@@ -13,14 +12,15 @@ import jax
 import numpy as np
 
 from jaxtau import xla
+from jaxtau.engine.cluster import local_devices, usual_threads
+from jaxtau.engine.lanes import Batch
 from jaxtau.engine.loop import Loop, Records, blank_loop, resume
 from jaxtau.engine.outcome import Outcome
 from jaxtau.engine.request import Request
+from jaxtau.engine.tasks import POLL, run_tasks
 from jaxtau.progress import Progress
 
 T = TypeVar("T")
-
-_SLICE = 0.1  # Seconds between returns to the host.
 
 
 class Chunk(NamedTuple):
@@ -63,63 +63,70 @@ def _spare_loops(*shape_key: Any) -> queue.SimpleQueue[Loop]:
     return queue.SimpleQueue()
 
 
-def current_device() -> Any:
-    """The device that JAX would use here; worker threads do not inherit `jax.default_device`."""
-    return next(iter(jax.device_put(np.float32(0)).devices()))
-
-
 class _Worker:
     """Runs batches of one request. Its methods may be called from several threads at once."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.device = request, current_device()
-        self.layout = request.layout(self.device.platform)
-        self.program = request.program(self.layout.lanes, request.target(self.device.platform))
-        self.cancelled = threading.Event()
+        self.request, device = request, local_devices()[0]
+        self.layout = request.layout(device.platform, usual_threads(), _memory(device))
+        self.program = request.program(self.layout.lanes, request.target(device.platform))
         self.done: dict[int, float] = {}
         leaves, tree = jax.tree.flatten(request.batch(0, 1, self.layout.capacity))
-        shapes = self.layout.capacity, self.layout.rows, tree, *map(np.shape, leaves)
-        self._spare = _spare_loops(self.program, self.device, *shapes)
+        self._shapes = self.layout.capacity, self.layout.rows, tree, *map(np.shape, leaves)
         self._compiling = threading.Lock()
-        self._warm = False
+        self._warm: set[Any] = set()
         work = self.layout.lanes * request.stepper.cost * (request.network.kernel.reactions + 16)
         self._budget = 2**26 / work
 
-    def _new_loop(self, batch: Any) -> Loop:
+    def batch(self, index: int, capacity: int | None = None) -> Batch:
+        """The inputs of a batch."""
+        first = index * self.layout.size
+        return self.request.batch(
+            first, min(self.layout.size, self.request.paths - first), capacity
+        )
+
+    def _new_loop(self, batch: Batch, device: Any) -> Loop:
         with self._compiling:
             blank = blank_loop(self.program, batch, self.layout.capacity, self.layout.rows, np)
-            loop = jax.device_put(blank, self.device, may_alias=False)
-            if not self._warm:  # One thread compiles, and the others wait for it.
-                loop, _ = self._resume(batch, loop, True, 0)
-                self._warm = True
+            loop = jax.device_put(blank, device, may_alias=False)
+            if device not in self._warm:  # One thread compiles, and the others wait for it.
+                loop, _ = self._resume(batch, loop, True, 0, device)
+                self._warm.add(device)
         return loop
 
-    def _resume(self, batch: Any, loop: Loop, fresh: bool, budget: float) -> Any:
-        run = _compiled(self.device.platform)
+    def _resume(self, batch: Batch, loop: Loop, fresh: bool, budget: float, device: Any) -> Any:
+        run = _compiled(device.platform)
         return run(self.program, batch, loop, np.bool_(fresh), np.int64(budget))
 
-    def run(self, first: int, digest: Callable[[Chunk], T]) -> T:
-        """Simulate the batch that starts at a path, and digest it."""
-        paths = min(self.layout.size, self.request.paths - first)
-        with jax.enable_x64(True), jax.default_device(self.device):
-            batch = self.request.batch(first, paths, self.layout.capacity)
-            try:
-                loop = self._spare.get_nowait()
-            except queue.Empty:
-                loop = self._new_loop(batch)
-            fresh, finished = True, False
-            while not finished:
-                if self.cancelled.is_set():
-                    raise concurrent.futures.CancelledError
-                began, budget = time.perf_counter(), self._budget
-                loop, progress = self._resume(batch, loop, fresh, budget + 1)
-                fresh, finished, self.done[first] = False, bool(progress[0]), float(progress[1])
-                if not finished:
-                    self._budget = budget * min(4, _SLICE / (time.perf_counter() - began))
-            records = jax.tree.map(np.asarray, loop.records)
-            result = digest(Chunk.of(records, first, paths, len(self.request.times)))
-        self._spare.put(loop)
+    def run(
+        self, digest: Callable[[Chunk], T], index: int, device: Any, cancelled: threading.Event
+    ) -> T:
+        """Simulate a batch, and digest it."""
+        batch = self.batch(index, self.layout.capacity)
+        spare = _spare_loops(self.program, device, *self._shapes)
+        try:
+            loop = spare.get_nowait()
+        except queue.Empty:
+            loop = self._new_loop(batch, device)
+        fresh, finished = True, False
+        while not finished:
+            if cancelled.is_set():
+                raise concurrent.futures.CancelledError
+            began, budget = time.perf_counter(), self._budget
+            loop, progress = self._resume(batch, loop, fresh, budget + 1, device)
+            fresh, finished, self.done[index] = False, bool(progress[0]), float(progress[1])
+            if not finished:
+                self._budget = budget * min(4, POLL / (time.perf_counter() - began))
+        records = jax.tree.map(np.asarray, loop.records)
+        first, outputs = index * self.layout.size, len(self.request.times)
+        result = digest(Chunk.of(records, first, int(batch.paths), outputs))
+        spare.put(loop)
         return result
+
+
+def _memory(device: Any) -> int | None:
+    """The bytes on an accelerator."""
+    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def run_batches(
@@ -131,25 +138,14 @@ def run_batches(
     number of paths done so far.
     """
     worker = _Worker(request)
-    starts = iter(range(0, request.paths, worker.layout.size))
-    pending: collections.deque[tuple[int, concurrent.futures.Future[T]]] = collections.deque()
-    finished = 0.0
-    pool = concurrent.futures.ThreadPoolExecutor(worker.layout.threads, "jaxtau")
-    try:
-        while True:
-            while len(pending) < 4 * worker.layout.threads and (first := next(starts, -1)) >= 0:
-                pending.append((first, pool.submit(worker.run, first, digest)))
-            if not pending:
-                return
-            first, future = pending[0]
-            if concurrent.futures.wait([future], _SLICE).done:
-                pending.popleft()
-                finished += worker.done.pop(first, 0)
-                yield future.result()
-            report(finished + sum(worker.done.copy().values()))
-    finally:
-        worker.cancelled.set()
-        pool.shutdown(cancel_futures=True)
+    size, work = worker.layout.size, functools.partial(worker.run, digest)
+
+    def tick(finished: int) -> None:
+        for index in [index for index in worker.done.copy() if index < finished]:
+            del worker.done[index]
+        report(finished * size + sum(worker.done.copy().values()))
+
+    return run_tasks(-(-request.paths // size), work, worker.batch, worker.layout.threads, tick)
 
 
 def each_batch(request: Request, digest: Callable[[Chunk], T], show: bool | None) -> Iterator[T]:

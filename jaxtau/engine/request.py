@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxtau import xla
 from jaxtau.arrays import as_floats, is_traced, whole_number
+from jaxtau.engine.cluster import resolve_seed
 from jaxtau.engine.lanes import Batch, Program
 from jaxtau.errors import unknown_name
 from jaxtau.model import expression as ex
@@ -20,7 +20,7 @@ from jaxtau.model.network import Network, require_network
 from jaxtau.model.printer import expression_text
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
-from jaxtau.random.bits import MAX_PATHS, resolve_seed, seed_word
+from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.steppers import resolve_stepper
 from jaxtau.steppers.base import Stepper
 
@@ -41,13 +41,6 @@ def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str,
         if name not in network.species and name not in network.observables:
             raise unknown_name("species or observable", name, network.scope.states, "keep=")
     return names
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _round_up(n: int, base: int = 2) -> int:
@@ -155,19 +148,21 @@ class Request:
             return min(_round_up(paths, 4), 256 if reactions <= 64 else 64)
         return min(_round_up(paths), max(1024, 2**26 // _round_up(reactions + 64)))
 
-    def layout(self, platform: str) -> Layout:
-        """Divide the paths among threads and batches."""
-        on_cpu = platform == "cpu"
-        threads = min(self.threads or (available_cores() if on_cpu else 1), self.paths)
-        share = min(-(-self.paths // threads), self.batch_size or self.paths)
-        outputs, scale = len(self.times), 1 if on_cpu else 32
+    def layout(self, platform: str, threads: int, memory: int | None = None) -> Layout:
+        """Divide the paths among processes, threads and batches. `memory` is an accelerator's."""
+        threads = min(self.threads or threads, self.paths)
+        workers = threads * jax.process_count()
+        share = min(-(-self.paths // workers), self.batch_size or self.paths)
+        # An accelerator's batch takes about a sixteenth of its memory.
+        outputs = len(self.times)
+        scale = 1 if platform == "cpu" else min(_round_up((memory or 2**33) // 2**30), 64)
         most_rows = max(scale * _BATCH_BYTES // _round_up(self.row_bytes + 1), _round_up(outputs))
         capacity = _BATCH_PATHS * scale
         rows = max(most_rows // 8, _round_up(outputs))
         if rows < outputs * (_STEADY_PATHS if self.steady else min(share, capacity)):
             rows = most_rows
         most = min(share, capacity, rows // outputs)
-        batches = -(-self.paths // (most * threads)) * threads  # As many for each thread.
+        batches = -(-self.paths // (most * workers)) * workers  # As many for each thread.
         size = -(-self.paths // batches)
         lanes = self.lanes_for(capacity if self.steady else size, self.target(platform))
         return Layout(threads, lanes, size, capacity, rows)

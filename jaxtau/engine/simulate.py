@@ -17,6 +17,7 @@ from jaxtau.engine.outputs import (
 )
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
 from jaxtau.engine.run import Run
+from jaxtau.engine.tasks import results_are_shared
 from jaxtau.engine.traced import run_traced
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
@@ -75,9 +76,21 @@ def simulate(
             parameters=parameters, initial=initial, start=start, stop=stop, max_steps=max_steps,
             threads=threads, batch_size=batch_size,
         )  # fmt: skip
-        observables = sum(name in network.observables for name in names)
+    return run_request(request, names, throw, progress)
+
+
+def path_bytes(request: Request, names: Sequence[str]) -> int:
+    """The memory that one path takes in a `Run`."""
+    observables = sum(name in request.network.observables for name in names)
+    return len(request.times) * (request.row_bytes + 8 * observables) + 40
+
+
+def run_request(request: Request, names: Sequence[str], throw: bool, progress: bool | None) -> Run:
+    """`simulate`, after its arguments have been checked."""
+    network = request.network
+    with jax.enable_x64(True):
         require_memory(
-            request.paths * (len(request.times) * (request.row_bytes + 8 * observables) + 40),
+            request.paths * path_bytes(request, names),
             f"{request.paths:,} paths at {len(request.times):,} times",
             "Use summarize, whose memory does not grow with the paths, or ask for fewer paths, "
             "times or species (keep=).",
@@ -124,17 +137,22 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
     def room(part: Any) -> Any:
         return np.empty((request.paths, *part.shape[1:]), part.dtype)
 
-    def store(chunk: Chunk) -> None:
+    def store(first: int, parts: Any) -> None:
+        span = slice(first, first + len(parts["status"]))
+        # setdefault is atomic, so the threads agree on one set of arrays.
+        fields = shared.get("fields") or shared.setdefault("fields", jax.tree.map(room, parts))
+        jax.tree.map(lambda whole, part: np.copyto(whole[span], part), fields, parts)
+
+    def digest(chunk: Chunk) -> Any:
         remedy = "Pass throw=False to keep the other paths."
         if throw and (error := first_failure(request, chunk, remedy)):
             raise error
         parts = _fields(request, names, chunk, np)
-        # setdefault is atomic, so the threads agree on one set of arrays.
-        fields = shared.get("fields") or shared.setdefault("fields", jax.tree.map(room, parts))
-        jax.tree.map(lambda whole, part: np.copyto(whole[chunk.span], part), fields, parts)
+        return (chunk.first, jax.tree.map(np.array, parts)) if sent else store(chunk.first, parts)
 
-    for _ in each_batch(request, store, show):
-        pass
+    sent = results_are_shared()
+    for piece in filter(None, each_batch(request, digest, show)):
+        store(*piece)
     exits = shared["fields"]["exits"]
     warn_of_exits(request.stepper, request.paths, int(exits.sum()), np.count_nonzero(exits))
     return shared["fields"]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtau.arrays import as_floats, is_traced, whole_number
 from jaxtau.engine.batches import Chunk, each_batch
+from jaxtau.engine.cluster import available_cores
 from jaxtau.engine.histograms import Histograms
 from jaxtau.engine.moments import SampleMoments
 from jaxtau.engine.outputs import chunk_values, first_failure, warn_of_exits
@@ -162,7 +163,11 @@ def summarize(
     )  # fmt: skip
     bins = whole_number(bins, "bins", 2, 2**24)
     require_memory(
-        8 * bins * len(names) * len(request.times) * (3 + 4 * request.layout("cpu").threads),
+        8
+        * bins
+        * len(names)
+        * len(request.times)
+        * (3 + 4 * (request.threads or available_cores())),
         f"Histograms of {len(names):,} names at {len(request.times):,} times",
         "Ask for fewer times, names (keep=) or bins.",
     )

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxtau import xla
 from jaxtau.arrays import is_traced, under_jit, whole_number
-from jaxtau.engine.batches import current_device
+from jaxtau.engine.cluster import local_devices
 from jaxtau.engine.lanes import Batch, Mover, Paths, Program
 from jaxtau.engine.loop import begin, snapshot
 from jaxtau.engine.outcome import Outcome, explain
@@ -172,7 +172,7 @@ def trajectory(
 
 def _collect(request: Request, show: bool | None) -> tuple[list[np.ndarray], Outcome]:
     structure, values = request.network.structure, request.values
-    platform = current_device().platform
+    platform = local_devices()[0].platform
     program, batch = request.program(1, request.target(platform)), request.batch(0, 1)
     steps = max(64, min(4096, 2**18 // len(structure.species)))
     counts = values.table(structure.species).astype(np.int32)

@@ -95,6 +95,7 @@ class Level:
         pilots = Samples(values, controls, np.sum([part.work for part in parts], 0))
         self._centre = self._digest(pilots).powers[1] / pilot
         self._rounding = 1e-11 * np.abs(values).max(1)
+        self._varied = np.ptp(values, axis=1) > self._rounding
         self._sums = self._digest(pilots)
         self._work = pilots.work
 
@@ -161,6 +162,11 @@ class Level:
         shift = self._central()[0]
         seen = np.maximum(self._sums.high - shift, shift - self._sums.low)
         return np.where(seen > self._rounding, seen, self.unseen)
+
+    @property
+    def blind(self) -> np.ndarray:
+        """Whether every sample has been the same, in a column where that could be chance."""
+        return ~self._varied & (self.variance <= self._rounding**2) & (self.unseen > 0)
 
     def cautious_variance(self, z: float, paths: Any = None) -> np.ndarray:
         """The variance, had a few more samples been as extreme as the most extreme.

@@ -34,8 +34,9 @@ def _checked_levels(problem: Problem, stepper: Any, control: Any) -> list[Level]
     if stepper.exact:
         return [first]
     # At first order the bias is twice the change on halving the step; at second order, less.
-    # Halving cannot show the bias of the diffusion limit, so that is checked by exact paths.
-    finer, factor = (_halved(stepper, problem.start), 2) if stepper.integer else (Direct(), 1)
+    # Halving need not show an event that leaps miss, nor the bias of the diffusion limit.
+    regular = stepper.integer and problem.smooth and not first.blind.any()
+    finer, factor = (_halved(stepper, problem.start), 2) if regular else (Direct(), 1)
     if stepper.couplable and not count_event(problem.network):
         second = level_of(problem, (finer, stepper), control)
     else:
@@ -64,9 +65,9 @@ class _Calibrated(_OneStepper):
         self.budget.set_aside(self.levels)
         self.rung, stepper, exact = rung, self.ladder.rung(rung), self.ladder.exact_cost
         # Exact paths need no share of the tolerance for bias, and so 2.25 times fewer samples.
-        if 2.25 * self.ladder.least_cost(rung) < exact:
+        if self.problem.smooth and 2.25 * self.ladder.least_cost(rung) < exact:
             self.levels = _checked_levels(self.problem, stepper, self.method.control)
-            if 2.25 * self.levels[0].cost < exact:
+            if 2.25 * self.levels[0].cost < exact and not self.levels[0].blind.any():
                 if (dual := dual_estimates(self.problem, stepper, 2)) is not None:
                     self.levels[0].dual[0], self.levels[1].dual[1] = dual
                     self.levels[1].least_variance = 0 if self.method.control else dual[1]
@@ -74,7 +75,7 @@ class _Calibrated(_OneStepper):
                 self.method = dataclasses.replace(self.method, stepper=stepper)
                 return
             self.budget.set_aside(self.levels)
-        self.reason = "At this tolerance, exact paths cost less than leaps."
+        self.reason = "Exact paths cost less here than leaps whose bias is known to be small."
         self.method = dataclasses.replace(self.method, stepper=Direct())
         self.levels = _checked_levels(self.problem, Direct(), self.method.control)
 

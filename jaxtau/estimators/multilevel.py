@@ -21,6 +21,7 @@ from jaxtau.estimators.scheme import Scheme, hoped_tolerance
 from jaxtau.estimators.sources import PAIR_COST, level_of
 from jaxtau.steppers.direct import Direct
 
+_CHEAP = 1e9  # Nanoseconds.
 LOOKING = 0.15  # The share of the best cost so far that a pilot may take.
 
 
@@ -53,6 +54,10 @@ class Telescope(Scheme):
         self.abandoned = rival < math.inf and self._closed_cost() > 0.8 * rival
         if method.unbiased and not self.abandoned:
             self._close()
+        elif not (method.unbiased or method.levels or problem.smooth):
+            if LEAST_PATHS * self._closing()[0] < _CHEAP:
+                self._close()
+                self.reason = "The quantity is not smooth, and an exact level is cheap."
         self._describe()
 
     def _single(self, rung: int) -> Level:
@@ -154,10 +159,23 @@ class Telescope(Scheme):
             levels=self.last - self.first + 1,
         )  # fmt: skip
 
+    def _doubtful(self) -> np.ndarray:
+        """The columns in which the differences so far say nothing of those to come.
+
+        On coarse meshes a tail probability can be zero, and then grow from level to level.
+        """
+        last, value = self.levels[-1], np.abs(sum(level.mean for level in self.levels))
+        blind = np.all([level.blind for level in self.levels], 0)
+        if self.problem.smooth:
+            return blind
+        return blind | (np.abs(last.mean) > 0.2 * np.minimum(value, np.abs(last.unseen - value)))
+
     def discretisation(self, z: float) -> np.ndarray:
         last, m = self.levels[-1], self.asked.refinement
         if self.closed or self.asked.unbiased or len(self.levels) < 2:
             return np.zeros_like(last.mean)
+        if (doubtful := self._doubtful()).any():
+            return np.where(doubtful, last.unseen, 0) + np.abs(last.mean)
         noise = z * np.sqrt(last.cautious_variance(z) / last.paths)
         if (dual := self._dual(self.last)) is not None:
             # Dual weights do not see clamping, so a difference that stands out overrules them.
@@ -185,7 +203,7 @@ class Telescope(Scheme):
         noise = self.goal.z * np.sqrt(last.variance / last.paths) * last.check
         if np.all(verdict.bias - noise <= self.bias_share * hoped_tolerance(self.goal, verdict)):
             return False
-        if self.asked.refinement * last.cost > PAIR_COST * self.ladder.exact_cost:
+        if self.asked.refinement * last.cost > self._closing()[0]:
             last.check = 0
             self._close()
             self.reason = "A finer mesh would cost more than an exact level, which has no bias."

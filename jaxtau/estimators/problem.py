@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtau.arrays import is_traced, under_jit, whole_number
 from jaxtau.engine.batches import Chunk
+from jaxtau.engine.cluster import resolve_seed
 from jaxtau.engine.outputs import chunk_series, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError
@@ -19,7 +20,7 @@ from jaxtau.model.network import Network, require_network
 from jaxtau.model.smoothness import jumps_with
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
-from jaxtau.random.bits import resolve_seed, seed_word, substream
+from jaxtau.random.bits import seed_word, substream
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.euler import Euler
 

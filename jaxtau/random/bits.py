@@ -1,6 +1,5 @@
 """Random bits counted by (seed, path, draw), so that no path depends on how work is divided."""
 
-import secrets
 from typing import Any, NamedTuple
 
 import jax
@@ -42,11 +41,6 @@ def philox(key: Any, counter: Any) -> Any:
     The first word of the counter and of the result is the low half. The key has 32 bits.
     """
     return _rounds(_round_keys(key), counter)
-
-
-def resolve_seed(seed: Any) -> Any:
-    """The seed to keep on a result: the one given, or a fresh integer."""
-    return secrets.randbits(31) if seed is None else seed
 
 
 def seed_word(seed: Any) -> Any:

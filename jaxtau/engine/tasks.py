@@ -1,0 +1,88 @@
+"""Running numbered tasks on every thread, device and process, with the results in order."""
+
+import collections
+import concurrent.futures
+import hashlib
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtau.engine.cluster import agreed, exchange, local_devices
+from jaxtau.engine.journal import active_journal
+from jaxtau.errors import JaxtauError
+
+T = TypeVar("T")
+
+POLL = 0.1  # Seconds between looks at progress and Ctrl-C.
+_AHEAD = 4  # Tasks that each thread may have finished or waiting.
+
+
+def results_are_shared() -> bool:
+    """Whether results go to a checkpoint or to other processes, so that tasks must return them."""
+    return jax.process_count() > 1 or active_journal() is not None
+
+
+def _fingerprint(inputs: Any) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    for leaf in jax.tree.leaves(inputs):
+        digest.update(np.ascontiguousarray(leaf))
+    return digest.hexdigest()
+
+
+def run_tasks(
+    count: int,
+    work: Callable[[int, Any, threading.Event], T],
+    inputs: Callable[[int], Any],
+    threads: int,
+    tick: Callable[[int], None] = lambda _: None,
+) -> Iterator[T]:
+    """Yield `work(i, device, cancelled)` for each i. Only a few results exist at any time.
+
+    Task i runs in process i mod n, and every process gets every result. `inputs(i)` are arrays that
+    identify a task in a checkpoint. `tick` gets the number of results so far, several times a second.
+    """
+    devices, rank, processes = local_devices(), jax.process_index(), jax.process_count()
+    journal, cancelled = active_journal(), threading.Event()
+    prefix = journal.new_call() if journal else ""
+    keys = [prefix + _fingerprint(inputs(i)) for i in range(count)] if journal else []
+    # Only the first process has the checkpoint.
+    known = set(agreed([i for i, key in enumerate(keys) if journal and journal.has(key)]))
+
+    def attempt(i: int) -> Any:
+        device = devices[i // processes % len(devices)]
+        try:
+            with jax.enable_x64(True), jax.default_device(device):
+                return work(i, device, cancelled)
+        except JaxtauError as error:  # Returned, so that every process can raise it.
+            return error
+
+    waiting = (i for i in range(rank, count, processes) if i not in known)
+    pending: collections.deque[tuple[int, concurrent.futures.Future[Any]]] = collections.deque()
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxtau")
+    window = 1 if processes == 1 else threads * processes
+    try:
+        for first in range(0, count, window):
+            last, mine = min(first + window, count), {}
+            for i in itertools.islice(waiting, _AHEAD * threads - len(pending)):
+                pending.append((i, pool.submit(attempt, i)))
+            while pending and pending[0][0] < last:
+                if concurrent.futures.wait([pending[0][1]], POLL).done:
+                    i, future = pending.popleft()
+                    mine[str(i)] = future.result()
+                tick(first)
+            if journal:
+                mine |= {str(i): journal.get(keys[i]) for i in range(first, last) if i in known}
+            results = collections.ChainMap(*exchange(mine))
+            for i in range(first, last):
+                if isinstance(result := results[str(i)], JaxtauError):
+                    raise result
+                if journal and i not in known:
+                    journal.put(keys[i], result)
+                yield result
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,187 @@
+"""Tables of observations."""
+
+import contextlib
+import re
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtau.errors import InputError, unknown_name, warn
+from jaxtau.formats.files import as_path, naming
+from jaxtau.formats.tables import Grid, Numbers, days_of, file_grids, frame_grid, is_empty
+from jaxtau.inference.observations import Observations
+from jaxtau.model.network import Network, require_network
+from jaxtau.names import fold
+
+_TIMES = ("time", "t", "times", "date", "day", "days", "hour", "hours", "week", "month", "year")
+_PATHS = ("path", "replicate", "rep", "run", "trajectory", "series", "id")
+_OUR_OWN = ("status", "stoptime", "exactsteps", "leaps", "exits", "formatversion")  # From Run.save.
+_HEADER_ROWS = 200
+
+
+class _Header(NamedTuple):
+    """The index of each column that is read, and the headings of the others."""
+
+    time: int
+    path: int | None
+    names: dict[str, int]
+    unknown: list[str]
+
+
+def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) -> _Header | None:
+    """What a row's cells name, if they name a time and a species."""
+    known, roles, unknown = network.scope.states, [], []
+    for i, cell in enumerate(cells):
+        text = "" if cell is None else str(cell).strip().lstrip("#'").strip()
+        if text in renames and renames[text] is None:
+            continue
+        text = renames.get(text, text)
+        bare = re.sub(r"\s*[(\[].*[)\]]$", "", text) or text  # Less a unit, as in "time (days)".
+        alike = [name for name in known if fold(name) in (fold(text), fold(bare))]
+        exact = [name for name in (text, bare) if name in known]
+        if exact or (alike and bare != "t"):
+            roles.append((i, exact[:1] or alike))
+        elif fold(bare) in _TIMES or fold(bare) in _PATHS:
+            roles.append((i, [(_TIMES if fold(bare) in _TIMES else _PATHS, fold(bare))]))  # type: ignore[list-item]
+        elif text and fold(text) not in _OUR_OWN:
+            unknown.append(text)
+    special: dict[Any, list[tuple[int, int]]] = {_TIMES: [], _PATHS: []}
+    for i, (role, *_) in roles:
+        if isinstance(role, tuple):
+            special[role[0]].append((role[0].index(role[1]), i))
+    observed = [(i, names) for i, names in roles if isinstance(names[0], str)]
+    if not special[_TIMES] or not observed:
+        return None
+    for found, kind in zip(special.values(), ("time", "path"), strict=True):
+        if len(found) > 1 and (min(found)[0] > 0 or sorted(found)[1][0] == 0):
+            raise InputError(
+                f"Columns {found[0][1] + 1} and {found[1][1] + 1} could both be the {kind}. Leave "
+                "one out, as with columns={'heading': None}."
+            )
+    columns: dict[str, int] = {}
+    for i, names in observed:
+        if len(names) > 1:
+            raise InputError(
+                f"Column {i + 1} could be {' or '.join(names)}. Match its case exactly."
+            )
+        if columns.setdefault(names[0], i) != i:
+            raise InputError(f"Two columns are {names[0]!r}. Remove or rename one.")
+    time, path = (min(found, default=(0, None))[1] for found in special.values())
+    return _Header(time, path, columns, unknown)  # type: ignore[arg-type]
+
+
+def _table(
+    grids: Iterable[Grid], network: Network, renames: Mapping[str, Any]
+) -> tuple[_Header, Any, int]:
+    """The header, the rows below it, and its width, from the reading that has most columns."""
+    found, first = [], ""
+    for grid in grids:
+        filled = [(n, cells) for n, cells in grid.rows if not all(map(is_empty, cells))]
+        first = first or ", ".join(str(cell) for _, cells in filled[:1] for cell in cells)
+        headers = (
+            (k, _header(row[1], network, renames)) for k, row in enumerate(filled[:_HEADER_ROWS])
+        )
+        # A title can look like a header, so the fullest row wins, and the earliest of those.
+        if own := [(len(h.names), -len(h.unknown), -k, h) for k, h in headers if h]:
+            *score, k, header = max(own, key=lambda entry: entry[:3])
+            heading = filled[-k][1]
+            rows = [row for row in filled[1 - k :] if row[1] != heading]
+            found.append((score, grid.place, header, rows, len(heading)))
+    if not found:
+        raise InputError(
+            f"No row names both a time column (time, t or date) and one of "
+            f"{', '.join(network.scope.states):.200}. The first row is: {first:.200}. Rename the "
+            "columns, as with columns={'heading': 'time'}."
+        )
+    if len(sheets := [entry[1] for entry in found if entry[1]]) > 1:
+        raise InputError(f"The sheets {', '.join(sheets)} all hold data. Choose one with sheet=.")
+    return max(found, key=lambda entry: entry[0])[2:]
+
+
+def _observations(header: _Header, rows: Any, width: int, network: Network) -> Observations:
+    rows = [(n, cells) for n, cells in rows if not str(cells[0]).lstrip().startswith("#")]
+    for n, cells in rows:
+        if not all(map(is_empty, cells[width:])):
+            raise InputError(
+                f"Row {n} has more cells than the header. If commas are decimal marks, separate the "
+                "cells by semicolons."
+            )
+
+    def column(i: int) -> list[Any]:
+        return [cells[i] if i < len(cells) else None for _, cells in rows]
+
+    names = tuple(name for name in network.scope.states if name in header.names)
+    lines, clock = [n for n, _ in rows], column(header.time)
+    cells = {name: column(header.names[name]) for name in names}
+    days = days_of(clock, lines)
+    number = Numbers([cell for own in (*cells.values(), [] if days else clock) for cell in own])
+
+    def numbers(own: list[Any], what: str) -> list[float]:
+        return [number(cell, f"{what} in row {n}") for cell, n in zip(own, lines, strict=True)]
+
+    times = np.array(days or numbers(clock, "The time"))
+    values = np.array([numbers(cells[name], repr(name)) for name in names]).T
+    labels = ["0"] * len(rows) if header.path is None else column(header.path)
+    seen = ~np.isnan(values).all(1)
+    for n, time, label in zip(
+        np.compress(seen, lines),
+        times[seen],
+        np.compress(seen, np.array(labels, object)),
+        strict=True,
+    ):
+        if np.isnan(time) or is_empty(label):
+            raise InputError(f"Row {n} has no {'time' if np.isnan(time) else 'path'}. Fill it in.")
+    if not seen.any():
+        raise InputError("There are no observations below the header. Add some rows.")
+    paths = np.array([str(label).strip().removesuffix(".0") for label in labels])
+    order = np.flatnonzero(seen)[
+        np.lexsort((times[seen], paths[seen], np.char.str_len(paths[seen])))
+    ]
+    data = Observations(names, times[order], values[order], paths[order], np.array(lines)[order])
+    if (twice := np.flatnonzero((np.diff(data.times) == 0) & ~data.opens_path[1:])).size:
+        raise InputError(
+            f"Rows {data.rows[twice[0]]} and {data.rows[twice[0] + 1]} have the same time. Remove "
+            "one, or add a path column if they are from different runs."
+        )
+    return data
+
+
+def read_observations(
+    source: Any, network: Network, *, columns: Mapping[str, str | None] | None = None,
+    sheet: str | None = None,
+) -> Observations:  # fmt: skip
+    """A table with a time column, a column for each observed name, and perhaps a path column.
+
+    An empty cell means not observed. Dates become days since the earliest.
+
+    Args:
+        source: the path of a CSV, TSV or xlsx file, a pandas DataFrame, or an xarray Dataset.
+        network: the model whose species and observables the headings name, in any letter case.
+        columns: other headings, each mapped to such a name, "time", "path", or None to leave it out.
+        sheet: which sheet of a workbook, if several hold data.
+    """
+    require_network(network)
+    renames = {heading: name or None for heading, name in dict(columns or {}).items()}
+    for name in filter(None, renames.values()):
+        if name not in (known := ["time", "path", *network.scope.states]):
+            raise unknown_name("name", name, known, "columns=")
+    is_file = isinstance(source, str | PathLike)
+    if not is_file and not hasattr(source, "to_dataframe") and not hasattr(source, "columns"):
+        raise InputError(
+            f"Observations come from a file, a DataFrame or a Dataset, not {source!r:.80}."
+        )
+    with naming(source) if is_file else contextlib.nullcontext():
+        grids = list(file_grids(as_path(source))) if is_file else [frame_grid(source)]
+        if sheet is not None and sheet not in (places := [grid.place for grid in grids]):
+            raise unknown_name("sheet", sheet, filter(None, places))
+        header, rows, width = _table(
+            [g for g in grids if sheet in (None, g.place)], network, renames
+        )
+        if header.unknown:
+            hint = str(unknown_name("column", header.unknown[0], network.scope.states))
+            warn(
+                f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use columns=."
+            )
+        return _observations(header, rows, width, network)

@@ -1,0 +1,1 @@
+"""Likelihoods of observed counts, and the rates that maximise them."""

@@ -1,0 +1,94 @@
+"""The likelihood from the master equation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtau.arrays import whole_number
+from jaxtau.deterministic.projection import Projection
+from jaxtau.deterministic.state_space import StateSpace
+from jaxtau.deterministic.timeline import require_timed_events
+from jaxtau.errors import InputError
+from jaxtau.inference.bridges import Bridges
+from jaxtau.inference.climbing import climb
+from jaxtau.inference.found import Found, LogLikelihood
+from jaxtau.inference.ode_start import ode_start
+from jaxtau.inference.study import Study
+from jaxtau.inference.transitions import Transitions
+
+_PRECISION = 1e-5  # The most that truncation may take from one row's likelihood, as a share of it.
+_TIGHTEST = 1e-60
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactLikelihood:
+    """The likelihood of any data, with any noise, where the states are few enough to list.
+
+    Args:
+        max_states: the number of states past which the problem is refused.
+    """
+
+    max_states: int = 200_000
+
+    def __post_init__(self) -> None:
+        vars(self).update(max_states=whole_number(self.max_states, "max_states", 1, 2**30))
+
+    def _stretch(self, study: Study, named: Any, begin: float, rows: Any, tolerance: float) -> Any:
+        """The log-likelihood of some rows from a known state, and the worst share lost."""
+        times, species = study.data.times, study.network.species
+        space = StateSpace(study.network, named, None, self.max_states)
+        projection = Projection(space, begin, max(times[rows[-1]], begin + 1e-9), tolerance)
+        total = worst = 0.0
+        for row in rows:
+            while not projection.reached(times[row]):
+                projection.advance(times[row])
+            p, size = projection.p[space.sinks :], 4 ** (len(space.states).bit_length() // 2 + 1)
+            padded = np.resize(space.states, (size, len(species))).T.astype(float)
+            at = space.named | dict(zip(species, padded, strict=True))
+            logs = study.log_weights(row, at, size)[: len(p)]
+            top = logs.max()
+            weights = p * np.exp(logs - top) if top > -np.inf else 0 * p
+            if not (kept := weights.sum()):
+                return -np.inf, np.inf if projection.lost else 0.0
+            total, worst = total + top + np.log(kept), max(worst, projection.lost / kept)
+            projection.p = np.append(np.zeros(space.sinks), weights / kept)
+        return total, worst
+
+    def _value(self, study: Study, point: np.ndarray) -> tuple[float, None]:
+        named, total = study.values(point).named, 0.0
+        for path in study.data.each_path():
+            # Starting afresh from each known state keeps the box small.
+            cuts = np.flatnonzero(study.anchored[path]) if not study.network.events else []
+            for first, last in zip([0, *cuts], [*cuts, len(path) - 1], strict=True):
+                begin, counts, rows = study.beginning(path[first : last + 1])
+                tolerance, value, lost = 1e-10, 0.0, np.inf if len(rows) else 0.0
+                while lost > _PRECISION and tolerance >= _TIGHTEST:
+                    with jax.enable_x64(True):
+                        value, lost = self._stretch(study, named | counts, begin, rows, tolerance)
+                    tolerance *= 1e-10
+                total += value
+        return total, None
+
+    def _check(self, study: Study) -> Transitions | None:
+        require_timed_events(study.network, "ExactLikelihood")
+        for path in study.data.each_path():
+            if study.network.events and study.beginning(path)[0] > study.start:
+                raise InputError(
+                    "With events, ExactLikelihood needs each path's first row to be at start=. Set "
+                    "start=, with the parameters as they are then."
+                )
+        return Transitions.of(study) if study.complete else None
+
+    def evaluate(self, study: Study) -> LogLikelihood:
+        """The log-likelihood at the study's values."""
+        self._check(study)
+        return LogLikelihood(float(self._value(study, study.guess)[0]), 0.0)
+
+    def maximise(self, study: Study) -> Found:
+        """The estimate."""
+        first = study.guess
+        if (transitions := self._check(study)) and not study.network.events:
+            first = ode_start(Bridges(study, transitions), first[None], "joint")[0]
+        return climb(lambda point: self._value(study, point), first, study.progress)

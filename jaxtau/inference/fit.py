@@ -1,0 +1,193 @@
+"""Fitting parameters to data."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtau.errors import warn
+from jaxtau.inference.bridges import MOST_JUMPS
+from jaxtau.inference.exact import ExactLikelihood
+from jaxtau.inference.found import LogLikelihood, covariance_of
+from jaxtau.inference.frem import FREM
+from jaxtau.inference.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.noise import Measurement, Noise
+from jaxtau.inference.observations import Observations
+from jaxtau.inference.particles import ParticleFilter
+from jaxtau.inference.study import Study
+from jaxtau.model.network import Network
+from jaxtau.names import resolve_method
+from jaxtau.results import ByName, Result
+
+LIKELIHOODS: dict[str, Any] = {
+    "frem": FREM,
+    "particle-filter": ParticleFilter,
+    "exact": ExactLikelihood,
+    "moments": MomentLikelihood,
+    "mean-field": MeanFieldLikelihood,
+}
+Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    meta_fields=["network", "method", "reason", "data", "noise", "converged", "unidentified"],
+    data_fields=[
+        *("parameters", "standard_errors", "covariance", "log_likelihood", "log_likelihood_error"),
+        *("history", "r_hat", "seed", "start", "_values"),
+    ],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """Maximum-likelihood estimates. Pass `parameters` to `simulate` to run the fitted model.
+
+    Attributes:
+        parameters, standard_errors: by name. The errors are from the observed information.
+        covariance: that of the estimates, in their order.
+        unidentified: the parameters that the data do not determine. Their errors are infinite.
+        log_likelihood, log_likelihood_error: at the estimates, with its 95% Monte Carlo half-width.
+        history: each parameter's course, as (iterations, chains).
+        r_hat: Gelman and Rubin's statistic for each parameter; NaN with one chain.
+        method, reason: the method, and why it was chosen.
+        data, noise: the observations, and each column's observation model.
+    """
+
+    network: Network
+    method: Likelihood
+    reason: str
+    data: Observations
+    noise: tuple[Measurement, ...]
+    converged: bool
+    unidentified: tuple[str, ...]
+    parameters: ByName
+    standard_errors: ByName
+    covariance: Any
+    log_likelihood: Any
+    log_likelihood_error: Any
+    history: ByName
+    r_hat: ByName
+    seed: Any
+    start: Any
+    _values: dict[str, Any]
+
+    def __repr__(self) -> str:
+        pairs = (
+            f"{n} = {v:.5g} (s.e. {self.standard_errors[n]:.2g})"
+            for n, v in self.parameters.items()
+        )
+        state = "" if self.converged else ", not converged"
+        return f"<Fit by {type(self.method).__name__}: {', '.join(pairs):.400}{state}>"
+
+
+def _method(study: Study, method: Any) -> tuple[Any, str]:
+    """The method that was given, or the one that suits the data, and the reason."""
+    if method is not None:
+        return resolve_method(LIKELIHOODS, method), ""
+    changes = np.abs(np.diff(study.data.values, axis=0))[~study.data.opens_path[1:]]
+    built_in = all(noise is None or isinstance(noise, Noise) for noise in study.columns.noises)
+    if built_in and np.nansum(changes, 1).max(initial=0) > MOST_JUMPS / 10:
+        return MomentLikelihood(), "The counts are large enough to be taken as normal."
+    if not study.complete:
+        return ParticleFilter(), "The data are partial or noisy."
+    if study.network.events:
+        return (
+            ExactLikelihood(),
+            "Every count is observed exactly, and bridges cannot cross events.",
+        )
+    return FREM(), "Every count is observed exactly."
+
+
+def log_likelihood(
+    network: Network,
+    data: Any,
+    *,
+    noise: Any = None,
+    method: Likelihood | str | None = None,
+    seed: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: float = 0.0,
+    threads: int | None = None,
+) -> LogLikelihood:
+    """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s."""
+    study = Study.checked(
+        network, data, fitting=False, wrt=None, noise=noise, parameters=parameters, initial=initial,
+        start=start, seed=seed, threads=threads, progress=False,
+    )  # fmt: skip
+    return _method(study, method)[0].evaluate(study)
+
+
+def fit(
+    network: Network,
+    data: Any,
+    *,
+    wrt: Sequence[str] | str | None = None,
+    noise: Any = None,
+    method: Likelihood | str | None = None,
+    seed: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: float = 0.0,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Fit:
+    """The parameters that make some data most likely.
+
+    A path whose first row gives every count exactly begins at that row. Any other begins from the
+    network's initial counts at `start`.
+
+    Args:
+        data: `Observations`, or anything that `read_observations` takes.
+        wrt: the parameters to fit; by default, all that are not computed from others. They are
+            fitted by their logarithms, so each keeps the sign that it starts with.
+        noise: the observation model: one for all columns, or a mapping from columns to them. Each
+            is None for exact counts, a built-in model such as `PoissonNoise()`, or a JAX function
+            `f(observed, true, p)` that gives the log density.
+        method: by default `FREM()` for complete and exact data, and `ParticleFilter()` for others.
+        parameters: the values of fixed parameters, and the guesses for fitted ones.
+        seed, initial, start, progress, threads: as for `simulate`, with one value each.
+    """
+    study = Study.checked(
+        network, data, fitting=True, wrt=wrt, noise=noise, parameters=parameters, initial=initial,
+        start=start, seed=seed, threads=threads, progress=progress,
+    )  # fmt: skip
+    chosen, reason = _method(study, method)
+    found = chosen.maximise(study)
+    estimates = ByName({name: float(value) for name, value in study.fitted(found.point).items()})
+    covariance, vague = covariance_of(found.information)
+    covariance *= np.outer(*[list(estimates.values())] * 2)
+    covariance[vague], covariance[:, vague] = np.nan, np.nan
+    unidentified = tuple(np.array(study.wrt)[vague].tolist())
+    if found.problem:
+        warn(f"The fit did not converge: {found.problem}.")
+    elif unidentified:
+        warn(
+            f"The data do not identify {', '.join(unidentified)}: values far from the estimates fit "
+            "about as well. Fix some by leaving them out of wrt=, or add data."
+        )
+
+    def by_name(values: Any) -> ByName:
+        return ByName(zip(study.wrt, np.broadcast_to(values, len(study.wrt)).tolist(), strict=True))
+
+    return Fit(
+        network=network,
+        method=chosen,
+        reason=reason,
+        data=study.data,
+        noise=study.columns.noises,
+        converged=not found.problem,
+        unidentified=unidentified,
+        parameters=estimates,
+        standard_errors=by_name(np.where(vague, np.inf, np.sqrt(covariance.diagonal()))),
+        covariance=covariance,
+        log_likelihood=found.likelihood.value,
+        log_likelihood_error=found.likelihood.error,
+        history=ByName(study.fitted(found.history)),
+        r_hat=by_name(np.nan if found.r_hat is None else found.r_hat),
+        seed=study.seed,
+        start=study.start,
+        _values=study.values(found.point).named,
+    )

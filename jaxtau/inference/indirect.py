@@ -1,0 +1,170 @@
+"""Likelihoods from the mean field and the moments (Moraes, chapter 8)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau import xla
+from jaxtau.deterministic.integrator import advance
+from jaxtau.deterministic.mean_field import MeanField
+from jaxtau.deterministic.moments import SecondOrder
+from jaxtau.deterministic.timeline import require_timed_events
+from jaxtau.errors import InputError, SimulationError
+from jaxtau.inference.climbing import climb
+from jaxtau.inference.found import Found, LogLikelihood
+from jaxtau.inference.noise import Noise
+from jaxtau.inference.study import Study, continuing
+from jaxtau.model.values import evaluator
+
+_ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
+_MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power of their number.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Resumed(SecondOrder):
+    """The moments, from a mean and a covariance."""
+
+    def begin(self, x: Any) -> tuple[Array, ...]:
+        return x
+
+
+def _gaussian_update(study: Study, named: Any, t: Any, y: Any, observed: Any) -> tuple[Any, Any]:
+    """A row's normal log density, and the moments given the row: a Kalman step."""
+    (mean, covariance), columns, species = y, study.columns, study.network.species
+
+    def measured(x: Array) -> Array:
+        evaluate = evaluator(named | dict(zip(species, x, strict=True)), t)
+        return jnp.stack([evaluate(node) for node in columns.nodes])
+
+    true, slopes, evaluate = measured(mean), jax.jacfwd(measured)(mean), evaluator(named, t)
+    variances = jnp.einsum("ci,ij,cj->c", slopes, covariance, slopes)
+    spreads = [
+        noise.spread(jnp.maximum(true[i], 0), variances[i], *map(evaluate, columns.settings[i]))
+        if isinstance(noise, Noise)
+        else (1.0, 0.0)
+        for i, noise in enumerate(columns.noises)
+    ]
+    scale, added = (jnp.array(part) for part in zip(*spreads, strict=True))
+    added += _ROUNDING * np.array([getattr(noise, "counts", True) for noise in columns.noises])
+    seen = ~jnp.isnan(observed)
+    slopes, gap = (seen * scale)[:, None] * slopes, seen * (jnp.nan_to_num(observed) - scale * true)
+    root = jnp.linalg.cholesky(slopes @ covariance @ slopes.T + jnp.diag(jnp.where(seen, added, 1)))
+    white, reach = (jnp.linalg.solve(root, v) for v in (gap, slopes @ covariance))
+    density = -(white @ white + seen.sum() * np.log(2 * np.pi)) / 2 - jnp.log(root.diagonal()).sum()
+    return density, (jnp.maximum(mean + white @ reach, 0), covariance - reach.T @ reach)
+
+
+def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array:
+    """One pass over the rows of every path."""
+    network, data, values = study.network, study.data, study.values(point)
+    structure, later = network.structure, continuing(network)
+    x0, p0 = (jnp.asarray(values.table(n)[0]) for n in (structure.species, structure.parameters))
+    equations: Any = MeanField() if order == 1 else _Resumed()
+    arrays, opens, given = (
+        values.array_parameters(),
+        data.opens_path,
+        data.opens_path & study.anchored,
+    )
+    begins = np.where(opens, np.where(given, data.times, study.start), np.roll(data.times, 1))
+
+    def onward(kernel: Any, y: Any, p: Any, begin: Any, end: Any) -> Any:
+        return advance(kernel, equations, y[0] if order == 1 else y, p, arrays, begin, end)
+
+    def row(carry: Any, inputs: Any) -> tuple[Any, Array]:
+        opens, given, state, begin, t, observed = inputs
+        x = jnp.where(given, state, x0)
+        fresh = (x, jnp.zeros((len(x), len(x))))[:order], p0
+        if network.events:  # Those that are due as the path begins.
+            fresh = lax.cond(
+                opens, lambda: onward(network.kernel, *fresh, begin, begin), lambda: fresh
+            )
+            fresh = (jnp.where(given, state, fresh[0][0]), *fresh[0][1:]), fresh[1]
+        y, p = onward(later.kernel, *xla.where(opens, fresh, carry), begin, t)
+        named = arrays | dict(zip(structure.parameters, p, strict=True))
+        if order == 1:
+            named |= zip(structure.species, jnp.maximum(y[0], 1e-9), strict=True)
+            density = study.columns.log_weights(observed, named, t, jnp.zeros(()))
+        else:
+            density, conditioned = _gaussian_update(study, named, t, y, observed)
+            y = conditioned if update else y
+        return (y, p), jnp.where(given, 0, density)
+
+    first = (x0, jnp.zeros((len(x0), len(x0))))[:order], p0
+    rows = opens, given, np.nan_to_num(study.states), begins, data.times, data.values
+    return lax.scan(row, first, rows)[1].sum()
+
+
+class _Indirect:
+    def _shape(self, study: Study) -> tuple[int, bool]:
+        """The order of the moments, and whether each row updates them, after any refusal."""
+        raise NotImplementedError
+
+    def evaluate(self, study: Study) -> LogLikelihood:
+        """The log-likelihood at the study's values."""
+        shape = self._shape(study)
+        with jax.enable_x64(True):
+            value = float(jax.jit(lambda point: _log_likelihood(study, point, *shape))(study.guess))
+        if np.isnan(value):
+            raise SimulationError(
+                "The equations or the noise model failed at these parameters. Check them with "
+                "moments(), or use ParticleFilter()."
+            )
+        return LogLikelihood(value, 0.0)
+
+    def maximise(self, study: Study) -> Found:
+        """The estimate."""
+        shape = self._shape(study)
+
+        def twice(point: Any) -> tuple[Array, Array]:
+            return (value := _log_likelihood(study, point, *shape)), value
+
+        both = jax.jit(jax.jacfwd(twice, has_aux=True))
+        with jax.enable_x64(True):
+            return climb(
+                lambda u: jax.tree.map(np.asarray, both(u)[::-1]), study.guess, study.progress
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanFieldLikelihood(_Indirect):
+    """The data are the mean field plus measurement noise (Moraes 8.10).
+
+    It leaves out the process's own noise. Where that matters, its standard errors are too small.
+    """
+
+    def _shape(self, study: Study) -> tuple[int, bool]:
+        require_timed_events(study.network, "MeanFieldLikelihood")
+        if any(noise is None for noise in study.columns.noises):
+            raise InputError(
+                "MeanFieldLikelihood needs noise= for every column, such as GaussianNoise(1.0)."
+            )
+        return 1, False
+
+
+@dataclasses.dataclass(frozen=True)
+class MomentLikelihood(_Indirect):
+    """The data are normal, with the moments of the network and of the noise.
+
+    It suits large counts. Each row is conditioned on the earlier ones of its path, by a Kalman step.
+
+    Args:
+        independent: if true, each row has its unconditioned law, as in Moraes (8.16). That is the
+            same for paths with one row each, and otherwise gives standard errors that are too small.
+    """
+
+    independent: bool = False
+
+    def _shape(self, study: Study) -> tuple[int, bool]:
+        require_timed_events(study.network, "MomentLikelihood", affine=True)
+        if any(noise and not isinstance(noise, Noise) for noise in study.columns.noises):
+            raise InputError("MomentLikelihood needs a built-in noise model. Use ParticleFilter().")
+        if len(study.network.species) > _MOST_SPECIES:
+            raise InputError(
+                f"MomentLikelihood takes up to {_MOST_SPECIES} species. Use MeanFieldLikelihood() "
+                "or ParticleFilter()."
+            )
+        return 2, not self.independent

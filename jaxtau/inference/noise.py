@@ -1,0 +1,128 @@
+"""How a measurement depends on the true value. A setting is a number or reads parameters."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy import special, stats
+
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.model.reaction import Definition
+from jaxtau.names import resolve_method
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise(abc.ABC):
+    """An observation model. Its methods get its fields' values, in order, after their own."""
+
+    counts = True  # Whether a measurement must be a whole number.
+
+    @staticmethod
+    @abc.abstractmethod
+    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+        """The logarithm of the measurement's probability or density."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+        """The measurement's mean as a multiple of the true value's, and the variance it adds."""
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianNoise(Noise):
+    """The true value plus a normal error."""
+
+    std: Definition
+    counts = False
+
+    @staticmethod
+    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+        return stats.norm.logpdf(observed, true, *settings)
+
+    @staticmethod
+    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+        return 1.0, settings[0] ** 2
+
+
+@dataclasses.dataclass(frozen=True)
+class PoissonNoise(Noise):
+    """A Poisson count whose mean is `scale` times the true value."""
+
+    scale: Definition = 1.0
+
+    @staticmethod
+    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+        mean = settings[0] * true
+        return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
+
+    @staticmethod
+    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+        return settings[0], settings[0] * mean
+
+
+@dataclasses.dataclass(frozen=True)
+class BinomialNoise(Noise):
+    """Each individual is counted with some probability."""
+
+    probability: Definition
+
+    @staticmethod
+    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+        return stats.binom.logpmf(observed, true, *settings)
+
+    @staticmethod
+    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+        return settings[0], settings[0] * (1 - settings[0]) * mean
+
+
+@dataclasses.dataclass(frozen=True)
+class NegativeBinomialNoise(Noise):
+    """A count with the mean m = `scale` × the true value, and the variance m + m² / `size`."""
+
+    size: Definition
+    scale: Definition = 1.0
+
+    @staticmethod
+    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+        size, mean = settings[0], settings[1] * true
+        ways = (
+            special.gammaln(observed + size) - special.gammaln(size) - special.gammaln(observed + 1)
+        )
+        return ways + special.xlogy(observed, mean / (size + mean)) - size * jnp.log1p(mean / size)
+
+    @staticmethod
+    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+        size, scale = settings
+        return scale, scale * mean + scale**2 * (mean**2 + variance) / size
+
+
+NOISES: dict[str, Any] = {
+    "gaussian": GaussianNoise,
+    "poisson": PoissonNoise,
+    "binomial": BinomialNoise,
+    "negative-binomial": NegativeBinomialNoise,
+}
+
+# A model, a JAX function `f(observed, true, p)` for the log density, or None for no error.
+Measurement = Noise | Callable[..., Any] | None
+
+
+def noise_by_column(noise: Any, names: tuple[str, ...]) -> tuple[Measurement, ...]:
+    """The observation model of each column, from a `noise=` argument."""
+
+    def one(given: Any) -> Measurement:
+        if given is None or (callable(given) and not isinstance(given, type)):
+            return given
+        try:
+            return resolve_method(NOISES, given)
+        except InputError as error:
+            raise InputError(f"In noise=: {error}") from None
+
+    if not isinstance(noise, Mapping) or ("name" in noise and "name" not in names):
+        return (one(noise),) * len(names)
+    for name in noise:
+        if name not in names:
+            raise unknown_name("column", name, names, "noise=")
+    return tuple(one(noise.get(name)) for name in names)

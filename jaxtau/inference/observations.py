@@ -1,0 +1,49 @@
+"""Measurements of a network's paths."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxtau.errors import unknown_name
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Rows sorted by path and then by time, from `read_observations`.
+
+    Attributes:
+        names: the species and observables that have a column.
+        times: (rows,).
+        values: (rows, names); NaN where nothing was observed.
+        paths: the label of each row's path.
+        rows: where each row was in its file or table, counting from 1, for messages.
+    """
+
+    names: tuple[str, ...]
+    times: np.ndarray
+    values: np.ndarray
+    paths: np.ndarray
+    rows: np.ndarray
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.names:
+            raise unknown_name("column", name, self.names)
+        return self.values[:, self.names.index(name)]
+
+    @property
+    def opens_path(self) -> np.ndarray:
+        """Whether each row is the first of its path."""
+        return np.append(True, self.paths[1:] != self.paths[:-1])
+
+    def each_path(self) -> Iterator[Any]:
+        """The indices of each path's rows."""
+        return iter(np.split(np.arange(len(self.times)), np.flatnonzero(self.opens_path)[1:]))
+
+    def __repr__(self) -> str:
+        paths = int(self.opens_path.sum())
+        return (
+            f"<Observations: {len(self.times):,} rows of {', '.join(self.names):.200} on {paths:,} "
+            f"path{'s' * (paths > 1)}>"
+        )
