@@ -1,6 +1,10 @@
 """Networks that only the experiments use."""
 
+from pathlib import Path
+
 import jaxtau as jt
+
+DATA = Path(__file__).parents[1] / "configs" / "data"
 
 
 def chain(species, molecules=1000):
@@ -42,7 +46,7 @@ def reduced_virus():
 
 
 def stiff():
-    """After Moraes, section 7.5, whose rates are not given: a fast exchange feeds a slow product."""
+    """After Moraes, section 7.5, which gives no rates: a fast exchange feeds a slow product."""
     laws = [("A -> B", 20), ("B -> A", 20), ("B -> C", 0.2), ("C -> 0", 0.1)]
     return jt.Network({"A": 1000, "B": 1000, "C": 0}, {}, [jt.Reaction(*law) for law in laws])
 
@@ -51,7 +55,8 @@ def autoregulation():
     """Moraes, section 9.6.5: a protein's dimer represses its own gene."""
     laws = {
         "DNA + P2 -> Bound": 0.1, "Bound -> DNA + P2": 0.7, "DNA -> DNA + mRNA": 0.35,
-        "mRNA -> 0": 0.3, "2 P -> P2": 0.1, "P2 -> 2 P": 0.9, "mRNA -> mRNA + P": 0.2, "P -> 0": 0.1,
+        "mRNA -> 0": 0.3, "2 P -> P2": 0.1, "P2 -> 2 P": 0.9, "mRNA -> mRNA + P": 0.2,
+        "P -> 0": 0.1,
     }  # fmt: skip
     rates = {f"c{j}": rate for j, rate in enumerate(laws.values(), 1)}
     counts = {"DNA": 7, "Bound": 3, "mRNA": 10, "P": 10, "P2": 10}
@@ -62,3 +67,21 @@ def observed(model, times, seed, paths=1, **options):
     """Synthetic data: exact paths, seen at some times."""
     run = jt.simulate(model, times, paths, seed=seed, keep=list(model.species), **options)
     return jt.read_observations(run.to_xarray()[list(model.species)], model)
+
+
+def eyam():
+    """The SIR model and the counts of the plague in Eyam."""
+    model = jt.example("sir").replace(parameters={"beta": 0.019602, "gamma": 3.20383})
+    return model, jt.read_observations(DATA / "eyam.csv", model)
+
+
+def two_jumps(jump=4, rates=(3.78, 7.20), start=100):
+    """Moraes, sections 8.3 and 9.6.1: decay by ones and by larger jumps."""
+    laws = [jt.Reaction("X -> 0", "c1"), jt.Reaction(f"{jump} X -> 0", propensity="c2 * X")]
+    return jt.Network({"X": start}, dict(zip(("c1", "c2"), rates, strict=True)), laws, name="Decay")
+
+
+def birth_death():
+    """Moraes, section 9.6.3."""
+    laws = [jt.Reaction("0 -> X", "c1"), jt.Reaction("X -> 0", "c2")]
+    return jt.Network({"X": 17}, {"c1": 1.0, "c2": 0.06}, laws, name="Birth and death")

@@ -15,7 +15,7 @@ SINGLE = jt.MonteCarlo(jt.Hybrid)
 HYBRID, MIXED = (jt.Multilevel(k, unbiased=False, refinement=2) for k in (jt.Hybrid, jt.Mixed))
 CONTROLLED = jt.Multilevel(jt.Mixed, unbiased=False, refinement=2, control="time-change")
 
-# The problem, the method, the first relative tolerance, which is then halved, and the thesis's work.
+# The problem, the method, the first relative tolerance, halved at each row, and the thesis's work.
 CASES = {
     "Table 5.2, decay": (DECAY, SINGLE, 3.125e-3, [0.20, 0.37, 0.57, 0.97, 1.0, 1.0]),
     "Table 5.3, gene": (GENE, SINGLE, 0.1, [0.39, 0.54, 0.88, 0.99, 1.0, 1.0]),

@@ -13,6 +13,7 @@ from jaxtau.engine.trajectory import Trajectory, trajectory
 from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationError, TooLargeError
 from jaxtau.estimators.estimate import Estimate, estimate
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
+from jaxtau.formats.loading import load_result
 from jaxtau.formats.models import example, load
 from jaxtau.formats.observations import read_observations
 from jaxtau.gradients.expectation import expectation
@@ -104,6 +105,7 @@ __all__ = [
     "fit",
     "leap_bias",
     "load",
+    "load_result",
     "log_likelihood",
     "master_equation",
     "mean_field",

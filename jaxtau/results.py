@@ -40,12 +40,21 @@ def time_index(times: Any, time: float | None) -> int:
     return k
 
 
-class Result:
+class Displayed:
+    """Something that a notebook shows as tables."""
+
+    def _repr_html_(self) -> str:
+        from jaxtau.formats.display import as_html, view
+
+        return as_html(view(self))
+
+
+class Result(Displayed):
     """A result that can be plotted, converted and saved."""
 
     def to_xarray(self) -> "xarray.Dataset":
         """The result as a labelled dataset, with the model, method and seed as attributes."""
-        from jaxtau.formats.datasets import to_dataset
+        from jaxtau.formats.estimate_datasets import to_dataset  # With every kind registered.
 
         return to_dataset(self)
 
@@ -60,7 +69,8 @@ class Result:
 
         Args:
             names: one name or several; by default, the first ten.
-            kind: for paths and summaries, "paths", "bands" (quantiles) or "histogram".
+            kind: for paths and summaries, "paths", "bands" (quantiles) or "histogram". For an
+                estimate, "levels" or "values". For a fit, "fit" or "history".
             time: the output time of a histogram; by default, the last.
             ax: axes to draw on.
         """

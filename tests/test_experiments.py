@@ -29,6 +29,13 @@ def run(tmp_path):
         "korno",
         "moraes_epidemics",
         "moraes_holding_company",
+        "coverage",
+        "anderson_multilevel",
+        "moraes_tolerances",
+        "moraes_frem",
+        "moraes_wear",
+        "real_epidemics",
+        "fit_coverage",
     ],
 )
 def test_results_are_within_sampling_error_of_their_references(run, name):
@@ -43,6 +50,20 @@ def test_midpoint_leaps_are_closer_than_euler_on_predators_and_prey(run):
 def test_only_the_chernoff_step_keeps_its_bound(run):
     worst = run("moraes_chernoff")
     assert worst["Chernoff"] <= 1 < worst["Gaussian"]
+
+
+def test_dual_estimates_agree_with_measured_ones(run):
+    assert np.allclose(run("moraes_duals"), 1, atol=0.25)
+
+
+def test_the_orders_of_the_variance_of_differences(run):
+    orders = run("anderson_sensitivity")
+    assert orders["independent"] == pytest.approx(-2, abs=0.15)
+    assert orders["split"] == pytest.approx(-1, abs=0.15)
+
+
+def test_a_circuit_is_tuned_to_its_targets(run):
+    assert np.allclose(run("tune_circuit"), 1, atol=0.05)
 
 
 def test_the_benchmarks_print_their_tables():

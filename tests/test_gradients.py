@@ -1,4 +1,4 @@
-"""Sensitivities and the differentiable expectation, against closed forms and the master equation."""
+"""Sensitivities and the differentiable expectation, against exact answers."""
 
 import jax
 import jax.numpy as jnp

@@ -2,11 +2,14 @@
 
 import ast
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 import jaxtau
+from jaxtau.cli import main
 
 ROOT = Path(__file__).parents[1]
 # A module may import those in its own layer and below.
@@ -76,3 +79,29 @@ def test_the_manuals_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch
         exec(code, names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    for job in re.findall(r"```toml\n# (job.toml)", text):
+        assert main(["run", job]) == 0
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
+    jaxtau.example("sir").save("model.xml")
+    text = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    commands = [line for line in text.splitlines() if line.startswith("jaxtau ")]
+    # The shipped jobs have a test of their own.
+    codes = [main(shlex.split(line)[1:]) for line in commands if " run " not in line]
+    assert codes and not any(codes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_the_notebooks_run(path):
+    import nbclient
+    import nbformat
+
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=300)
+    outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
+    kinds = {kind for out in outputs for kind in out.get("data", {})}
+    assert {"text/html", "image/png"} <= kinds

@@ -20,7 +20,10 @@ BENCHMARKS = {
     "accuracy": True,
     "estimates": True,
     "gradients": True,
+    "fits": False,
     "cores": False,
+    "processes": False,
+    "device": False,
     "cold": False,
     "memory": False,
 }

@@ -1,12 +1,14 @@
 """The `jaxtau` command."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxtau.cli import process
 from jaxtau.cli.arguments import parse
-from jaxtau.cli.jobs import run_job
+from jaxtau.cli.running import run_job
 from jaxtau.errors import JaxtauError
 
 
@@ -15,15 +17,27 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code: 0, 1 after an error, or 130 after Ctrl-C."""
+    """Run a command, and return its exit code: 0, 1 after an error, or 128 plus a signal's number.
+
+    With no `arguments` it reads the command line, and takes charge of the process.
+    """
+    launch = None
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            run_job(parse(arguments))
+            job, launch = parse(arguments)
+            if arguments is None:
+                process.take_charge()
+            if launch:
+                process.join(launch)
+            run_job(job)
+            return 0
         except (JaxtauError, OSError, MemoryError) as error:
-            print(f"jaxtau: error: {error}", file=sys.stderr)
-            return 1
-        except KeyboardInterrupt:
-            print("jaxtau: interrupted", file=sys.stderr)
-            return 130
-    return 0
+            print(f"jaxtau: error: {error}", file=sys.stderr, flush=True)
+            code = 1
+        except KeyboardInterrupt as interrupt:
+            print("jaxtau: interrupted", file=sys.stderr, flush=True)
+            code = 143 if isinstance(interrupt, process.Terminated) else 130
+    if launch:
+        os._exit(code)  # JAX's exit handler would wait for processes that may be gone.
+    return code

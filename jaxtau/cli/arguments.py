@@ -7,8 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxtau.cli.jobs import Job, read_job
+from jaxtau.cli.process import Launch
 from jaxtau.errors import InputError
 from jaxtau.formats.models import example_names
+from jaxtau.inference.fit import LIKELIHOODS
+from jaxtau.inference.noise import NOISES
+from jaxtau.names import find_named
 from jaxtau.steppers import STEPPERS
 from jaxtau.version import VERSION
 
@@ -44,6 +48,10 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help="save the result: .nc or .csv")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: .png, .pdf or .svg")
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="default: the output's name + .checkpoint"
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -55,15 +63,18 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--molecules-per-unit", type=float, metavar="N", help="rescale an SBML file's amounts")
     add("--start", type=float, metavar="T", help="when paths begin (default 0)")
     add("--seed", type=int, help="default: drawn, and printed")
-    add("--max-steps", type=float, metavar="N", help="flag a path after this many steps")
     add("--threads", type=int, metavar="N", help="default: every core")
-    for name, (kind, meaning) in _SETTINGS.items():
-        add(f"--{name.replace('_', '-')}", type=kind, help=meaning)
     _add_files(parser)
+
+
+def _add_stepper(parser: argparse.ArgumentParser) -> None:
+    for name, (kind, meaning) in _SETTINGS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help=meaning)
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
+    _add_stepper(parser)
     add, grid = parser.add_argument, parser.add_mutually_exclusive_group(required=True)
     grid.add_argument("-t", "--until", type=float, metavar="T", help="the end of an even grid")
     grid.add_argument("--times", type=_numbers, metavar="T1,T2,...", help="the output times")
@@ -73,6 +84,75 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--keep", action="append", metavar="NAME", help="keep only these; may be repeated")
     add("--stop", metavar="CONDITION", help="end each path when this holds, as in 'I == 0'")
     add("--summarize", action="store_true", help="keep statistics, not paths")
+    add("--max-steps", type=float, metavar="N", help="flag a path after this many steps")
+
+
+def _add_goal(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    add = parser.add_argument
+    add(
+        "quantity", nargs="+", help="a species, an observable, or an expression such as 'D >= 6000'"
+    )
+    add("-t", "--times", "--until", type=_numbers, required=True, metavar="T1,T2,...", help="when")
+    add("--atol", type=float, help="the absolute tolerance")
+    add("--rtol", type=float, help="the relative tolerance")
+    add("--confidence", type=float, help="default 0.95")
+    add("--max-work", type=float, metavar="STEPS", help="stop early after this many steps")
+    add("--max-time", type=float, metavar="SECONDS", help="stop early after this long")
+    add("--max-steps", type=float, metavar="N", help="fail a path after this many steps")
+
+
+def _add_wrt(parser: argparse.ArgumentParser) -> None:
+    def names(text: str) -> list[str]:
+        return [name.strip() for name in text.split(",")]
+
+    parser.add_argument(
+        "--wrt", type=names, action="extend", metavar="A,B,...", help="default: every parameter"
+    )
+
+
+def _add_estimate(parser: argparse.ArgumentParser) -> None:
+    _add_goal(parser)
+    _add_stepper(parser)
+    add = parser.add_argument
+    add("-m", "--method", help="monte-carlo or multilevel (default: chosen by pilots)")
+    add("--stepper", help="the method's stepper")
+    add("--control", help="the method's control variate: adjoint or time-change")
+    add("--biased", dest="unbiased", action="store_const", const=False, help="no exact level")
+
+
+def _add_sensitivity(parser: argparse.ArgumentParser) -> None:
+    _add_goal(parser)
+    _add_wrt(parser)
+    add = parser.add_argument
+    add("-n", "--paths", type=float, metavar="N", help="in place of a tolerance")
+    add("-m", "--method", help="likelihood-ratio (the default) or finite-differences")
+    add("--coupling", help="for differences: split (the default), common or independent")
+    add("--step", type=float, help="for differences: the gap (default 5%% of the value)")
+    add("--forward", dest="centred", action="store_const", const=False, help="not centred")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    _add_wrt(parser)
+    add = parser.add_argument
+    add("data", help="a CSV, TSV or xlsx file of observations")
+    add("-m", "--method", help=f"one of: {', '.join(LIKELIHOODS)} (default: chosen from the data)")
+    add("--noise", metavar="NAME[:VALUE]", help=f"one of: {', '.join(NOISES)}; as in gaussian:2.5")
+    add("--particles", type=float, metavar="N", help="for the particle filter")
+    add("--sheet", help="the sheet of a workbook")
+    add(
+        "--column",
+        action="append",
+        metavar="HEADING=NAME",
+        help="read a column as a name, or as nothing",
+    )
+
+
+def _noise(text: str) -> dict[str, Any]:
+    name, _, value = text.partition(":")
+    setting = dataclasses.fields(find_named("noise", name, NOISES))[0].name
+    return {"name": name, setting: value} if value else {"name": name}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -85,33 +165,56 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     _add_simulate(command("simulate", "simulate paths of a model"))
+    _add_estimate(command("estimate", "estimate an expectation to a tolerance"))
+    _add_sensitivity(command("sensitivity", "estimate the derivatives of an expectation"))
+    _add_fit(command("fit", "fit parameters to observations"))
     run = command("run", "run a job file")
     run.add_argument("job", type=Path, help="a TOML file that names a model, a verb and arguments")
     _add_files(run)
+    run.add_argument("--distributed", action="store_true", help="share the job among processes")
+    run.add_argument("--coordinator", metavar="HOST:PORT", help="default: from SLURM or MPI")
+    run.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    run.add_argument("--process-index", type=int, metavar="I", help="which this is, from 0")
     return parser
 
 
-def parse(arguments: Sequence[str] | None) -> Job:
-    """The job that a command line asks for."""
+def _with_settings(given: dict[str, Any], key: str, settings: tuple[str, ...]) -> None:
+    """Gather the flags that are settings of a method or stepper into its table."""
+    found = {name: given.pop(name) for name in settings if name in given}
+    if found and key not in given:
+        flag = {"unbiased": "biased", "centred": "forward"}.get(first := next(iter(found)), first)
+        raise InputError(f"--{flag.replace('_', '-')} needs a --{key} that has it.")
+    if key in given:
+        given[key] = {"name": given[key], **found}
+
+
+def parse(arguments: Sequence[str] | None) -> tuple[Job, Launch | None]:
+    """The job that a command line asks for, and how to join other processes, if it is shared."""
     given = {k: v for k, v in vars(_parser().parse_args(arguments)).items() if v is not None}
 
     def taken(*keys: str) -> dict[str, Any]:
         return {key: given.pop(key) for key in keys if key in given}
 
-    own = taken("output", "plot", "overwrite", "molecules_per_unit")
+    own = taken("output", "plot", "checkpoint", "overwrite", "json", "molecules_per_unit")
     verb = given.pop("verb")
     if verb == "run":
-        return dataclasses.replace(read_job(given["job"]), **own)
+        launch = taken(*Launch._fields)
+        job = dataclasses.replace(read_job(given["job"]), **own)
+        return job, Launch(**launch) if launch or given["distributed"] else None
     if grid := taken("until", "points"):
         if "times" in given:
             raise InputError("--points goes with --until, not with --times.")
         given["times"] = grid
-    if (settings := taken(*_SETTINGS)) or "method" in given:
-        if "method" not in given:
-            raise InputError(
-                f"--{next(iter(settings))} needs a --method that has it, such as euler."
-            )
-        given["method"] = {"name": given["method"], **settings}
+    if verb == "estimate":
+        _with_settings(given, "stepper", tuple(_SETTINGS))
+    if verb == "fit":
+        columns = dict(text.rpartition("=")[::2] for text in given.pop("column", []))
+        given["data"] = {"file": given["data"], "columns": columns, **taken("sheet")}
+        given |= {key: _noise(text) for key, text in taken("noise").items()}
+    others = ("stepper", "control", "unbiased", "coupling", "centred", "particles")
+    _with_settings(given, "method", (*_SETTINGS, *others))
+    if "quantity" in given:
+        given |= {k: v[0] if len(v) == 1 else v for k, v in taken("quantity", "times").items()}
     given |= {key: dict(pairs) for key, pairs in taken("parameters", "initial").items()}
     verb = "summarize" if given.pop("summarize", False) else verb
-    return Job(given.pop("model"), verb, given, **own)
+    return Job(given.pop("model"), verb, given, **own), None

@@ -9,38 +9,38 @@ from typing import Any
 import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
-from jaxtau.cli.reports import report
 from jaxtau.engine.simulate import simulate
 from jaxtau.engine.summarize import summarize
 from jaxtau.engine.trajectory import trajectory
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.formats import results
-from jaxtau.formats.files import (
-    as_path,
-    check_keys,
-    check_writable,
-    naming,
-    read_text,
-    read_toml,
-    writing,
-)
+from jaxtau.estimators.estimate import estimate
+from jaxtau.formats.files import as_path, check_keys, naming, read_text, read_toml
 from jaxtau.formats.models import example, example_names, load
+from jaxtau.formats.observations import read_observations
+from jaxtau.gradients.sensitivity import sensitivity
+from jaxtau.inference.fit import fit
 from jaxtau.model.network import Network
 from jaxtau.model.times import MAX_OUTPUTS
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
-    "simulate": simulate,
-    "summarize": summarize,
-    "trajectory": trajectory,
+    verb.__name__: verb for verb in (simulate, summarize, trajectory, estimate, sensitivity, fit)
 }
-_PICTURES = (".png", ".pdf", ".svg")
-_JOB_KEYS = ("model", "verb", "molecules_per_unit", "output", "plot")
+_JOB_KEYS = (
+    "model",
+    "verb",
+    "molecules_per_unit",
+    "output",
+    "plot",
+    "checkpoint",
+    "sweep",
+    "stream",
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What to run, and where its results go. `folder` is where to look for the model."""
+    """What to run, and where its results go. `folder` is where to look for the model and data."""
 
     model: str
     verb: str
@@ -49,7 +49,51 @@ class Job:
     molecules_per_unit: float | None = None
     output: str | None = None
     plot: str | None = None
+    checkpoint: str | None = None
+    sweep: Any = None
+    stream: bool = False
     overwrite: bool = False
+    json: bool = False
+
+    def network(self) -> Network:
+        """The model."""
+        return self._model(self.model, self.molecules_per_unit)
+
+    def _model(self, name: str, molecules_per_unit: float | None = None) -> Network:
+        path = self.folder / as_path(name)
+        if path.is_file() or path.suffix or Path(name).name != name:
+            return load(path, molecules_per_unit=molecules_per_unit)
+        if molecules_per_unit is not None:
+            raise InputError("molecules_per_unit is for SBML and Antimony files, not for examples.")
+        try:
+            return example(name)
+        except InputError:
+            raise unknown_name("model file or example", name, example_names()) from None
+
+    def decoded(self, network: Network) -> dict[str, Any]:
+        """The verb's arguments, with a grid expanded and the files that they name read."""
+        arguments = dict(self.arguments)
+        if isinstance(grid := arguments.get("times"), dict):
+            arguments["times"] = _grid(grid, arguments.get("start", 0))
+        if data := arguments.get("data"):
+            options = dict(data) if isinstance(data, dict) else {"file": data}
+            check_keys(options, ("file", "columns", "sheet"), ["file"], "data")
+            path = self.folder / as_path(options.pop("file"))
+            arguments["data"] = read_observations(path, network, **options)
+        method = arguments.get("method")
+        if isinstance(method, dict) and isinstance(control := method.get("control"), dict):
+            check_keys(control, ["model"], ["model"], "control")
+            arguments["method"] = method | {"control": self._model(control["model"])}
+        return arguments
+
+
+def _grid(grid: dict[str, Any], start: Any) -> Any:
+    check_keys(grid, ("until", "points"), ["until"], "times")
+    points = whole_number(grid.get("points", 101), "points", 1, MAX_OUTPUTS)
+    first, last = as_floats(start, "start"), as_floats(grid["until"], "until")
+    if not np.all(first <= last) or not np.all(np.isfinite(last)):
+        raise InputError(f"until is {last}. It must be finite, and not before the start, {first}.")
+    return np.linspace(first, last, points) if points > 1 else last
 
 
 def read_job(path: Path) -> Job:
@@ -66,52 +110,3 @@ def read_job(path: Path) -> Job:
         check_keys(document, [*_JOB_KEYS, *(p.name for p in parameters)], required, "the job")
     own = {key: document.pop(key) for key in _JOB_KEYS if key in document}
     return Job(arguments=document, folder=path.parent, **own)
-
-
-def _network(job: Job) -> Network:
-    path = job.folder / as_path(job.model)
-    if path.is_file() or path.suffix or Path(job.model).name != job.model:
-        return load(path, molecules_per_unit=job.molecules_per_unit)
-    if job.molecules_per_unit is not None:
-        raise InputError("molecules_per_unit is for SBML and Antimony files, not for examples.")
-    try:
-        return example(job.model)
-    except InputError:
-        raise unknown_name("model file or example", job.model, example_names()) from None
-
-
-def _decoded(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The verb's arguments, with the table that stands for a grid expanded."""
-    arguments = dict(arguments)
-    if isinstance(grid := arguments.get("times"), dict):
-        check_keys(grid, ("until", "points"), ["until"], "times")
-        points = whole_number(grid.get("points", 101), "points", 1, MAX_OUTPUTS)
-        first, last = (
-            as_floats(arguments.get("start", 0), "start"),
-            as_floats(grid["until"], "until"),
-        )
-        if not np.all(first <= last) or not np.all(np.isfinite(last)):
-            raise InputError(
-                f"until is {last}. It must be finite, and not before the start, {first}."
-            )
-        arguments["times"] = np.linspace(first, last, points) if points > 1 else last
-    return arguments
-
-
-def run_job(job: Job) -> None:
-    """Run a job, print its report and write its files."""
-    for name, suffixes in ((job.output, results.SUFFIXES), (job.plot, _PICTURES)):
-        if name is not None:
-            check_writable(as_path(name), suffixes, job.overwrite)
-    result = VERBS[job.verb](_network(job), **_decoded(job.arguments))
-    if job.output:
-        result.save(job.output, overwrite=job.overwrite)
-    print(report(result))
-    if job.plot:
-        import matplotlib
-
-        matplotlib.use("agg")
-        with writing(as_path(job.plot), _PICTURES, job.overwrite) as partial:
-            np.ravel(result.plot())[0].figure.savefig(partial, dpi=150)
-    for name in filter(None, (job.output, job.plot)):
-        print(f"Wrote {name}")

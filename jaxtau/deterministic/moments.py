@@ -39,8 +39,7 @@ class SecondOrder:
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         kernel, (mean, covariance) = system.kernel, y
-        change = np.zeros((kernel.species, kernel.reactions))
-        change[kernel.entry_species, kernel.entry_reaction] = kernel.entry_change
+        change: Any = kernel.change
 
         def laws(x: Array) -> Array:
             return system.evaluate(_smooth_laws(kernel), x, t[None])

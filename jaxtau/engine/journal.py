@@ -51,7 +51,7 @@ class Journal:
             raise InputError(f"{self.path} is not a checkpoint ({error}). {remedy}") from None
         if saved["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} is from a newer release. Upgrade jaxtau.")
-        for key in ("model", "job"):
+        for key in ("model", "job", "release"):
             if saved[key] != self.header[key]:
                 raise InputError(f"The checkpoint {self.path} is from a different {key}. {remedy}")
         self.header = saved
@@ -120,9 +120,10 @@ def recording(journal: Journal | None) -> Iterator[None]:
     token = _active.set(journal)
     try:
         yield
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, OSError):
         if journal:
-            journal.flush()
+            with contextlib.suppress(OSError):  # What was written before still stands.
+                journal.flush()
         raise
     finally:
         _active.reset(token)

@@ -102,7 +102,7 @@ def snapshot(mover: Mover, paths: Paths) -> tuple[Array, Array]:
         x = jnp.where(failed, jnp.nan, x)
     assigned = kernel.structure.assigned_parameters
     rows = np.array([kernel.places[Node("name", value=name)][1] for name in assigned], np.int32)
-    extras = xla.take(paths.parameters, rows) if assigned else jnp.zeros((0, len(failed)))  # type: ignore[arg-type]
+    extras = xla.take(paths.parameters, rows) if assigned else jnp.zeros((0, len(failed)))
     return x.T, extras.T
 
 

@@ -49,7 +49,8 @@ def unpack(data: bytes) -> Any:
         if "dict" in item:
             return {key: build(value) for key, value in item["dict"].items()}
         parts = tuple(map(build, item["tuple"]))
-        return parts if item["kind"][0] == "builtins" else _ours(*item["kind"], tuple)(*parts)
+        module, name = item["kind"]
+        return parts if module == "builtins" else _ours(module, name, tuple)(*parts)
 
     return build(json.loads(file.readline()))
 

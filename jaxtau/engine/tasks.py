@@ -29,7 +29,7 @@ def results_are_shared() -> bool:
 def _fingerprint(inputs: Any) -> str:
     digest = hashlib.blake2b(digest_size=16)
     for leaf in jax.tree.leaves(inputs):
-        digest.update(np.ascontiguousarray(leaf))
+        digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()
 
 
@@ -43,7 +43,7 @@ def run_tasks(
     """Yield `work(i, device, cancelled)` for each i. Only a few results exist at any time.
 
     Task i runs in process i mod n, and every process gets every result. `inputs(i)` are arrays that
-    identify a task in a checkpoint. `tick` gets the number of results so far, several times a second.
+    identify a task in a checkpoint. `tick` is called often, with the number of results so far.
     """
     devices, rank, processes = local_devices(), jax.process_index(), jax.process_count()
     journal, cancelled = active_journal(), threading.Event()

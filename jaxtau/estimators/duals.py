@@ -35,8 +35,7 @@ def _sweep(
 ) -> Any:  # fmt: skip
     """Carry φ, (columns, species, paths), back over some steps, and add up the terms."""
     system, m = kernel.bind(parameters[:, None], arrays), refinement
-    change = np.zeros((kernel.reactions, kernel.species))
-    change[kernel.entry_reaction, kernel.entry_species] = kernel.entry_change
+    change = kernel.change.T
 
     def quantities(x: Array, t: Array) -> Array:
         evaluate = system.evaluator(x, t[None])

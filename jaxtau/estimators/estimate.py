@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
@@ -150,8 +149,8 @@ def estimate(
     verdict, shaped = scheme.verdict(goal), problem.quantities.shaped
     rows = (
         LevelRow(
-            v.label, v.step, v.paths, *map(shaped, (v.mean, v.variance, v.kurtosis)), int(v.work),
-            *map(shaped, np.array(v.dual)),
+            v.label, v.step, v.paths, shaped(v.mean), shaped(v.variance), shaped(v.kurtosis),
+            int(v.work), shaped(v.dual[0]), shaped(v.dual[1]),
         )
         for v in scheme.levels
     )  # fmt: skip

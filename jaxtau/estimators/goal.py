@@ -68,5 +68,6 @@ class Budget:
             # The last round shows how fast this machine is, against the cost model.
             pace = (now - self._mark[0]) / self._mark[1] if self._mark else 2e-9
             share = min(share, (self._max_time - now) / (pace * cost + 1e-9))
-            self._mark = now, max(min(share, 1) * cost, 1e6)
+            if cost > 1:
+                self._mark = now, max(min(share, 1) * cost, 1e6)
         return min(share, 1)

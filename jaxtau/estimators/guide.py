@@ -86,8 +86,7 @@ def follow(
     points = jnp.minimum(start + step * jnp.arange(guide_steps(kernel) + 1), times[-1])
     mesh = jnp.sort(jnp.concatenate([points, times]))
     ends = (mesh <= times[:, None]).sum(1) - 1
-    change = np.zeros((kernel.species, kernel.reactions))
-    change[kernel.entry_species, kernel.entry_reaction] = kernel.entry_change
+    change: Any = kernel.change
 
     def rates(x: Array, t: Array) -> tuple[Array, Array]:
         a = system.raw_propensities(x[:, None], t[None])[:, 0]
@@ -124,6 +123,6 @@ def follow(
             1
         ]
         some = np.linspace(0, len(states) - 1, _JACOBIANS).astype(int)
-        jacobians = lax.map(lambda at: linearised(*at, 0.0)[1], (states[some], mesh[some]))
+        jacobians = lax.map(lambda at: linearised(at[0], at[1], 0.0)[1], (states[some], mesh[some]))
         values = jax.vmap(functools.partial(columns, nodes=nodes))(*at).T.reshape(-1)
     return Guide(mesh, exposures, weights, values, jacobians)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 LEAST_PATHS = 128
+_FREE = 2e7  # Nanoseconds that a level takes however loose the tolerance, if it can use them.
 
 
 class Samples(NamedTuple):
@@ -135,6 +136,11 @@ class Level:
     def cost(self) -> float:
         """The nanoseconds that a sample takes, by a fixed model, so that no clock is read."""
         return self.source.cost(*self._work / self.drawn)
+
+    @property
+    def least(self) -> int:
+        """The fewest samples to trust. No variance shows a rare path until one has been drawn."""
+        return int(np.clip(_FREE / self.cost, LEAST_PATHS, 8192))
 
     def _central(self) -> tuple[np.ndarray, ...]:
         _, m1, m2, m3, m4 = self._sums.powers / self.paths

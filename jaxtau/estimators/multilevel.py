@@ -54,10 +54,10 @@ class Telescope(Scheme):
         self.abandoned = rival < math.inf and self._closed_cost() > 0.8 * rival
         if method.unbiased and not self.abandoned:
             self._close()
-        elif not (method.unbiased or method.levels or problem.smooth):
-            if LEAST_PATHS * self._closing()[0] < _CHEAP:
-                self._close()
-                self.reason = "The quantity is not smooth, and an exact level is cheap."
+        rough = not (method.unbiased or method.levels or problem.smooth)
+        if rough and LEAST_PATHS * self._closing()[0] < _CHEAP:
+            self._close()
+            self.reason = "The quantity is not smooth, and an exact level is cheap."
         self._describe()
 
     def _single(self, rung: int) -> Level:

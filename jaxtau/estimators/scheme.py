@@ -120,8 +120,8 @@ def _obstacle(scheme: Scheme, verdict: Verdict, goal: Goal, budget: Budget, labe
     tired = paths >= _PATIENT_PATHS or scheme.work >= _PATIENT_WORK
     if lost.any() and tired and goal.atol is None and not budget.limited:
         return (
-            f"the mean of {label(lost.argmax())} cannot be told from zero after {paths:,} paths, so "
-            "no relative tolerance can be met. Give atol=, or max_work= to go on for longer"
+            f"the mean of {label(lost.argmax())} cannot be told from zero after {paths:,} paths, "
+            "so no relative tolerance can be met. Give atol=, or max_work= to go on for longer"
         )
     if not budget.limited:
         kindest = goal.tolerance(np.abs(v.value) + 2 * v.statistical)
@@ -141,7 +141,10 @@ def converge(scheme: Scheme, goal: Goal, budget: Budget, label: Any, show: bool 
     with Progress(100, show, "%") as bar:
         while True:
             for level in scheme.levels:
-                if level.provisional:
+                short, each = level.least - level.kept, level.work / level.drawn
+                if short > level.least / 4 and budget.affordable(scheme.work, short * each, 1) == 1:
+                    level.draw(short)
+                elif level.provisional:
                     level.draw(LEAST_PATHS)
             verdict = scheme.verdict(goal)
             if np.all(verdict.error <= verdict.tolerance):

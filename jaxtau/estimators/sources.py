@@ -101,8 +101,8 @@ def level_of(
         stepper: Stepper = Coupled(members, kernel, "firings" if control else "")
     elif control and not members[0].trackable:
         raise InputError(
-            f"A control variate cannot follow {members[0]} on this network. Use an exact stepper or "
-            "Euler, or control=None."
+            f"A control variate cannot follow {members[0]} on this network. Use an exact stepper "
+            "or Euler, or control=None."
         )
     else:
         stepper = Tracked(members[0], Terms(kernel)) if control else members[0]

@@ -1,7 +1,7 @@
 """Results as xarray datasets."""
 
 import functools
-from collections.abc import Container
+import json
 from typing import Any
 
 import jax
@@ -13,20 +13,17 @@ from jaxtau.deterministic.solution import Moments, Solution
 from jaxtau.engine.run import Run
 from jaxtau.engine.summarize import Summary
 from jaxtau.engine.trajectory import Trajectory
+from jaxtau.formats.plain import FORMAT_VERSION, plain
+from jaxtau.formats.results import unclaimed
 from jaxtau.formats.toml_model import to_toml
 from jaxtau.random.bits import seed_word
 from jaxtau.status import Status
 from jaxtau.version import VERSION
 
-FORMAT_VERSION = 1
 
-
-def unclaimed(label: str, names: Container[str]) -> str:
-    """One of our labels, with underscores added while the model has that name."""
-    return unclaimed(label + "_", names) if label in names else label
-
-
-def _dataset(result: Any, variables: dict[str, Any], coordinates: dict[str, Any]) -> xarray.Dataset:
+def dataset_of(
+    result: Any, variables: dict[str, Any], coordinates: dict[str, Any]
+) -> xarray.Dataset:
     """A dataset that records what was run. Values that differ from the model's are variables."""
     network = result.network
     defaults = network.species | network.parameters
@@ -37,7 +34,7 @@ def _dataset(result: Any, variables: dict[str, Any], coordinates: dict[str, Any]
             dimensions = [unclaimed("path", network.scope.names)] * np.ndim(value)
             if name in network.array_names:
                 dimensions = [f"{label}_{axis}" for axis in range(np.ndim(value))]
-            variables[label] = (dimensions, np.asarray(value))
+            variables[label] = (dimensions, np.asarray(value), {"sets": name})
     attributes = {
         "format_version": FORMAT_VERSION,
         "result": type(result).__name__,
@@ -48,6 +45,7 @@ def _dataset(result: Any, variables: dict[str, Any], coordinates: dict[str, Any]
     }
     if getattr(result, "method", None) is not None:
         attributes["method"] = repr(result.method)
+        attributes["method_settings"] = json.dumps(plain(result.method))
     if getattr(result, "seed", None) is not None:
         attributes["seed"] = str(seed_word(result.seed))
     if getattr(result, "stop", None) is not None:
@@ -68,9 +66,10 @@ def _(run: Run) -> xarray.Dataset:
     variables: dict[str, Any] = {name: ((path, time), np.asarray(run[name])) for name in run.names}
     for field in ("status", "stop_time", "exact_steps", "leaps", "exits"):
         variables[unclaimed(field, names)] = (path, np.asarray(getattr(run, field)))
-    dataset = _dataset(
+    dataset = dataset_of(
         run, variables, {path: np.arange(len(run.status)), time: np.asarray(run.times)}
     )
+    dataset.attrs["species"] = json.dumps(run.species)
     dataset[unclaimed("status", names)].attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name for status in Status),
@@ -88,7 +87,7 @@ def _(summary: Summary) -> xarray.Dataset:
     variables["bin_counts"] = stacked("bin_counts", "bin")
     variables["bin_edges"] = stacked("bin_edges", "edge")
     variables["stopped"] = ("time", summary.stopped)
-    dataset = _dataset(summary, variables, {"name": list(summary.names), "time": summary.times})
+    dataset = dataset_of(summary, variables, {"name": list(summary.names), "time": summary.times})
     return dataset.assign_attrs(paths=summary.paths, steps=summary.steps, exits=summary.exits)
 
 
@@ -98,7 +97,7 @@ def _(path: Trajectory) -> xarray.Dataset:
     jump = unclaimed("jump", names)
     variables: dict[str, Any] = {unclaimed("reaction", names): (jump, path.reactions)}
     variables |= {name: (jump, path[name]) for name in path.names}
-    dataset = _dataset(path, variables, {unclaimed("time", names): (jump, path.times)})
+    dataset = dataset_of(path, variables, {unclaimed("time", names): (jump, path.times)})
     return dataset.assign_attrs(end=path.end, path=path.path)
 
 
@@ -106,7 +105,7 @@ def _(path: Trajectory) -> xarray.Dataset:
 def _(solution: Solution) -> xarray.Dataset:
     time = unclaimed("time", solution.network.scope.names)
     variables = {name: (time, np.asarray(solution[name])) for name in solution.names}
-    return _dataset(solution, variables, {time: np.asarray(solution.times)})
+    return dataset_of(solution, variables, {time: np.asarray(solution.times)})
 
 
 @to_dataset.register
@@ -117,13 +116,14 @@ def _(moments: Moments) -> xarray.Dataset:
         "variance": (("name", "time"), np.stack(list(moments.variance.values()))),
         "covariance": (("time", "species", "other"), np.asarray(moments.covariance)),
     }
+    variables |= {f"course_{n}": (("time",), np.asarray(v)) for n, v in moments._series.items()}
     labels = {
         "name": names,
         "time": np.asarray(moments.times),
         "species": species,
         "other": species,
     }
-    return _dataset(moments, variables, labels)
+    return dataset_of(moments, variables, labels)
 
 
 @to_dataset.register
@@ -136,4 +136,6 @@ def _(law: Distribution) -> xarray.Dataset:
     variables |= {name: (state, law.states[:, i]) for i, name in enumerate(law.species)}
     for field in ("truncation_error", "stopped"):
         variables[unclaimed(field, names)] = (time, getattr(law, field))
-    return _dataset(law, variables, {time: law.times})
+    variables |= {name: (time, course) for name, course in law._series.items()}
+    settings = {key: law._solve.keywords[key] for key in ("tolerance", "max_states")}  # type: ignore[attr-defined]
+    return dataset_of(law, variables, {time: law.times}).assign_attrs(settings)

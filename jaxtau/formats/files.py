@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import glob
 import os
 import re
 import secrets
@@ -131,11 +132,20 @@ def writing(path: Path, suffixes: Collection[str], overwrite: bool) -> Iterator[
     """Gives a temporary file, which takes the place of `path` only once it is complete."""
     check_writable(path, suffixes, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix.lower()}")
+    partial = path.with_name(
+        f".{path.name:.100}.{secrets.token_hex(6)}.partial{path.suffix.lower()}"
+    )
     try:
         yield partial
         with open(partial, "rb+") as file:
             os.fsync(file.fileno())
+        check_writable(path, suffixes, overwrite)  # A long job may have been overtaken.
         os.replace(partial, path)
     finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial(path: Path) -> None:
+    """Delete what a killed `writing` left behind."""
+    for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.*.partial.*"):
         partial.unlink(missing_ok=True)

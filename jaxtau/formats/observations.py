@@ -30,46 +30,44 @@ class _Header(NamedTuple):
     unknown: list[str]
 
 
+def _only(found: dict[int, str], kind: str) -> int | None:
+    """The time or the path column. Among several, only one that has that very name is sure."""
+    sure = list(found) if len(found) < 2 else [i for i, name in found.items() if name == kind]
+    if found and len(sure) != 1:
+        first, second, *_ = found
+        raise InputError(
+            f"Columns {first + 1} and {second + 1} could both be the {kind}. Leave one out, as "
+            "with columns={'heading': None}."
+        )
+    return sure[0] if sure else None
+
+
 def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) -> _Header | None:
     """What a row's cells name, if they name a time and a species."""
-    known, roles, unknown = network.scope.states, [], []
+    known, observed, times, paths, unknown = network.scope.states, {}, {}, {}, []
     for i, cell in enumerate(cells):
         text = "" if cell is None else str(cell).strip().lstrip("#'").strip()
-        if text in renames and renames[text] is None:
-            continue
-        text = renames.get(text, text)
+        text = renames.get(text, text) or ""
         bare = re.sub(r"\s*[(\[].*[)\]]$", "", text) or text  # Less a unit, as in "time (days)".
         alike = [name for name in known if fold(name) in (fold(text), fold(bare))]
         exact = [name for name in (text, bare) if name in known]
         if exact or (alike and bare != "t"):
-            roles.append((i, exact[:1] or alike))
-        elif fold(bare) in _TIMES or fold(bare) in _PATHS:
-            roles.append((i, [(_TIMES if fold(bare) in _TIMES else _PATHS, fold(bare))]))  # type: ignore[list-item]
+            observed[i] = exact[:1] or alike
+        elif fold(bare) in _TIMES:
+            times[i] = fold(bare)
+        elif fold(bare) in _PATHS:
+            paths[i] = fold(bare)
         elif text and fold(text) not in _OUR_OWN:
             unknown.append(text)
-    special: dict[Any, list[tuple[int, int]]] = {_TIMES: [], _PATHS: []}
-    for i, (role, *_) in roles:
-        if isinstance(role, tuple):
-            special[role[0]].append((role[0].index(role[1]), i))
-    observed = [(i, names) for i, names in roles if isinstance(names[0], str)]
-    if not special[_TIMES] or not observed:
+    if not observed or (time := _only(times, "time")) is None:
         return None
-    for found, kind in zip(special.values(), ("time", "path"), strict=True):
-        if len(found) > 1 and (min(found)[0] > 0 or sorted(found)[1][0] == 0):
-            raise InputError(
-                f"Columns {found[0][1] + 1} and {found[1][1] + 1} could both be the {kind}. Leave "
-                "one out, as with columns={'heading': None}."
-            )
     columns: dict[str, int] = {}
-    for i, names in observed:
+    for i, names in observed.items():
         if len(names) > 1:
-            raise InputError(
-                f"Column {i + 1} could be {' or '.join(names)}. Match its case exactly."
-            )
+            raise InputError(f"Column {i + 1} could be {' or '.join(names)}. Match its case.")
         if columns.setdefault(names[0], i) != i:
             raise InputError(f"Two columns are {names[0]!r}. Remove or rename one.")
-    time, path = (min(found, default=(0, None))[1] for found in special.values())
-    return _Header(time, path, columns, unknown)  # type: ignore[arg-type]
+    return _Header(time, _only(paths, "path"), columns, unknown)
 
 
 def _table(
@@ -105,8 +103,8 @@ def _observations(header: _Header, rows: Any, width: int, network: Network) -> O
     for n, cells in rows:
         if not all(map(is_empty, cells[width:])):
             raise InputError(
-                f"Row {n} has more cells than the header. If commas are decimal marks, separate the "
-                "cells by semicolons."
+                f"Row {n} has more cells than the header. If commas are decimal marks, separate "
+                "the cells by semicolons."
             )
 
     def column(i: int) -> list[Any]:
@@ -159,7 +157,7 @@ def read_observations(
     Args:
         source: the path of a CSV, TSV or xlsx file, a pandas DataFrame, or an xarray Dataset.
         network: the model whose species and observables the headings name, in any letter case.
-        columns: other headings, each mapped to such a name, "time", "path", or None to leave it out.
+        columns: other headings, each mapped to such a name, "time", "path", or None to drop it.
         sheet: which sheet of a workbook, if several hold data.
     """
     require_network(network)
@@ -182,6 +180,7 @@ def read_observations(
         if header.unknown:
             hint = str(unknown_name("column", header.unknown[0], network.scope.states))
             warn(
-                f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use columns=."
+                f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use "
+                "columns=."
             )
         return _observations(header, rows, width, network)

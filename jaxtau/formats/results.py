@@ -1,5 +1,7 @@
-"""Saving results as NetCDF or CSV."""
+"""Saving results as NetCDF or CSV, whole or piece by piece."""
 
+import contextlib
+from collections.abc import Container, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,18 +16,28 @@ SUFFIXES = (".nc", ".csv")
 _CSV_ROWS = 2**18  # Written at a time, since a table repeats each path's values on every row.
 
 
+def unclaimed(label: str, names: Container[str]) -> str:
+    """One of our labels, with underscores added while the model has that name."""
+    return unclaimed(label + "_", names) if label in names else label
+
+
+def stored_name(name: Any) -> str:
+    """A variable's name in NetCDF, where HDF5 reserves the slash."""
+    return str(name).replace("/", "∕")
+
+
 def _as_text(name: Any) -> str:
     """A name that a spreadsheet will not run as a formula."""
     return f"'{name}" if str(name).lstrip().startswith(tuple("=+-@")) else str(name)
 
 
-def _write_csv(dataset: "xarray.Dataset", path: Path) -> None:
+def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
     # One long table, over the dimensions of the first variable. Histograms do not fit in it.
     dimensions = next(iter(dataset.data_vars.values())).dims
     dataset = dataset.drop_dims(set(dataset.dims) - set(dimensions))
     first = dimensions[0]
     stride = max(1, _CSV_ROWS // next(iter(dataset.data_vars.values()))[0].size)
-    with open(path, "w", encoding="utf-8", newline="") as file:
+    with open(path, "a" if more else "w", encoding="utf-8", newline="") as file:
         for begin in range(0, dataset.sizes[first], stride):
             part = dataset.isel({first: slice(begin, begin + stride)})
             table = part.to_dataframe(dimensions).reset_index()
@@ -35,16 +47,48 @@ def _write_csv(dataset: "xarray.Dataset", path: Path) -> None:
                     table[label] = table[label].map(_as_text)
             marker = "format_version"
             table.insert(table.shape[1], marker, dataset.attrs[marker], allow_duplicates=True)
-            header: Any = begin == 0 and list(map(_as_text, table.columns))
+            header: Any = begin == 0 and not more and list(map(_as_text, table.columns))
             table.to_csv(file, index=False, header=header, lineterminator="\n")
+
+
+@contextlib.contextmanager
+def _hdf5_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise OSError(
+            f"Cannot write in {path.parent.absolute()} ({reason!s:.80}). Free some disk space, "
+            "and try again."
+        ) from None
+
+
+def write_dataset(dataset: "xarray.Dataset", path: Path, **options: Any) -> None:
+    """Write a file in the format that its suffix names. `options` are for `to_netcdf`."""
+    if path.suffix == ".csv":
+        return _write_csv(dataset, path, False)
+    slashed = {name: stored_name(name) for name in dataset.data_vars if "/" in str(name)}
+    with _hdf5_errors(path):
+        dataset.rename(slashed).to_netcdf(path, engine="h5netcdf", **options)
+    return None
+
+
+def append_dataset(dataset: "xarray.Dataset", path: Path, dimension: str) -> None:
+    """Add to a file along its first dimension, which in NetCDF must be unlimited."""
+    if path.suffix == ".csv":
+        return _write_csv(dataset, path, True)
+    import h5netcdf
+
+    with _hdf5_errors(path), h5netcdf.File(path, "a") as file:
+        size = file.dimensions[dimension].size
+        file.resize_dimension(dimension, size + dataset.sizes[dimension])
+        for name, variable in dataset.variables.items():
+            if dimension in variable.dims:
+                file.variables[stored_name(name)][size:] = variable.values
+    return None
 
 
 def save_result(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
     """Write a result in the format that its suffix names."""
     with writing(as_path(path), SUFFIXES, overwrite) as partial:
-        dataset = result.to_xarray()
-        if partial.suffix == ".csv":
-            _write_csv(dataset, partial)
-        else:
-            slashed = {n: str(n).replace("/", "∕") for n in dataset.data_vars if "/" in str(n)}
-            dataset.rename(slashed).to_netcdf(partial, engine="h5netcdf")  # HDF5 reserves "/".
+        write_dataset(result.to_xarray(), partial)

@@ -24,7 +24,7 @@ _LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
 class Grid(NamedTuple):
     """Rows of cells, each with its line or row number. `place` names the sheet, if there is one."""
 
-    rows: list[tuple[int, Sequence[Any]]]
+    rows: Sequence[tuple[int, Sequence[Any]]]
     place: str = ""
 
 
@@ -39,7 +39,9 @@ def _text_grids(text: str) -> Iterator[Grid]:
                 raise InputError(
                     f"Line {reader.line_num} is malformed ({error}). Check its quotes."
                 ) from None
-    yield Grid(list(enumerate(map(str.split, text.splitlines()), 1)))
+    # The mark of a commented header is no column.
+    lines = (re.sub(r"^\s*#+\s*", "#", line) for line in text.split("\n"))
+    yield Grid(list(enumerate(map(str.split, lines), 1)))
 
 
 def _sheets(path: Path) -> Iterator[Grid]:

@@ -52,10 +52,12 @@ def simulate_and_join(
     """The E-step for one batch of tiles. Needs 64-bit mode."""
     chunks = []
     for program, batch in zip(programs, batches, strict=True):
-        each = {key: jnp.repeat(getattr(batch, key), TILE, 0) for key in ("initial", "parameters")}
+        each: Any = {
+            key: jnp.repeat(getattr(batch, key), TILE, 0) for key in ("initial", "parameters")
+        }
         chunks.append(run_batch(program, len(group) * TILE, batch._replace(**each)))
     tiled = jax.tree.map(lambda v: v.reshape(len(group), TILE, *v.shape[1:]), halves.ends(*chunks))
-    return join_exactly(*tiled, group, spread), tiled, chunks[0].outcome
+    return join_exactly(tiled[0], tiled[1], group, spread), tiled, chunks[0].outcome
 
 
 @functools.cache
@@ -138,7 +140,7 @@ class Bridges:
     def inputs(
         self, points: np.ndarray, groups: np.ndarray, seeds: list[int], limit: int, platform: str
     ) -> tuple[tuple[Program, ...], list[Batch], np.ndarray]:
-        """The arguments of `simulate_and_join` for some groups: rows of (point, interval, tiles)."""
+        """The arguments of `simulate_and_join` for groups: rows of (point, interval, tiles)."""
         group = np.repeat(np.arange(len(groups)), groups[:, 2])
         paths, group = (
             TILE * len(group),
@@ -153,11 +155,11 @@ class Bridges:
         return tuple(programs), batches, group
 
     def sample(self, points: np.ndarray, groups: np.ndarray, smooth: bool) -> Bridged:
-        """One row for each group. With `smooth`, a group in which too few paths meet is smoothed."""
+        """One row for each group. With `smooth`, one in which too few paths meet is smoothed."""
         most = max(self.jumps(point).max() for point in points)
         if not most <= MOST_JUMPS:
             raise InputError(
-                f"An interval holds about {most:.1e} jumps at these rates, and the limit for bridges "
+                f"An interval holds about {most:.1e} jumps at these rates, and the limit "
                 f"is {MOST_JUMPS:,.0f}. Start from smaller rates, or use MomentLikelihood()."
             )
         # A half path with far more jumps than its ends suggest is no part of a likely bridge.
@@ -175,7 +177,8 @@ class Bridges:
             *inputs, group = self.inputs(points, batches[i], seeds[i], limit, device.platform)
             spread = spreads[batches[i][group, 0]]
             found = _compiled(device.platform)(self.halves, *inputs, group, spread)
-            return self._by_group(*jax.tree.map(np.asarray, found), batches[i], spread, smooth)
+            sums, ends, outcome = jax.tree.map(np.asarray, found)
+            return self._by_group(sums, ends, outcome, batches[i], spread, smooth)
 
         def identity(i: int) -> Any:
             return points, batches[i], np.array(seeds[i], np.uint64)
@@ -196,9 +199,8 @@ class Bridges:
             cause = explain(self.halves.forward, 0, Outcome(*(v[bad.argmax()] for v in outcome)))
             raise SimulationError(f"Between {label}, {cause.partition('): ')[2]}")
         first, paths = last - groups[:, 2], TILE * groups[:, 2].astype(float)
-        total = Sums(
-            *(np.add.reduceat(part[: last[-1]], first) for part in sums[:-1]), sums.shift[first]
-        )
+        total = Sums(*(np.add.reduceat(part[: last[-1]], first) for part in sums))
+        total = total._replace(shift=sums.shift[first])
         smoothed = smooth & ~(total.squares < TOO_ROUGH**2 * total.weight**2)
         for g in np.flatnonzero(smoothed):
             own = (

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from jaxtau.errors import SimulationError
 from jaxtau.inference.found import Found, LogLikelihood
@@ -21,6 +20,8 @@ def climb(
 
     L-BFGS-B works within a box that moves with it, since a long trial step could be very slow.
     """
+    from scipy import optimize  # SciPy is slow to import.
+
     history, calls, bar = [first], 0, Progress(None, show, "evaluations")
 
     def value(point: np.ndarray) -> tuple[float, Any]:
@@ -49,7 +50,7 @@ def climb(
                     "The data have no likelihood at the starting parameters. Start from others, or "
                     "check the data and noise=."
                 )
-            scale = max(np.linalg.norm(np.nan_to_num(slope)), 1)
+            scale = max(float(np.linalg.norm(np.nan_to_num(slope))), 1.0)
             wall = -level / scale + 10
             box = np.clip([here - 1.5, here + 1.5], first - _REACH, first + _REACH).T
             options = {"ftol": 1e-8 / max(abs(level), scale), "gtol": 1e-3 / scale, "maxiter": 200}

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxtau.arrays import whole_number
-from jaxtau.deterministic.projection import Projection
 from jaxtau.deterministic.state_space import StateSpace
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
@@ -37,6 +36,8 @@ class ExactLikelihood:
 
     def _stretch(self, study: Study, named: Any, begin: float, rows: Any, tolerance: float) -> Any:
         """The log-likelihood of some rows from a known state, and the worst share lost."""
+        from jaxtau.deterministic.projection import Projection  # SciPy is slow to import.
+
         times, species = study.data.times, study.network.species
         space = StateSpace(study.network, named, None, self.max_states)
         projection = Projection(space, begin, max(times[rows[-1]], begin + 1e-9), tolerance)
@@ -60,7 +61,7 @@ class ExactLikelihood:
         named, total = study.values(point).named, 0.0
         for path in study.data.each_path():
             # Starting afresh from each known state keeps the box small.
-            cuts = np.flatnonzero(study.anchored[path]) if not study.network.events else []
+            cuts: Any = np.flatnonzero(study.anchored[path]) if not study.network.events else []
             for first, last in zip([0, *cuts], [*cuts, len(path) - 1], strict=True):
                 begin, counts, rows = study.beginning(path[first : last + 1])
                 tolerance, value, lost = 1e-10, 0.0, np.inf if len(rows) else 0.0

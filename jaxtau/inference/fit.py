@@ -73,6 +73,11 @@ class Fit(Result):
     start: Any
     _values: dict[str, Any]
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The species and observables that can be plotted."""
+        return tuple(self.network.scope.states)
+
     def __repr__(self) -> str:
         pairs = (
             f"{n} = {v:.5g} (s.e. {self.standard_errors[n]:.2g})"
@@ -158,15 +163,16 @@ def fit(
     found = chosen.maximise(study)
     estimates = ByName({name: float(value) for name, value in study.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
-    covariance *= np.outer(*[list(estimates.values())] * 2)
+    sizes = list(estimates.values())
+    covariance *= np.outer(sizes, sizes)
     covariance[vague], covariance[:, vague] = np.nan, np.nan
     unidentified = tuple(np.array(study.wrt)[vague].tolist())
     if found.problem:
         warn(f"The fit did not converge: {found.problem}.")
     elif unidentified:
         warn(
-            f"The data do not identify {', '.join(unidentified)}: values far from the estimates fit "
-            "about as well. Fix some by leaving them out of wrt=, or add data."
+            f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
+            "fit about as well. Fix some by leaving them out of wrt=, or add data."
         )
 
     def by_name(values: Any) -> ByName:

@@ -9,7 +9,7 @@ _VAGUE = 1.2
 
 
 class LogLikelihood(NamedTuple):
-    """A log-likelihood, and the half-width of its 95% Monte Carlo interval: 0 if none was sampled."""
+    """A log-likelihood, and its 95% Monte Carlo half-width, or 0 if not sampled."""
 
     value: float
     error: float

@@ -94,9 +94,11 @@ class FREM:
                 levels.append(bridged.log_probability.sum(1))
                 bar.report(iteration + 1)
                 recent = np.array(history[-_WINDOW:])
-                r_hat = _r_hat(recent, np.linalg.pinv(metrics.mean(0)).diagonal())
+                # Along an axis that the data do not fix, a standard error counts as 2.
+                covariances = np.linalg.inv(metrics + np.eye(shape[1]) / 4)
+                r_hat = _r_hat(recent, covariances.mean(0).diagonal())
                 drift = np.mean(gains[-_WINDOW:], 0)
-                gain = np.einsum("ci,cij,cj->c", drift, np.linalg.pinv(metrics), drift)
+                gain = np.einsum("ci,cij,cj->c", drift, covariances, drift)
                 calm = iteration > _WINDOW and np.all(gain < 0.04 * (shape[1] + 1))
                 settled = settled + 1 if calm else 0
                 if (settled and np.all(r_hat < self.r_hat)) or settled > 2 * _WINDOW:

@@ -71,7 +71,8 @@ def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array
     )
     begins = np.where(opens, np.where(given, data.times, study.start), np.roll(data.times, 1))
 
-    def onward(kernel: Any, y: Any, p: Any, begin: Any, end: Any) -> Any:
+    def onward(kernel: Any, now: Any, begin: Any, end: Any) -> Any:
+        y, p = now
         return advance(kernel, equations, y[0] if order == 1 else y, p, arrays, begin, end)
 
     def row(carry: Any, inputs: Any) -> tuple[Any, Array]:
@@ -80,10 +81,10 @@ def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array
         fresh = (x, jnp.zeros((len(x), len(x))))[:order], p0
         if network.events:  # Those that are due as the path begins.
             fresh = lax.cond(
-                opens, lambda: onward(network.kernel, *fresh, begin, begin), lambda: fresh
+                opens, lambda: onward(network.kernel, fresh, begin, begin), lambda: fresh
             )
             fresh = (jnp.where(given, state, fresh[0][0]), *fresh[0][1:]), fresh[1]
-        y, p = onward(later.kernel, *xla.where(opens, fresh, carry), begin, t)
+        y, p = onward(later.kernel, xla.where(opens, fresh, carry), begin, t)
         named = arrays | dict(zip(structure.parameters, p, strict=True))
         if order == 1:
             named |= zip(structure.species, jnp.maximum(y[0], 1e-9), strict=True)
@@ -149,11 +150,11 @@ class MeanFieldLikelihood(_Indirect):
 class MomentLikelihood(_Indirect):
     """The data are normal, with the moments of the network and of the noise.
 
-    It suits large counts. Each row is conditioned on the earlier ones of its path, by a Kalman step.
+    It suits large counts. A Kalman step conditions each row on the earlier ones of its path.
 
     Args:
         independent: if true, each row has its unconditioned law, as in Moraes (8.16). That is the
-            same for paths with one row each, and otherwise gives standard errors that are too small.
+            same for paths with one row each, and otherwise understates the errors.
     """
 
     independent: bool = False

@@ -1,12 +1,12 @@
 """Joining M forward and M reverse paths into all their M² possible bridges, in O(M log M)."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import sparse, spatial, special
 
 from jaxtau.inference.halves import Ends
 
@@ -100,6 +100,8 @@ def join_nearly(forward: Ends, reverse: Ends, spread: Any, basis: np.ndarray) ->
     In the coordinates of the reactions' lattice, conserved sums drop out. There the ends are
     whitened, and the kernel is just wide enough to hold some hundreds of pairs.
     """
+    from scipy import sparse, spatial  # SciPy is slow to import.
+
     ends = [Ends(*(part[:_KERNEL_PATHS] for part in end)) for end in (forward, reverse)]
     paths, d = len(ends[0].counts), len(basis)
     ends = [Ends(*(part[end.log_weight > -np.inf] for part in end)) for end in ends]
@@ -113,7 +115,7 @@ def join_nearly(forward: Ends, reverse: Ends, spread: Any, basis: np.ndarray) ->
         nearest = np.sort(trees[1].query(trees[0].data, 4)[0].ravel())
         radius = max(1.1 * nearest[:_KERNEL_PAIRS][-1], 1.1 / root.diagonal().min())
         pairs = trees[0].sparse_distance_matrix(trees[1], radius, output_type="ndarray")
-        ball = np.pi ** (d / 2) / special.gamma(d / 2 + 1) * radius**d * root.diagonal().prod()
+        ball = np.pi ** (d / 2) / math.gamma(d / 2 + 1) * radius**d * root.diagonal().prod()
         heights = (1 - (pairs["v"] / radius) ** 2) * (d + 2) / (2 * ball)
         kernel = sparse.csr_array((heights, (pairs["i"], pairs["j"])), kernel.shape)
         shift = ends[1].log_weight[pairs["j"]].max()

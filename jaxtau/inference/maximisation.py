@@ -30,12 +30,13 @@ def _parts(terms: Terms, statistics: np.ndarray, spread: np.ndarray) -> tuple[An
 
 
 def information_at(bridges: Bridges, point: np.ndarray, bridged: Bridged) -> tuple[Any, Any, Any]:
-    """The parts of the complete-data likelihood, its information, and the observed one (Louis 1982)."""
+    """The complete-data likelihood's parts and information, and the observed information."""
     spread = bridges.spread(point)
     parts = _parts(bridges.halves.terms, bridged.statistics.sum(0), spread)
     complete = (parts[2].T * parts[1]) @ parts[2] + parts[4]
     rows = len(spread)
     scores = (bridged.statistics[:, :rows] - bridged.statistics[:, rows : 2 * rows]) @ spread
+    # Louis (1982): what is missing is the variance of the score, given the data.
     missing = bridged.scores - scores[:, :, None] * scores[:, None]
     # A weighted sample's variance is too small by the inverse of its effective size.
     unbiased = 1 / (1 - np.minimum(bridged.variation, 0.7) ** 2 / 2)

@@ -2,11 +2,12 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy import special, stats
+from jax.scipy import special
 
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.model.reaction import Definition
@@ -39,7 +40,8 @@ class GaussianNoise(Noise):
 
     @staticmethod
     def log_density(observed: Any, true: Any, *settings: Any) -> Any:
-        return stats.norm.logpdf(observed, true, *settings)
+        std = settings[0]
+        return -(((observed - true) / std) ** 2 + math.log(2 * math.pi)) / 2 - jnp.log(std)
 
     @staticmethod
     def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
@@ -70,7 +72,12 @@ class BinomialNoise(Noise):
 
     @staticmethod
     def log_density(observed: Any, true: Any, *settings: Any) -> Any:
-        return stats.binom.logpmf(observed, true, *settings)
+        p, missed = settings[0], true - observed
+        ways = (
+            special.gammaln(true + 1) - special.gammaln(observed + 1) - special.gammaln(missed + 1)
+        )
+        density = ways + special.xlogy(observed, p) + special.xlog1py(missed, -p)
+        return jnp.where((missed >= 0) & (p <= 1), density, -jnp.inf)
 
     @staticmethod
     def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:

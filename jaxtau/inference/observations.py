@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxtau.errors import unknown_name
+from jaxtau.results import Displayed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Observations:
+class Observations(Displayed):
     """Rows sorted by path and then by time, from `read_observations`.
 
     Attributes:

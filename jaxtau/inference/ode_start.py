@@ -88,7 +88,7 @@ def _descend(
 
 
 def ode_start(bridges: Bridges, points: np.ndarray, form: str) -> np.ndarray:
-    """Better points, a row for each: from one fit to all intervals, or the mean of a fit to each."""
+    """Better points, in rows: from one fit to all intervals, or the mean of a fit to each."""
     study, known = bridges.study, bridges.transitions
     intervals, weights = len(known.begin), 1 / (known.end - known.begin)
     requests = bridges.requests(points, *np.divmod(np.arange(len(points) * intervals), intervals))

@@ -51,7 +51,7 @@ class Columns:
 
 @dataclasses.dataclass(eq=False)
 class Study:
-    """The arguments that every likelihood shares. A *point* holds log |θ| for the names in `wrt`."""
+    """What every likelihood is given. A *point* holds log |θ| for the names in `wrt`."""
 
     network: Network
     data: Observations
@@ -109,8 +109,8 @@ class Study:
             bad = ~is_count(values) | (values > MAX_COUNT)
             if (exact or getattr(noise, "counts", False)) and bad.any():
                 raise InputError(
-                    f"{name!r} in row {self.data.rows[bad.argmax()]} is {values[bad][0]:g}, which is "
-                    "no count. For measurements with errors, pass noise=GaussianNoise(...)."
+                    f"{name!r} in row {self.data.rows[bad.argmax()]} is {values[bad][0]:g}, which "
+                    "is no count. If it was measured with error, pass noise=GaussianNoise(...)."
                 )
         early = self.data.opens_path & ~self.anchored & (self.data.times < self.start)
         if early.any():

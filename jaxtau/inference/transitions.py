@@ -4,7 +4,6 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from jaxtau.deterministic.state_space import StateSpace
 from jaxtau.errors import InputError
@@ -61,6 +60,8 @@ class _Search:
 
     def _firings(self, gap: np.ndarray) -> np.ndarray | None:
         """The fewest firings of each reaction that add up to a change."""
+        from scipy import optimize  # SciPy is slow to import.
+
         if not len(self.change):
             return None
         ones = np.ones(len(self.change))

@@ -154,7 +154,8 @@ def dependence(network: Network, wrt: tuple[str, ...], overridden: frozenset[str
                 raise _refuse(read[0], f"sets the initial count of {name!r}")
             origins[name] = read[0]
             derived.append((name, node))
-    directions, slopes = [], {}
+    directions = []
+    slopes: dict[str, float] = {}
     for name in origins:
         followers = _followers(network, name)
         labels = primed([f"∂{other}/∂{name}" for other in followers], network.scope.names).values()

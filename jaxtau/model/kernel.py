@@ -83,6 +83,13 @@ class Kernel:
         product = ex.rewrite(law.product, hoist)
         return law.guard(product), law.guard(_checked(product))
 
+    @property
+    def change(self) -> np.ndarray:
+        """The stoichiometry as a dense matrix: (species, reactions)."""
+        matrix = np.zeros((self.species, self.reactions))
+        matrix[self.entry_species, self.entry_reaction] = self.entry_change
+        return matrix
+
     @functools.cached_property
     def _firing_tables(self) -> tuple[np.ndarray, np.ndarray]:
         """The species that each reaction changes and by how much, padded with zeros."""

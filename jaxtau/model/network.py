@@ -17,6 +17,7 @@ from jaxtau.model.reaction import Definition, Event, Reaction, to_node
 from jaxtau.model.scope import Scope, in_dependency_order
 from jaxtau.model.structure import Rule, Structure
 from jaxtau.model.values import Values, resolve_values
+from jaxtau.results import Displayed
 
 
 class _ReadOnly(dict[str, Any]):
@@ -25,7 +26,7 @@ class _ReadOnly(dict[str, Any]):
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("A Network cannot be changed. Make another with network.replace(...).")
 
-    __setitem__ = __delitem__ = __ior__ = _refuse  # type: ignore[assignment]
+    __setitem__ = __delitem__ = __ior__ = _refuse
     update = pop = popitem = clear = setdefault = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,7 +57,7 @@ def _is_expression(value: Any) -> bool:
     return isinstance(value, str | Node) or callable(value)
 
 
-class Network:
+class Network(Displayed):
     """Species, and the reactions and events that change them. A network is immutable.
 
     Args:

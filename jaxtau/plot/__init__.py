@@ -12,6 +12,10 @@ from jaxtau.engine.run import Run
 from jaxtau.engine.summarize import Summary
 from jaxtau.engine.trajectory import Trajectory
 from jaxtau.errors import InputError
+from jaxtau.estimators.estimate import Estimate
+from jaxtau.gradients.sensitivity import Sensitivity
+from jaxtau.inference.fit import Fit
+from jaxtau.plot.estimates import plot_estimate, plot_fit, plot_sensitivity
 from jaxtau.plot.parts import QUANTILES, Figure, choose_kind
 from jaxtau.results import time_index
 
@@ -23,6 +27,11 @@ _MOST_PATHS = 50
 def plot(result: Any, names: Any = None, **options: Any) -> Any:
     """Draw any result."""
     raise TypeError(f"{type(result).__name__} is not a jaxtau result.")
+
+
+plot.register(Estimate, plot_estimate)
+plot.register(Sensitivity, plot_sensitivity)
+plot.register(Fit, plot_fit)
 
 
 @plot.register

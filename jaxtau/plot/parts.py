@@ -60,6 +60,10 @@ class Figure:
         drawn = self.ax.plot(times, rows.T, color=self._colour(name), alpha=alpha, lw=1, **style)
         self.handles[name] = pyplot.Line2D([], [], color=drawn[0].get_color())
 
+    def points(self, name: str, times: Any, values: Any) -> None:
+        """Measurements."""
+        self.ax.plot(times, values, "o", color=self._colour(name), ms=4, mec="k", mew=0.5)
+
     def bands(self, name: str, times: Any, mean: Any, quantiles: Any) -> None:
         """A mean inside the bands between `QUANTILES`."""
         for low, high in ((0, 3), (1, 2)):

@@ -20,7 +20,7 @@ class State(NamedTuple):
     """The paths that the lanes hold.
 
     Attributes:
-        x: the counts, as float64, which is exact up to 2^53.
+        x: the counts, as float64, which is exact up to 2^53. Inside `Coupled`, its members.
         t: when they last changed.
         due: the counts are `x` at every time from `t` up to, but not including, this one. It is
             NaN if the path cannot go on from (`x`, `t`); the engine then finds the cause.
@@ -28,7 +28,7 @@ class State(NamedTuple):
         memory: whatever else the method keeps.
     """
 
-    x: Counts
+    x: Any
     t: Lanes
     due: Lanes
     ticks: Lanes

@@ -88,7 +88,7 @@ class Coupled(Stepper):
         parts = (blank_member(method, self.kernel, lanes, tracked) for method in self.members)
         courses, members = zip(*parts, strict=True)
         pending = EXACT.blank(self._posing(), lanes)
-        exact = State(members, jnp.zeros(lanes), jnp.zeros(lanes), zero, pending)  # type: ignore[arg-type]
+        exact = State(members, jnp.zeros(lanes), jnp.zeros(lanes), zero, pending)
         squares = jnp.zeros((self.kernel.reactions, lanes)) if self.ledger == "leaps" else None
         return Joint(courses, exact, zero, zero, squares)
 
@@ -133,7 +133,7 @@ class Coupled(Stepper):
         for course in joint.courses:
             if course.rates is not None:
                 stuck |= go & ~(xla.total(course.rates) < jnp.inf)
-        over, stuck = (xla.stage_mask(lambda m=m: m) for m in (over & ~stuck, stuck))  # type: ignore[misc]
+        over, stuck = (xla.stage_mask(lambda m=m: m) for m in (over & ~stuck, stuck))
         joint = xla.if_any(
             over, lambda j: xla.where(over, self._close(inner, j, state.t, end, over), j), joint
         )
@@ -187,7 +187,7 @@ class Coupled(Stepper):
         return exact_steps(inner, exact, lambda state: go & _in_run(state), _PATIENCE, step)
 
     def _close(self, inner: Context, joint: Joint, begin: Lanes, end: Lanes, over: Lanes) -> Joint:
-        """End a stretch: count the firings that all members leapt, and end the leaps that are due."""
+        """End a stretch: count the firings that all members leapt, and land the due leaps."""
         channels: Any = inner.system
         exact = joint.exact
         if self.ledger == "firings":
@@ -196,7 +196,9 @@ class Coupled(Stepper):
         members: list[Member] = list(exact.x)
         if channels.in_bulk is not False:
             span = jnp.where(over, end - begin, 0)
-            means = [jnp.where(channels.in_bulk & over, c.rates * span, 0) for c in joint.courses]
+            means = [
+                jnp.where(channels.in_bulk & over, c.rates * span, 0) for c in channels.courses
+            ]
             for i, fired in enumerate(_shared_firings(inner, exact, xla.stage(lambda: means))):
                 members[i] = after_firings(self.kernel, members[i], fired)
         leapt, exits = jnp.zeros_like(over), joint.exits
@@ -208,7 +210,7 @@ class Coupled(Stepper):
                 members[i] = member._replace(x=jnp.where(lands, x, member.x), held=held)
                 leapt, exits = leapt | lands, exits + (lands & exited & (i == 0))
         pending = exact.memory._replace(idle=exact.memory.idle + 1)
-        exact = EXACT.init(inner, State(tuple(members), end, end, exact.ticks + 1, pending))  # type: ignore[arg-type]
+        exact = EXACT.init(inner, State(tuple(members), end, end, exact.ticks + 1, pending))
         return joint._replace(exact=exact, leaps=joint.leaps + leapt, exits=exits)
 
     def tally(self, kernel: Kernel, state: State) -> Tally:

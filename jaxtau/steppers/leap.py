@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally
 _SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
 
 
-def next_mesh_time(start: Array, step: Array, t: Lanes, horizon: Lanes) -> Lanes:
+def next_mesh_time(start: Array, step: Any, t: Lanes, horizon: Lanes) -> Lanes:
     """The next point of the mesh start + k·step, or the horizon if that comes first."""
     point = start + (jnp.floor((t - start) / step + _SNAP) + 1) * step
     return jnp.where(horizon < point + _SNAP * step, horizon, jnp.maximum(point, just_after(t)))

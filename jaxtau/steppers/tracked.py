@@ -58,9 +58,9 @@ class Tracked(Stepper):
     watched: Terms | None = None
     structural = ("terms", "watched")
 
-    exact = property(lambda self: self.inner.exact)  # type: ignore[assignment]
-    cost = property(lambda self: 1.5 * self.inner.cost)  # type: ignore[assignment]
-    fusable = property(lambda self: self.terms.fusable)  # type: ignore[assignment]
+    exact = property(lambda self: self.inner.exact)
+    cost = property(lambda self: 1.5 * self.inner.cost)
+    fusable = property(lambda self: self.terms.fusable)
 
     def __repr__(self) -> str:
         return repr(self.inner)

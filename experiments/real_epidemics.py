@@ -1,0 +1,50 @@
+"""Two real outbreaks: the plague in Eyam, and influenza in a boarding school."""
+
+import jaxtau as jt
+from experiments.common import main, table, timed
+from experiments.models import DATA, eyam
+
+EXACT = ["published exact values", "0.019602 (0.00179)", "3.20383 (0.289)", -40.518, ""]
+
+
+def fitted(name, *problem, **options):
+    fit, seconds = timed(lambda: jt.fit(*problem, seed=0, **options))
+    cells = [f"{value:.5g} ({fit.standard_errors[n]:.3g})" for n, value in fit.parameters.items()]
+    return fit, [
+        name,
+        *cells,
+        f"{fit.log_likelihood:.3f} ± {fit.log_likelihood_error:.3f}",
+        seconds,
+    ]
+
+
+def run(settings):
+    """Estimates, with their standard errors in brackets."""
+    header, start = (
+        ["method", "beta", "gamma", "log-likelihood", "seconds"],
+        {"beta": 0.2, "gamma": 0.3},
+    )
+    methods = settings.size(["frem", "exact", "moments"], ["frem"])
+    plague = [fitted(name, *eyam(), method=name, parameters=start) for name in methods]
+    table("Eyam, 1666", header, [EXACT, *(row for _, row in plague)])
+    with settings.figure("real_epidemics", columns=2) as (left, right):
+        plague[0][0].plot(ax=left)
+        school = jt.example("sir").replace(
+            parameters={"beta": 0.002, "gamma": 0.4}, initial={"S": 762}
+        )
+        problem, methods = (
+            (school, DATA / "boarding_school.csv"),
+            ["particle-filter", "moments", "mean-field"],
+        )
+        flu = [
+            fitted(m, *problem, method=m, noise=jt.PoissonNoise())
+            for m in settings.size(methods, [])
+        ]
+        for fit, _ in flu[:1]:
+            fit.plot(ax=right)
+    table("The boarding school, 1978, with Poisson noise", header, [row for _, row in flu])
+    return [(plague[0][0].parameters["gamma"] - 3.20383) / 0.289]
+
+
+if __name__ == "__main__":
+    main(run)

@@ -1,0 +1,109 @@
+"""Simulating straight to disk, a slab of paths at a time."""
+
+import dataclasses
+import inspect
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtau.cli.products import Product
+from jaxtau.engine.cluster import agreed
+from jaxtau.engine.moments import SampleMoments
+from jaxtau.engine.request import Request, kept_names
+from jaxtau.engine.simulate import path_bytes, run_request, simulate
+from jaxtau.errors import TooLargeError
+from jaxtau.formats.display import statistics
+from jaxtau.formats.plain import plain, record
+from jaxtau.formats.results import append_dataset, stored_name, unclaimed, write_dataset
+from jaxtau.model.network import Network
+from jaxtau.progress import Progress
+
+_SLAB_BYTES = 2**26
+LARGE = 2**30  # The bytes of paths past which a job with an output file streams unasked.
+
+
+class Stream:
+    """A call of `simulate`, checked."""
+
+    def __init__(self, network: Network, arguments: dict[str, Any]) -> None:
+        call = inspect.signature(simulate).bind(network, **arguments)
+        call.apply_defaults()
+        given = dict(call.arguments)
+        self.throw, self.progress = given.pop("throw"), given.pop("progress")
+        self.names = kept_names(network, given.pop("keep"))
+        self.request = Request.checked(**given, names=self.names)
+        self.bytes = self.request.paths * path_bytes(self.request, self.names)
+
+    def _slab(self, first: int, paths: int) -> Any:
+        values = self.request.values
+        named = {
+            name: value[first : first + paths]
+            if np.ndim(value) and name not in values.arrays
+            else value
+            for name, value in values.named.items()
+        }
+        request = dataclasses.replace(
+            self.request, first_path=first, paths=paths, values=values._replace(named=named)
+        )
+        return run_request(request, self.names, self.throw, False)
+
+    def run(self, output: Path | None) -> Product:
+        """Write every slab to `output`, which only the first process has."""
+        total, dimension = self.request.paths, unclaimed("path", self.request.network.scope.names)
+        if 2 * self.bytes > (free := agreed(output and shutil.disk_usage(output.parent).free)):
+            raise TooLargeError(
+                f"The paths and their checkpoint would take {2 * self.bytes / 1e9:,.1f} GB, and "
+                f"the disk has {free / 1e9:,.1f} GB free. Use summarize, or keep fewer names."
+            )
+        size = max(_SLAB_BYTES * total // self.bytes, 1)
+        moments: dict[str, SampleMoments] = {}
+        counts = np.zeros(3, np.int64)  # Steps, paths that stopped, and paths that failed.
+        sample = self._slab(0, min(size, total))
+        with Progress(total, self.progress) as bar:
+            for first in range(0, total, size):
+                run = self._slab(first, min(size, total - first)) if first else sample
+                for name in run.names:
+                    own = SampleMoments.of(run[name].T)
+                    moments[name] = moments[name].merge(own) if first else own
+                counts += (
+                    run.steps.sum(),
+                    np.isfinite(run.stop_time).sum(),
+                    np.count_nonzero(run.status),
+                )
+                dataset = run.to_xarray()
+                dataset = dataset.assign_coords({dimension: dataset[dimension] + first})
+                if output and first:
+                    append_dataset(dataset, output, dimension)
+                elif output:
+                    write_dataset(
+                        dataset,
+                        output,
+                        unlimited_dims=[dimension],
+                        encoding=_chunks(dataset, dimension),
+                    )
+                bar.report(first + size)
+        steps, stopped, failed = counts.tolist()
+        moments = {} if failed else moments
+        last = {name: (m.mean[-1], m.variance[-1]) for name, m in moments.items()}
+        note = f"{failed:,} paths failed, so no means are given. See their status." * bool(failed)
+        fields = {
+            k: {name: getattr(m, k) for name, m in moments.items()} for k in ("mean", "variance")
+        }
+        return Product(
+            lambda: [*statistics(sample, total, steps, last, stopped / total), note],
+            lambda: (
+                record(sample) | plain(fields | {"paths": total, "failed": failed, "steps": steps})
+            ),
+            sample.plot,
+        )
+
+
+def _chunks(dataset: Any, dimension: str) -> dict[str, Any]:
+    """Blocks of whole paths, of about a megabyte."""
+    return {
+        stored_name(name): {"chunksizes": (max(2**17 // v[0].size, 1), *v.shape[1:])}
+        for name, v in dataset.variables.items()
+        if dimension in v.dims
+    }

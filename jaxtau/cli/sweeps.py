@@ -1,0 +1,150 @@
+"""Running a job at every point of a grid of parameters and initial counts."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtau.arrays import as_floats, whole_number
+from jaxtau.cli.products import Product
+from jaxtau.engine.run import Run
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.formats.display import Table
+from jaxtau.formats.files import check_keys, naming
+from jaxtau.formats.plain import FORMAT_VERSION, record
+from jaxtau.formats.results import stored_name, write_dataset
+from jaxtau.model.network import Network
+
+_MOST_POINTS = 100_000
+_HEADLINES = {
+    "Summary": ["mean", "standard_error", "variance"],
+    "Estimate": ["value", "error"],
+    "Sensitivity": ["value", "error"],
+    "Fit": ["estimate", "standard_error"],
+}
+
+
+def _axis(name: str, given: Any) -> list[float]:
+    if isinstance(given, dict):
+        check_keys(
+            given, ("from", "to", "points", "log"), ("from", "to", "points"), f"sweep.{name}"
+        )
+        ends = as_floats([given["from"], given["to"]], f"The range of {name!r} in sweep")
+        if given.get("log") and not np.all(ends > 0):
+            raise InputError(f"The logarithmic range of {name!r} in sweep must be positive.")
+        spaced: Any = np.geomspace if given.get("log") else np.linspace
+        given = spaced(*ends, whole_number(given["points"], "points", 1, _MOST_POINTS))
+    values = as_floats(given, f"{name!r} in sweep")
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"{name!r} in sweep must be a list of numbers, or {{from, to, points}}.")
+    return values.tolist()
+
+
+def _headline(result: Any) -> Any:
+    """The part of a result's dataset that has one shape at every point."""
+    import xarray
+
+    if isinstance(result, Run):
+        rows = np.array(
+            [np.where(result.status[:, None] > 0, np.nan, result[n]) for n in result.names]
+        )
+        parts = {
+            "mean": rows.mean(1),
+            "standard_error": rows.std(1) / np.sqrt(max(rows.shape[1] - 1, 1)),
+        }
+        labels = {"name": list(result.names), "time": result.times}
+        return xarray.Dataset({key: (tuple(labels), table) for key, table in parts.items()}, labels)
+    dataset = result.to_xarray()[_HEADLINES[type(result).__name__]]
+    kept = ("converged", "log_likelihood", "log_likelihood_error")
+    return dataset.assign({key: dataset.attrs[key] for key in kept if key in dataset.attrs})
+
+
+def run_sweep(
+    verb: Callable[..., Any], network: Network, arguments: dict[str, Any], sweep: Any,
+    output: Path | None,
+) -> Product:  # fmt: skip
+    """Every point has the job's seed, so that differences between points are not just noise."""
+    import xarray
+
+    if not isinstance(sweep, dict) or not sweep or verb.__name__ == "trajectory":
+        raise InputError(
+            "sweep must map parameters or species to values, for any verb but trajectory."
+        )
+    for name in sweep:
+        if name not in (known := [*network.parameters, *network.species]):
+            raise unknown_name("parameter or species", name, known, "sweep")
+    axes = {name: _axis(name, values) for name, values in sweep.items()}
+    if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise InputError(
+            f"The sweep has {size:,} points, and the limit is {_MOST_POINTS:,}. Thin it."
+        )
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+    def at(point: dict[str, float]) -> dict[str, Any]:
+        kinds = {"parameters": network.parameters, "initial": network.species}
+        return {
+            k: {**arguments.get(k, {}), **{n: v for n, v in point.items() if n in own}}
+            for k, own in kinds.items()
+        }
+
+    for point in points:  # Before any work is done.
+        with naming(f"At {point}"):
+            network.values(*at(point).values())
+    headlines, records = [], []
+    for k, point in enumerate(points):
+        result = verb(network, **arguments | at(point))
+        headlines.append(_headline(result))
+        records.append({"point": point, **record(result)})
+        if output and output.suffix == ".nc":
+            write_dataset(result.to_xarray(), output, group=f"point_{k}", mode="a" if k else "w")
+    dimensions = {stored_name(f"sweep_{name}"): values for name, values in axes.items()}
+    shape = tuple(map(len, axes.values()))
+    variables = {
+        key: (
+            (*dimensions, *v.dims),
+            np.reshape([h[key].values for h in headlines], shape + v.shape),
+        )
+        for key, v in headlines[0].data_vars.items()
+    }
+    attributes = {
+        k: v
+        for k, v in result.to_xarray().attrs.items()
+        if k in ("model", "seed") or "version" in k
+    }
+    attributes |= {"result": "Sweep", "points": json.dumps(points)}
+    stacked = xarray.Dataset(variables, dimensions | dict(headlines[0].coords), attributes)
+    if output:
+        write_dataset(stacked, output, mode="a")
+    last = stacked.isel(time=-1) if "time" in stacked.dims else stacked
+    table = (
+        last[list(variables)[:2]].to_dataframe().drop(columns="time", errors="ignore").reset_index()
+    )
+    heading = f"{network.name or 'Model'}: {verb.__name__} at {size:,} points, seed {result.seed}"
+    return Product(
+        lambda: [
+            heading,
+            Table([str(c).removeprefix("sweep_") for c in table], table.to_numpy().tolist()),
+        ],
+        lambda: {"format_version": FORMAT_VERSION, "result": "Sweep", "points": records},
+        lambda: _plot(table, network.name),
+    )
+
+
+def _plot(table: Any, title: str) -> Any:
+    """The last two columns, a value and its error, against the first."""
+    from jaxtau.plot.parts import literal, new_axes
+
+    ax, (x, *labels, value, error) = new_axes(), table.columns
+    for key, rows in itertools.islice(table.groupby(labels, sort=False), 20):
+        pairs = zip(labels, key, strict=True)
+        label = ", ".join(
+            k if isinstance(k, str) else f"{n.removeprefix('sweep_')} = {k:g}" for n, k in pairs
+        )
+        ax.errorbar(rows[x], rows[value], rows[error], fmt="o-", ms=3, label=literal(label))
+    ax.set(xlabel=literal(x.removeprefix("sweep_")), ylabel=value, title=literal(title))
+    ax.legend(frameon=False, fontsize=8)
+    return ax
