@@ -18,7 +18,7 @@ from jaxtau.cli import main, streaming
 
 pytestmark = pytest.mark.slow
 
-LONG = 'model = "gene"\nverb = "summarize"\ntimes = [1.0]\npaths = 60_000\nbatch_size = 500\n'
+LONG = 'model = "gene"\nverb = "summarize"\ntimes = [1.0]\npaths = 160_000\nbatch_size = 500\n'
 
 
 @pytest.fixture(autouse=True)
@@ -106,7 +106,7 @@ def test_every_verb_gives_one_answer_on_any_devices_and_processes():
 
 
 def test_a_job_survives_signals_a_full_disk_and_a_lost_process():
-    Path("job.toml").write_text(f'{LONG}output = "out.nc"\n'.replace("60_000", "250_000"))
+    Path("job.toml").write_text(f'{LONG}threads = 1\noutput = "out.nc"\n')
     wait_for_checkpoint(process := start())
     process.kill()
     finish(process, -signal.SIGKILL)
@@ -143,7 +143,7 @@ def test_a_job_survives_signals_a_full_disk_and_a_lost_process():
     assert "batches from the checkpoint" in errors[0]
     assert sorted(os.listdir()) == ["job.toml", "out.nc"] and "--overwrite" in finish(start(), 1)
     resumed = jt.load_result("out.nc")  # Its seed was drawn by the first try.
-    jt.summarize(jt.example("gene"), [1.0], 250_000, seed=resumed.seed).save("unbroken.nc")
+    jt.summarize(jt.example("gene"), [1.0], 160_000, seed=resumed.seed).save("unbroken.nc")
     assert_same("out.nc", "unbroken.nc")
 
 
@@ -153,7 +153,7 @@ def test_a_launch_that_cannot_be_joined_is_refused():
 
 
 def test_compiled_code_is_kept_between_runs(monkeypatch):
-    Path("job.toml").write_text(LONG.replace("60_000", "64"))
+    Path("job.toml").write_text(LONG.replace("160_000", "64"))
     finish(start())
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     assert "Persistent compilation cache hit for 'jit_resume'" in finish(start())

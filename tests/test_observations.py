@@ -44,6 +44,8 @@ def assert_clean(data):
         "# t  S  I\n0  1254 7\n0.5 235 -\n# checked\n2   201 22\n",
         "Date,S,I\n2026-03-01,1254,7\n2026-03-01 12:00,235,\n2026-03-03,201,22\n",
         "date;S;I\n01.03.2026;1254;7\n01.03.2026 12:00;235;\n03.03.2026;201;22\n",
+        "date,S,I\n46082,1254,7\n46082.5,235,\n46084,201,22\n",
+        "date,S,I\n1 Mar 2026,1254,7\n2026-03-01T12:00,235,\n03-Mar-2026,201,22\n",
         "date,S,I\n3/12/2026,1254,7\n3/12/2026 12:00,235,\n3/14/2026,201,22\n",
     ],
 )
@@ -98,6 +100,8 @@ def test_paths_and_other_columns(read):
         ("time,S\n0,many\n", "'S' in row 2 is 'many'"),
         ("time,S\n0,5,1\n", "more cells than the header"),
         ("time;S\n0;1,250\n", "decimal mark or group"),
+        ("time;S\n0;1.250\n", "decimal mark or group"),
+        ("time,S\n0,1\n#DIV/0!,2\n", "row 3 is '#DIV/0!'"),
         ("time;S\n0,5;1.5\n", "decimal mark"),
         ("date,S\n1/2/2026,1\n3/2/2026,2\n", "day or the month first"),
         ("date,S\n2026-01-31,1\n2026-02-31,2\n", "row 3"),

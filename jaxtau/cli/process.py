@@ -1,9 +1,11 @@
 """What the command does to its own process: the compilation cache, signals, and joining others."""
 
 import hashlib
+import io
 import os
 import platform
 import signal
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +46,8 @@ def take_charge() -> None:
         raise Terminated
 
     signal.signal(signal.SIGTERM, terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that has no ± must not lose a result.
+        sys.stdout.reconfigure(errors="replace")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             (folder := _cache_folder()).mkdir(parents=True, exist_ok=True)

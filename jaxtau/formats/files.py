@@ -93,7 +93,9 @@ def read_toml(text: str, newest: int) -> dict[str, Any]:
             "straight double quotes."
         ) from None
     version = document.pop("format_version", 1)
-    if isinstance(version, bool) or version not in range(1, newest + 1):
+    if isinstance(version, bool | str):
+        raise InputError(f"format_version is {version!r}. Write it as a plain number, such as 1.")
+    if version not in range(1, newest + 1):
         raise InputError(
             f"format_version is {version!r}, and this release reads up to {newest}. Upgrade jaxtau."
         )

@@ -10,7 +10,15 @@ import numpy as np
 
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.formats.files import as_path, naming
-from jaxtau.formats.tables import Grid, Numbers, days_of, file_grids, frame_grid, is_empty
+from jaxtau.formats.tables import (
+    Grid,
+    Numbers,
+    days_of,
+    file_grids,
+    frame_grid,
+    is_comment,
+    is_empty,
+)
 from jaxtau.inference.observations import Observations
 from jaxtau.model.network import Network, require_network
 from jaxtau.names import fold
@@ -28,6 +36,7 @@ class _Header(NamedTuple):
     path: int | None
     names: dict[str, int]
     unknown: list[str]
+    dated: bool
 
 
 def _only(found: dict[int, str], kind: str) -> int | None:
@@ -67,13 +76,13 @@ def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) 
             raise InputError(f"Column {i + 1} could be {' or '.join(names)}. Match its case.")
         if columns.setdefault(names[0], i) != i:
             raise InputError(f"Two columns are {names[0]!r}. Remove or rename one.")
-    return _Header(time, _only(paths, "path"), columns, unknown)
+    return _Header(time, _only(paths, "path"), columns, unknown, times[time] == "date")
 
 
 def _table(
     grids: Iterable[Grid], network: Network, renames: Mapping[str, Any]
-) -> tuple[_Header, Any, int]:
-    """The header, the rows below it, and its width, from the reading that has most columns."""
+) -> tuple[_Header, Grid, int]:
+    """The header, the grid below it, and its width, from the reading that has most columns."""
     found, first = [], ""
     for grid in grids:
         filled = [(n, cells) for n, cells in grid.rows if not all(map(is_empty, cells))]
@@ -86,7 +95,7 @@ def _table(
             *score, k, header = max(own, key=lambda entry: entry[:3])
             heading = filled[-k][1]
             rows = [row for row in filled[1 - k :] if row[1] != heading]
-            found.append((score, grid.place, header, rows, len(heading)))
+            found.append((score, grid.place, header, grid._replace(rows=rows), len(heading)))
     if not found:
         raise InputError(
             f"No row names both a time column (time, t or date) and one of "
@@ -98,8 +107,8 @@ def _table(
     return max(found, key=lambda entry: entry[0])[2:]
 
 
-def _observations(header: _Header, rows: Any, width: int, network: Network) -> Observations:
-    rows = [(n, cells) for n, cells in rows if not str(cells[0]).lstrip().startswith("#")]
+def _observations(header: _Header, grid: Grid, width: int, network: Network) -> Observations:
+    rows = [(n, cells) for n, cells in grid.rows if not is_comment(cells[0])]
     for n, cells in rows:
         if not all(map(is_empty, cells[width:])):
             raise InputError(
@@ -114,12 +123,18 @@ def _observations(header: _Header, rows: Any, width: int, network: Network) -> O
     lines, clock = [n for n, _ in rows], column(header.time)
     cells = {name: column(header.names[name]) for name in names}
     days = days_of(clock, lines)
-    number = Numbers([cell for own in (*cells.values(), [] if days else clock) for cell in own])
+    number = Numbers(
+        [cell for own in (*cells.values(), [] if days else clock) for cell in own], grid.semicolons
+    )
 
     def numbers(own: list[Any], what: str) -> list[float]:
         return [number(cell, f"{what} in row {n}") for cell, n in zip(own, lines, strict=True)]
 
     times = np.array(days or numbers(clock, "The time"))
+    if header.dated and not days and np.any(times > 0):  # A spreadsheet's count of days.
+        if not np.all(np.isnan(times) | ((times > 10_000) & (times < 100_000))):
+            raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
+        times -= np.nanmin(times)
     values = np.array([numbers(cells[name], repr(name)) for name in names]).T
     labels = ["0"] * len(rows) if header.path is None else column(header.path)
     seen = ~np.isnan(values).all(1)
@@ -174,7 +189,7 @@ def read_observations(
         grids = list(file_grids(as_path(source))) if is_file else [frame_grid(source)]
         if sheet is not None and sheet not in (places := [grid.place for grid in grids]):
             raise unknown_name("sheet", sheet, filter(None, places))
-        header, rows, width = _table(
+        header, grid, width = _table(
             [g for g in grids if sheet in (None, g.place)], network, renames
         )
         if header.unknown:
@@ -183,4 +198,4 @@ def read_observations(
                 f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use "
                 "columns=."
             )
-        return _observations(header, rows, width, network)
+        return _observations(header, grid, width, network)

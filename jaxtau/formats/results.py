@@ -41,7 +41,8 @@ def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
         for begin in range(0, dataset.sizes[first], stride):
             part = dataset.isel({first: slice(begin, begin + stride)})
             table = part.to_dataframe(dimensions).reset_index()
-            table = table[[*(c for c in dataset.coords if c in table), *dataset.data_vars]]
+            labels = dict.fromkeys(c for c in (*dimensions, *dataset.coords) if c in dataset.coords)
+            table = table[[*labels, *dataset.data_vars]]
             for label in dataset.coords:
                 if dataset[label].dtype.kind in "UO":
                     table[label] = table[label].map(_as_text)

@@ -1,5 +1,6 @@
 """Grids of cells from text files, workbooks and data frames, and the numbers and dates in them."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -22,10 +23,16 @@ _LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
 
 
 class Grid(NamedTuple):
-    """Rows of cells, each with its line or row number. `place` names the sheet, if there is one."""
+    """Rows of cells, each with its line or row number.
+
+    Attributes:
+        place: the name of the sheet, if there is one.
+        semicolons: whether they separate the cells, as they do where a point groups thousands.
+    """
 
     rows: Sequence[tuple[int, Sequence[Any]]]
     place: str = ""
+    semicolons: bool = False
 
 
 def _text_grids(text: str) -> Iterator[Grid]:
@@ -34,7 +41,7 @@ def _text_grids(text: str) -> Iterator[Grid]:
         if delimiter in text:
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
             try:
-                yield Grid([(reader.line_num, row) for row in reader])
+                yield Grid([(reader.line_num, row) for row in reader], "", delimiter == ";")
             except csv.Error as error:
                 raise InputError(
                     f"Line {reader.line_num} is malformed ({error}). Check its quotes."
@@ -97,6 +104,11 @@ def is_empty(cell: Any) -> bool:
     return cell is None or str(cell).strip().casefold() in _EMPTY
 
 
+def is_comment(cell: Any) -> bool:
+    """Whether a row's first cell marks it as a remark. A spreadsheet's #DIV/0! does not."""
+    return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?]$)", str(cell)))
+
+
 def _plain(text: str, mark: str) -> float | None:
     """A number in the convention with a decimal `mark`, and the other for thousands."""
     other = "," if mark == "." else "."
@@ -111,13 +123,13 @@ def _plain(text: str, mark: str) -> float | None:
 class Numbers:
     """Reads a table's numbers, in the one convention that fits them all."""
 
-    def __init__(self, cells: Sequence[Any]) -> None:
+    def __init__(self, cells: Sequence[Any], semicolons: bool) -> None:
         texts = [cell.strip().translate(_GROUPING) for cell in cells if isinstance(cell, str)]
         readings = [(_plain(text, "."), _plain(text, ",")) for text in texts]
         points = any(comma is None and point is not None for point, comma in readings)
         commas = any(point is None and comma is not None for point, comma in readings)
         self.mark = "," if commas and not points else "."
-        self.doubtful = not points and not commas
+        self.doubtful = "" if points or commas else ",." if semicolons else ","
 
     def __call__(self, cell: Any, where: str) -> float:
         if is_empty(cell):
@@ -127,10 +139,10 @@ class Numbers:
         else:
             text = str(cell).strip().translate(_GROUPING)
             value = _plain(text, self.mark)
-            if value is not None and self.doubtful and "," in text:
+            if value is not None and any(mark in text for mark in self.doubtful):
                 raise InputError(
-                    f"{where} is {cell!r}, whose comma may be a decimal mark or group thousands. "
-                    "Save the file without grouping, and with decimal points."
+                    f"{where} is {cell!r}, whose mark may be a decimal mark or group thousands. "
+                    "Save the file with commas between cells, decimal points and no grouping."
                 )
         if value is None or not math.isfinite(value):
             raise InputError(
@@ -144,6 +156,9 @@ def _date(cell: Any, day_first: bool) -> datetime.datetime | None:
     if isinstance(cell, datetime.datetime):
         return cell
     text = str(cell).strip()
+    for form in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(re.sub(r"[-,. ]+", " ", text), form)
     if local := _LOCAL_DATE.fullmatch(text):
         day, month = (int(local[i]) for i in ((1, 3) if day_first or local[2] == "." else (3, 1)))
         clock = re.sub(r"^(\d):", r"0\1:", local[5] or "00:00")
