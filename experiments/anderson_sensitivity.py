@@ -26,7 +26,7 @@ def run(settings):
             [name, f"{found.value['k']:.1f} ± {found.error['k']:.1f}", f"{found.paths:,}", theirs]
         )
     table(f"∂/∂k E P(30), which is {TRUTH}", ["method", "value", "samples", "slides"], rows)
-    steps, paths = 0.04 / 2.0 ** np.arange(5), settings.size(40_000, 4000)
+    steps, paths = np.geomspace(0.005, 0.04, settings.size(4, 2)), settings.size(200_000, 30_000)
     with settings.figure("sensitivity_variance") as ax:
         for coupling in ("independent", "common", "split"):
             methods = (jt.FiniteDifferences(coupling, step=step) for step in steps)

@@ -27,11 +27,9 @@ def elsewhere(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
-def start(*arguments, **options):
+def start(*arguments):
     command = [sys.executable, "-m", "jaxtau", "run", "job.toml", *map(str, arguments)]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-    )
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def finish(process, code=0):
@@ -111,11 +109,9 @@ def test_a_job_survives_signals_a_full_disk_and_a_lost_process():
     process.kill()
     finish(process, -signal.SIGKILL)
     saved = Path("out.nc.checkpoint").stat().st_size
-
-    def full_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (saved, saved))
-
-    assert "disk space" in finish(start(preexec_fn=full_disk), 1)
+    process = start()
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (saved, saved))  # As a full disk does.
+    assert "disk space" in finish(process, 1)
     process = start()
     assert "found the checkpoint" in process.stderr.readline()
     time.sleep(2)

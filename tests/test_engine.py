@@ -160,7 +160,7 @@ class TestFailures:
         ({"seed": 0.5}, "seed must be"),
         ({"method": "gilespie"}, "Unknown method.*direct, first-reaction"),
         ({"method": "euler"}, "needs a value for 'step'"),
-        ({"method": jt.Direct}, "must be a stepper"),
+        ({"method": jt.Direct}, "must be one of Direct"),
         ({"initial": {"I": -1}}, "'I' is -1"),
         ({"initial": {"I": [1, 2.5]}}, r"'I' is 2.5 \(for path 1\)"),
         ({"initial": {"I": [1, 2]}, "paths": 3}, "each of the 3 paths"),

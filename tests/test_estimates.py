@@ -164,7 +164,7 @@ def test_bad_requests_are_refused(quantity, options, message):
             13.88,
             0.05,
         ),
-        ((holding_company(), "Y", 3.0), 300, jt.Multilevel(unbiased=False), 97_635.64, 0),
+        ((holding_company(), "Y", 3.0), 1000, jt.Multilevel(unbiased=False), 97_635.64, 0),
     ],
     ids=["tail", "virus", "holding"],
 )

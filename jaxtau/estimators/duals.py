@@ -25,7 +25,7 @@ from jaxtau.steppers.coupled import Coupled
 
 _PATHS = 128
 _STRETCH = 64  # Steps in one compiled call.
-_MOST_TERMS = 5e8  # Steps × paths × reactions² × columns, past which samples are cheaper.
+_MOST_TERMS = 1e8  # Steps × paths × reactions² × columns, past which samples are cheaper.
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -50,7 +50,7 @@ def _sweep(
         a, linear = jax.linearize(lambda x: system.raw_propensities(x, t[None]), x)
         # G[i, j] = ∇a_j·ν_i, and a reaction's leaps in this step count as `share` of one whole.
         g = jnp.nan_to_num(jax.vmap(linear)(change[:, :, None] + 0 * x))
-        share = squares / jnp.maximum(h, 1e-300) ** 2
+        share = squares / jnp.maximum(h, 1e-100) ** 2
         moved = system.raw_propensities(after, end[None]) - a
         bias += h / 2 * (f * share * moved).sum(1)
         mean, spread = (jnp.einsum("ijn,in->jn", g**k, a) for k in (1, 2))
@@ -79,7 +79,8 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
     network, kernel, columns = problem.network, problem.network.kernel, len(problem.unseen)
     if network.events or not isinstance(member.step, float) or not problem.smooth:
         return None
-    terms = problem.span / member.step * _PATHS * kernel.reactions**2 * (columns + refinement)
+    steps = problem.span / member.step
+    terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
     if not 0 < terms < _MOST_TERMS:
         return None
     points = problem.start + member.step * np.arange(problem.span / member.step - 1e-6)
@@ -98,13 +99,13 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
     x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
     padding = -(len(mesh) - 1) % _STRETCH  # Steps of length zero, before the start.
     mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
-    steps = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
+    each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
     carry: Any = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
     parameters = problem.values.table(network.structure.parameters)[0]
     inputs = parameters, problem.values.array_parameters(), problem.times
     with jax.enable_x64(True):
         for end in range(len(mesh) - 1, 0, -_STRETCH):
-            stretch = tuple(part[end - _STRETCH : end] for part in steps)
+            stretch = tuple(part[end - _STRETCH : end] for part in each)
             carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
     _, bias, drift, noise = map(np.asarray, carry)
     found = np.stack([bias.mean(1), drift.var(1, ddof=1) + noise.mean(1)])

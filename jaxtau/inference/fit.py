@@ -163,6 +163,7 @@ def fit(
     found = chosen.maximise(study)
     estimates = ByName({name: float(value) for name, value in study.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
+    vague |= found.scattered
     sizes = list(estimates.values())
     covariance *= np.outer(sizes, sizes)
     covariance[vague], covariance[:, vague] = np.nan, np.nan

@@ -1,13 +1,16 @@
 """Forward-reverse EM (Bayer, Moraes, Tempone and Vilanova 2016; Moraes, chapter 9)."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from jaxtau.arrays import number_between, whole_number
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.inference.bridges import Bridged, Bridges
-from jaxtau.inference.found import Found, LogLikelihood, covariance_of
+from jaxtau.inference.chains import Chains
+from jaxtau.inference.found import Found, LogLikelihood, covariance_of, curvatures_of
+from jaxtau.inference.joining import TILE
 from jaxtau.inference.maximisation import information_at, move
 from jaxtau.inference.ode_start import ode_start
 from jaxtau.inference.sampler import Sampler
@@ -15,7 +18,7 @@ from jaxtau.inference.study import Study
 from jaxtau.inference.transitions import Transitions
 from jaxtau.progress import Progress
 
-_WINDOW = 4  # The iterations that are averaged, and judged for convergence.
+_MOST_PATHS = 3e6  # In the final sample, past which it grows no further.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,58 +79,59 @@ class FREM:
         even = np.linspace(-1, 1, self.chains)
         offsets = generator.permuted(np.broadcast_to(even[:, None], shape), axis=0)
         points = study.guess + np.log(3) * offsets
-        history, gains, levels, settled = [points], [], [], 0
+        history = [points]
         if self.ode_start:
             # The ODEs can bring the chains to one point, from where R̂ would show nothing.
-            history.append(points := ode_start(bridges, points, self.ode_start) + 0.15 * offsets)
+            history.append(ode_start(bridges, points, self.ode_start) + 0.15 * offsets)
+        chains = Chains(history)
         with Progress(None, study.progress, "iterations") as bar:
             for iteration in range(self.max_iterations):
-                # Far from the estimate, many paths would be wasted on making a few meet.
-                bridged = sampler(points, 16 * 1.4**iteration)
-                moves = [
-                    move(bridges, point, Bridged(*own))
-                    for point, *own in zip(points, *bridged, strict=True)
-                ]
+                # Many paths are wasted far from the estimate, and needed if noise persists.
+                sampler.variation = self.variation * min(10 / (iteration + 1), 1) ** 0.5
+                bridged = sampler(history[-1], 16 * 1.4 ** min(iteration, 20))
+                each = zip(history[-1], *bridged, strict=True)
+                moves = (move(bridges, point, Bridged(*own)) for point, *own in each)
                 steps, scores, metrics = map(np.array, zip(*moves, strict=True))
-                history.append(points := points + steps)
-                gains.append(scores)
-                levels.append(bridged.log_probability.sum(1))
+                chains.advance(steps, scores, metrics, bridged.log_probability.sum(1))
                 bar.report(iteration + 1)
-                recent = np.array(history[-_WINDOW:])
-                # Along an axis that the data do not fix, a standard error counts as 2.
-                covariances = np.linalg.inv(metrics + np.eye(shape[1]) / 4)
-                r_hat = _r_hat(recent, covariances.mean(0).diagonal())
-                drift = np.mean(gains[-_WINDOW:], 0)
-                gain = np.einsum("ci,cij,cj->c", drift, covariances, drift)
-                calm = iteration > _WINDOW and np.all(gain < 0.04 * (shape[1] + 1))
-                settled = settled + 1 if calm else 0
-                if (settled and np.all(r_hat < self.r_hat)) or settled > 2 * _WINDOW:
+                agree = np.all(chains.r_hat < self.r_hat)
+                if (chains.settled and agree) or chains.stuck_apart:
                     break
-        agree = np.all(r_hat < self.r_hat)
-        point = (
-            recent.mean((0, 1)) if agree else recent.mean(0)[np.mean(levels[-_WINDOW:], 0).argmax()]
-        )
-        likelihood, bridged = replicated(sampler, point)
-        # The larger sample is good for one more step, which is taken if it would show.
-        step, score, _ = move(bridges, point, Bridged(*(part.mean(0) for part in bridged)))
-        if settled and 0.01 < step @ score < 4:
-            likelihood, bridged = replicated(sampler, point := point + step)
-        sets = (Bridged(*own) for own in zip(*bridged, strict=True))
-        information = np.array([information_at(bridges, point, own)[2] for own in sets])
+        nearest = chains.rivals[np.abs(chains.rivals - study.guess).sum(1).argmin()]
+        point = chains.ends.mean(0) if agree else nearest
+        point, likelihood, information = _refined(sampler, point, chains.settled > 0)
+        covariance, vague = covariance_of(information)
         problem = ""
-        if not settled:
+        if not chains.settled:
             problem = "the estimates were still moving. Raise max_iterations, or lower variation"
-        elif not np.all((r_hat < self.r_hat) | covariance_of(information)[1]):
-            problem = (
-                "the chains settled at different points, and the best is given. Try other starts"
-            )
-        return Found(point, likelihood, information, np.array(history), problem, r_hat)
+        elif not agree and not vague.any():
+            problem = "the chains settled at different points. Try other starts"
+        # A curved ridge can look flat in only some of the parameters that it frees.
+        scattered = vague.any() & (np.ptp(chains.rivals, axis=0) ** 2 > 4 * covariance.diagonal())
+        course = np.array(history)
+        return Found(point, likelihood, information, course, problem, chains.r_hat, scattered)
 
 
-def _r_hat(recent: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Chains within a tenth of a standard error agree, however little they move."""
-    within = recent.var(0, ddof=1).mean(0) + 0.01 * np.abs(variances) + 1e-12
-    return np.sqrt(1 - 1 / len(recent) + recent.mean(0).var(0, ddof=1) / within)
+def _refined(sampler: Sampler, point: np.ndarray, settled: bool) -> tuple[Any, Any, np.ndarray]:
+    """A point, its likelihood and its information, from larger samples than the chains had.
+
+    Where most of the information is missing, what is left is a small difference of noisy terms.
+    """
+    for last in (not settled, False, True):
+        likelihood, bridged = replicated(sampler, point)
+        sets = (Bridged(*own) for own in zip(*bridged, strict=True))
+        information = np.array([information_at(sampler.bridges, point, own)[2] for own in sets])
+        curvatures, _, noise = curvatures_of(information)
+        step, score, _ = move(sampler.bridges, point, Bridged(*(part.mean(0) for part in bridged)))
+        affordable = TILE * sampler.sizes.sum() * len(information) < _MOST_PATHS
+        rough = affordable and np.any(noise > 0.1 * np.maximum(curvatures, 0.5))
+        moved = 0.005 < step @ score < 4
+        if last or not (rough or moved):
+            break
+        point = point + step * moved
+        if rough:
+            sampler.sizes, sampler.variation = 2.5 * sampler.sizes, sampler.variation / 2.5
+    return point, likelihood, information
 
 
 def replicated(sampler: Sampler, point: np.ndarray) -> tuple[LogLikelihood, Bridged]:

@@ -13,7 +13,7 @@ from jaxtau.model.terms import Terms
 from jaxtau.steppers.tracked import products
 
 _LONGEST_STEP = 0.7  # In log θ.
-_LEAST_OBSERVED = 0.05  # A share of the information, whose inverse limits the acceleration.
+_LEAST_OBSERVED = 0.04  # A share of the information, whose inverse limits the acceleration.
 
 
 def _parts(terms: Terms, statistics: np.ndarray, spread: np.ndarray) -> tuple[Any, ...]:
