@@ -7,12 +7,12 @@ from experiments.common import main, slope, table
 from experiments.models import expression
 
 TRUTH = -318.0728
-# The slides do not give ε. A centred 1/20 has the bias that their values show.
+# The slides do not give ε. Their number of independent paths implies 1/40.
 METHODS = {
     "default": (None, ""),
-    "coupled differences": (jt.FiniteDifferences(step=0.05), "−321.2; 4,780"),
-    "common paths": (jt.FiniteDifferences("common", step=0.05), "−320.7; 26,320"),
-    "independent differences": (jt.FiniteDifferences("independent", step=0.05), "−318.8; 246,200"),
+    "coupled differences": (jt.FiniteDifferences(step=0.025), "−321.2; 4,780"),
+    "common paths": (jt.FiniteDifferences("common", step=0.025), "−320.7; 26,320"),
+    "independent differences": (jt.FiniteDifferences("independent", step=0.025), "−318.8; 246,200"),
     "plain likelihood ratio": (jt.LikelihoodRatio(None), "−312.1; 689,600"),
 }
 
@@ -26,7 +26,8 @@ def run(settings):
             [name, f"{found.value['k']:.1f} ± {found.error['k']:.1f}", f"{found.paths:,}", theirs]
         )
     table(f"∂/∂k E P(30), which is {TRUTH}", ["method", "value", "samples", "slides"], rows)
-    steps, paths = np.geomspace(0.005, 0.04, settings.size(4, 2)), settings.size(200_000, 30_000)
+    # The orders show once ε is too small to move the mean count of mRNA by one.
+    steps, paths = np.geomspace(0.001, 0.004, settings.size(3, 2)), settings.size(100_000, 30_000)
     with settings.figure("sensitivity_variance") as ax:
         for coupling in ("independent", "common", "split"):
             methods = (jt.FiniteDifferences(coupling, step=step) for step in steps)

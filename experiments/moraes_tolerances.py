@@ -1,11 +1,15 @@
 """Moraes, Tables 5.2, 5.3, 6.1 and 6.2 and Figures 7.1 and 7.6: work against tolerance.
 
-Work is warm wall time, as a share of what exact sampling would take. That is projected from a timed
-sample, with at least as many paths as a pilot, which loose tolerances would not need.
+The thesis gives the work of sampling after calibration, as a share of exact sampling's. Its nearest
+match here is "steps": those of the best sample sizes on the levels that were chosen. "Wall time"
+also counts pilots and least sample sizes, against at least 128 exact paths, and so is far higher
+where a few exact paths would do.
 """
 
+import numpy as np
+
 import jaxtau as jt
-from experiments.common import main, race, table, timed
+from experiments.common import main, race, table
 from experiments.models import stiff
 
 DECAY = (jt.example("decay").replace(initial={"A": 100_000}), "A", 0.5)
@@ -27,32 +31,49 @@ CASES = {
 }
 
 
+def best_steps(found):
+    """The steps that the statistical error would take with ideal, fractional sample sizes."""
+    levels = (v for v in found.levels if "bias" not in v.label)
+    effort = sum(np.sqrt(v.variance * v.work / v.paths) for v in levels)
+    return (1.96 * effort / (found.tolerance - found.error + found.statistical_error)) ** 2
+
+
+def compare(title, problem, method, tolerances, theirs):
+    model, name, end = problem
+    runs, seconds = race({0: lambda: jt.simulate(model, end, 1024, keep=name, seed=0)}, 1)
+    mean, std, rows, scores = runs[0][name].mean(), runs[0][name].std(), [], []
+    for rtol, share in zip(tolerances, theirs, strict=False):
+        ours = {0: lambda r=rtol: jt.estimate(*problem, rtol=r, method=method, seed=1)}
+        found, took = (part[0] for part in race(ours, 1))
+        paths = (1.96 * std / (rtol * mean)) ** 2
+        chosen = "exact" if found.method.stepper.exact else f"{found.levels[-1].step:.2g}"
+        steps = best_steps(found) / (paths * runs[0].steps.mean())
+        wall = took / (seconds[0] / 1024 * max(paths, 128))
+        rows.append([rtol, found.value, chosen, len(found.levels), wall, steps, share, took])
+        scores.append(1.96 * (found.value - mean) / (found.error + 1.96 * std / 32))
+    header = [
+        "tolerance",
+        "value",
+        "finest step",
+        "levels",
+        "wall time",
+        "steps",
+        "thesis",
+        "seconds",
+    ]
+    table(title, header, rows)
+    return [row[-1] for row in rows], scores
+
+
 def run(settings):
     """Hybrid and mixed estimators as the tolerance is halved."""
-    scores = []
+    scores, cases = [], list(CASES.items())[: settings.size(None, 1)]
     with settings.figure("moraes_work") as ax:
-        for title, (problem, method, loosest, theirs) in list(CASES.items())[
-            : settings.size(None, 1)
-        ]:
-            model, name, end = problem
-            exact = {0: lambda m=model, t=end, k=name: jt.simulate(m, t, 1024, keep=k, seed=0)[k]}
-            samples, seconds = race(exact, 1)
-            mean, std = samples[0].mean(), samples[0].std()
-            jt.estimate(*problem, rtol=loosest, method=method, seed=0)  # To compile.
-            rows, points = [], []
-            for k, share in enumerate(settings.size(theirs, theirs[:1])):
-                rtol = loosest / 2**k
-                found, took = timed(
-                    lambda p=problem, r=rtol, m=method: jt.estimate(*p, rtol=r, method=m, seed=1)
-                )
-                crude = seconds[0] / 1024 * max((1.96 * std / (rtol * mean)) ** 2, 128)
-                chosen = "exact" if found.method.stepper.exact else f"{found.levels[-1].step:.2g}"
-                rows.append([rtol, found.value, chosen, len(found.levels), took / crude, share])
-                points.append((rtol, took))
-                scores.append(1.96 * (found.value - mean) / (found.error + 1.96 * std / 32))
-            header = ["tolerance", "value", "finest step", "levels", "work / exact", "thesis"]
-            table(title, header, rows)
-            ax.loglog(*zip(*points, strict=True), "o-", label=title)
+        for title, (problem, method, loosest, theirs) in cases:
+            tolerances = loosest / 2.0 ** np.arange(settings.size(len(theirs), 1))
+            seconds, own = compare(title, problem, method, tolerances, theirs)
+            ax.loglog(tolerances, seconds, "o-", label=title)
+            scores += own
         ax.set(xlabel="relative tolerance", ylabel="seconds")
         ax.legend(fontsize=7)
     return scores

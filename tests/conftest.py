@@ -1,6 +1,8 @@
 import os
+import tempfile
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -14,6 +16,34 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+# The longest files go first, so that the workers finish together.
+_LONGEST = (
+    "experiments",
+    "estimates",
+    "cluster",
+    "project",
+    "inference",
+    "steppers",
+    "public_models",
+)
+
+
+def pytest_configure(config):
+    """Most of the time goes in compiling, so workers and child processes share a new cache."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {f"test_{name}": rank for rank, name in enumerate(_LONGEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
 @pytest.fixture

@@ -22,9 +22,8 @@ LONG = 'model = "gene"\nverb = "summarize"\ntimes = [1.0]\npaths = 160_000\nbatc
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, tmp_path_factory, monkeypatch):
+def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
 def start(*arguments):
@@ -149,6 +148,8 @@ def test_a_launch_that_cannot_be_joined_is_refused():
 
 
 def test_compiled_code_is_kept_between_runs(monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").absolute()))
     Path("job.toml").write_text(LONG.replace("160_000", "64"))
     finish(start())
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")

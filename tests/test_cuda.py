@@ -59,6 +59,7 @@ def test_steppers_and_couplings(model, stepper):
     assert not host_calls(run, *leaves)
 
 
+@pytest.mark.portable
 def test_the_frem_update():
     options = dict.fromkeys(["wrt", "noise", "parameters", "initial", "threads", "progress"])
     study = Study.checked(*eyam(), fitting=True, start=0, seed=0, **options)

@@ -85,6 +85,7 @@ def test_stop_gives_first_passage_times():
     np.testing.assert_array_equal(summary.stopped, [np.mean(run.stop_time <= 0.5), 1])
 
 
+@pytest.mark.portable
 def test_a_law_can_be_a_jax_function():
     def law(x, p):  # A sort cannot join the fused kernel, so this also runs the other layout.
         return jnp.sort(p["w"])[1] * p["k"] * x["A"]
@@ -302,6 +303,7 @@ def test_a_trajectory_is_a_path_of_simulate_with_every_jump(run):
 
 @pytest.mark.parametrize("method", [jt.Direct(), jt.NextReaction(), jt.Midpoint(0.02)], ids=repr)
 @pytest.mark.filterwarnings("ignore:.*below zero")
+@pytest.mark.portable
 def test_a_large_network_of_mixed_laws(method):
     """Forty species, each fed and drained, in four kinds of law, so the kernel reorders them."""
     n, reactions = 40, []

@@ -29,6 +29,7 @@ def test_coverage(problem, method):
     assert coverage(problem, method, 50) >= stats.binom.ppf(1e-3, 50, 0.95) / 50
 
 
+@pytest.mark.portable
 def test_the_default_finds_the_adjoint_control_on_the_gene_model():
     found = jt.estimate(GENE, "D", 1.0, atol=1.0, seed=0)
     assert found.converged and abs(found.value - 3714.2) < 2.3 * np.hypot(found.error, 1)
@@ -81,6 +82,7 @@ def test_huge_counts_get_a_biased_estimate():
     assert not found.method.unbiased and abs(found.value - 2e9 / np.e) <= 1.02 * found.error
 
 
+@pytest.mark.portable
 def test_several_quantities_and_times():
     times = np.array([0.0, 0.3, 1.0])
     asked = {"mean": "A", "square": lambda x: x["A"] ** 2}

@@ -146,6 +146,7 @@ def test_a_law_is_evaluated_afresh_after_every_jump():
     assert np.all(jt.simulate(model, 5.0, 100, seed=0)["X"] == 7)
 
 
+@pytest.mark.portable
 def test_exact_paths_follow_any_rate_in_time_on_any_grid():
     knots = jnp.array([0.0, 3.0, 3.5, 10.0])
     laws = {

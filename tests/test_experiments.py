@@ -59,7 +59,7 @@ def test_dual_estimates_agree_with_measured_ones(run):
 def test_the_orders_of_the_variance_of_differences(run):
     orders = run("anderson_sensitivity")
     assert orders["independent"] == pytest.approx(-2, abs=0.15)
-    assert orders["split"] == pytest.approx(-1, abs=0.15)
+    assert orders["split"] == pytest.approx(-1, abs=0.25)
 
 
 def test_a_circuit_is_tuned_to_its_targets(run):

@@ -85,6 +85,7 @@ def test_a_tolerance_several_times_and_a_parameter_behind_a_rate():
     assert_allclose(found.value["h"]["k * X"], 2 * (1 - times) * mean, atol=0.5)
 
 
+@pytest.mark.portable
 def test_rates_that_events_and_time_change():
     model = network(
         {"X": 100, "Y": 0},
@@ -151,6 +152,7 @@ KEYS = jax.random.split(jax.random.key(0), 40)
 
 
 @pytest.mark.parametrize("method", [jt.Direct(), jt.Euler(0.25)], ids=repr)
+@pytest.mark.portable
 def test_expectation_is_unbiased_under_every_transformation(method):
     times = np.array([0.5, 1.0])
 

@@ -35,6 +35,7 @@ def test_the_exact_likelihood_of_eyam_needs_no_column_that_no_law_reads():
     assert jt.log_likelihood(model, frame, method="exact").value == pytest.approx(-40.518, abs=1e-3)
 
 
+@pytest.mark.portable
 def test_bridge_expectations_match_the_master_equation():
     def log_probability(c1):
         law = jt.master_equation(BIRTHS, 5.0, parameters={"c1": c1}, tolerance=1e-12)

@@ -39,6 +39,7 @@ def parts(method):
 
 @each(ALL)
 class TestEveryStepper:
+    @pytest.mark.portable
     def test_paths_start_at_zero_and_not_at_the_first_output(self, method):
         """Pitfall 6."""
         assert_mean(parts(method)["X"], 1000 * np.exp([-2.0, -3.0]), reference_error=0.1)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxtau as jt
-from experiments.common import race, table
+from experiments.common import clamping_allowed, race, table
 
 CASES = [
     ("gene", 1.0, jt.Direct(), 2**14),
@@ -18,7 +18,7 @@ def run(settings):
     for name, end, method, paths in settings.size(CASES, [(*CASES[2][:3], 256)]):
 
         def on(device, model=name, times=np.linspace(0, end, 11), method=method, paths=paths):  # noqa: B008
-            with jax.default_device(device):
+            with jax.default_device(device), clamping_allowed():
                 more = (
                     1 if device.platform == "cpu" else 16
                 )  # An accelerator needs more to fill it.

@@ -8,7 +8,7 @@ from experiments.models import expression
 
 
 def run(settings):
-    methods = {"default": None, "coupled differences": jt.FiniteDifferences(step=0.05)}
+    methods = {"default": None, "coupled differences": jt.FiniteDifferences(step=0.025)}
     rows = []
     for name, method in list(methods.items())[: settings.size(None, 1)]:
         found = jt.sensitivity(expression(), "P", 30.0, atol=6, method=method, seed=0)

@@ -1,6 +1,8 @@
 """The default method: pilots of the estimators, and the choice of the cheapest."""
 
 import contextlib
+import dataclasses
+from typing import Any
 
 from jaxtau.errors import SimulationError
 from jaxtau.estimators.goal import Budget, Goal
@@ -13,24 +15,48 @@ from jaxtau.estimators.multilevel import LOOKING, Telescope
 from jaxtau.estimators.problem import Problem
 from jaxtau.estimators.scheme import Scheme
 from jaxtau.estimators.sources import PAIR_COST, count_event
+from jaxtau.status import Status
 from jaxtau.steppers.euler import Euler
 
 # The nanoseconds of work below which compiling another estimator cannot pay.
 _WORTH_A_CONTROL, _WORTH_LEVELS = 1e9, 2e9
-_LONG_PATH = 5e6  # Jumps. Even a pilot of exact paths would take longer than a biased estimate.
+_LONG_PATH = 3 * 10**6  # Jumps. Even a pilot of such paths takes longer than a biased estimate.
+
+
+def _exact_pilot(problem: Problem, goal: Goal, budget: Budget, limited: bool) -> Scheme | None:
+    """Plain sampling after its pilot. If `limited`, it is given up when a path proves long."""
+    allowed = problem.max_steps
+    problem.max_steps = min(allowed, _LONG_PATH) if limited else allowed
+    try:
+        scheme = monte_carlo(problem, goal, budget, MonteCarlo())
+    except SimulationError as error:
+        if problem.max_steps == allowed or Status.STEP_LIMIT.name not in str(error):
+            raise
+        return None
+    finally:
+        problem.max_steps = allowed
+    level: Any = scheme.levels[0]
+    request = dataclasses.replace(level.source.request, max_steps=allowed)
+    level.source, problem.jumps = (
+        dataclasses.replace(level.source, request=request),
+        level.work / level.drawn,
+    )
+    return scheme
 
 
 def choose(problem: Problem, goal: Goal, budget: Budget) -> Scheme:
     """The cheapest unbiased scheme, unless exact paths are out of reach."""
     guiding, leapable = guide_cost(problem.network.kernel), not count_event(problem.network)
-    if leapable and guiding < _WORTH_A_CONTROL / 10 and problem.jumps > _LONG_PATH:
+    if (
+        found := _exact_pilot(problem, goal, budget, leapable and guiding < _WORTH_A_CONTROL)
+    ) is None:
+        problem.jumps = max(problem.jumps, _LONG_PATH)
         scheme = Telescope(problem, goal, budget, Multilevel(unbiased=False, control="adjoint"))
-        scheme.reason = scheme.reason or (
-            f"An exact path takes about {problem.jumps:.1e} jumps, so the bias is bounded instead."
+        scheme.reason = (
+            scheme.reason or "Exact paths are very long, so the bias is bounded instead."
         )
         return scheme
-
-    best = monte_carlo(problem, goal, budget, MonteCarlo())
+    best = found
     plain = cost = best.remaining_cost(goal)
     pilot = best.levels[0].cost * LEAST_PATHS
 

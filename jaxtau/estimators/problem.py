@@ -111,9 +111,9 @@ class Problem:
             self._guides[key] = jax.tree.map(np.asarray, found)
         return self._guides[key]
 
-    @property
+    @functools.cached_property
     def jumps(self) -> float:
-        """About how many an exact path makes."""
+        """About how many an exact path makes: by the mean field, until a pilot sets it."""
         return float(self.guide().exposures.sum())
 
     @functools.cached_property
