@@ -49,8 +49,8 @@ def _no_derivative(x: Any) -> Any:
 def _(primals: Any, tangents: Any) -> Any:
     raise InputError(
         "Simulated paths are step functions of their parameters, so differentiating them would "
-        "give zero, not the gradient of their mean. Differentiate jaxtau.expectation instead, or "
-        "use jaxtau.sensitivity."
+        "give zero, not the gradient of their mean. Use jaxtau.expectation, which has first "
+        "derivatives, or jaxtau.sensitivity."
     )
 
 

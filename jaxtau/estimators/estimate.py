@@ -20,6 +20,7 @@ from jaxtau.estimators.scheme import converge
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
 from jaxtau.results import Result
+from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper
 
 
@@ -101,7 +102,7 @@ def estimate(
     atol: float | None = None,
     rtol: float | None = None,
     confidence: float = 0.95,
-    method: MonteCarlo | Multilevel | str | None = None,
+    method: MonteCarlo | Multilevel | Stepper | str | None = None,
     seed: Any = None,
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
@@ -135,13 +136,13 @@ def estimate(
     if atol is None and rtol is None:
         raise InputError("Give a tolerance: atol= in the quantity's units, or rtol= such as 0.01.")
     goal, budget = Goal.checked(atol, rtol, confidence), Budget(max_work, max_time)
-    chosen = MonteCarlo(method) if isinstance(method, Stepper) else method
-    if chosen is None:
+    if method is None:
         scheme = choose(problem, goal, budget)
-    elif isinstance(chosen := resolve_method(ESTIMATORS, chosen), MonteCarlo):
-        scheme = monte_carlo(problem, goal, budget, chosen)
-    else:
+    elif isinstance(chosen := resolve_method(ESTIMATORS | STEPPERS, method), Multilevel):
         scheme = Telescope(problem, goal, budget, chosen)
+    else:
+        single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
+        scheme = monte_carlo(problem, goal, budget, single)
     label = functools.partial(problem.quantities.label, times=problem.times)
     if obstacle := converge(scheme, goal, budget, label, progress):
         warn(f"The estimate did not reach its tolerance: {obstacle}.")

@@ -101,7 +101,9 @@ class Telescope(Scheme):
             # Two stable meshes have much the same variance, so only a wide gap is believed.
             coarse, pair, fine = map(self._score, (*self.levels, finer))
             alike = fine * math.sqrt(self.levels[0].cost / finer.cost)
-            if (alike if coarse < 2 * alike else coarse) + pair <= fine:
+            both = (alike if coarse < 2 * alike else coarse) + pair
+            # Nothing is gained once the whole estimate costs less than the next pilot.
+            if both <= fine or (self.goal.z * both) ** 2 < LEAST_PATHS * finer.cost:
                 self.budget.set_aside([finer])
                 return True
             self.budget.set_aside(self.levels)
@@ -109,7 +111,7 @@ class Telescope(Scheme):
         self.budget.set_aside(self.levels)
         self.levels, self.closed = [level_of(self.problem, (Direct(),), self.asked.control)], True
         self.method = MonteCarlo(control=self.asked.control)
-        self.reason = "No stable leap is long enough to cost much less than exact steps."
+        self.reason = "Leaps would not cost much less than exact steps here."
         return False
 
     def _append(self, fine: Any, predicted: float) -> None:
