@@ -121,10 +121,11 @@ def _observations(header: _Header, grid: Grid, width: int, network: Network) -> 
 
     names = tuple(name for name in network.scope.states if name in header.names)
     lines, clock = [n for n, _ in rows], column(header.time)
-    cells = {name: column(header.names[name]) for name in names}
+    measured = {name: column(header.names[name]) for name in names}
     days = days_of(clock, lines)
     number = Numbers(
-        [cell for own in (*cells.values(), [] if days else clock) for cell in own], grid.semicolons
+        [cell for own in (*measured.values(), [] if days else clock) for cell in own],
+        grid.semicolons,
     )
 
     def numbers(own: list[Any], what: str) -> list[float]:
@@ -135,7 +136,7 @@ def _observations(header: _Header, grid: Grid, width: int, network: Network) -> 
         if not np.all(np.isnan(times) | ((times > 10_000) & (times < 100_000))):
             raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
         times -= np.nanmin(times)
-    values = np.array([numbers(cells[name], repr(name)) for name in names]).T
+    values = np.array([numbers(measured[name], repr(name)) for name in names]).T
     labels = ["0"] * len(rows) if header.path is None else column(header.path)
     seen = ~np.isnan(values).all(1)
     for n, time, label in zip(
