@@ -7,11 +7,16 @@ from typing import Any
 _DELAY = 1.0
 
 
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
 class Progress:
     """Counts finished paths. `show=None` draws only on a terminal or in a notebook."""
 
     def __init__(self, total: int | None, show: bool | None, unit: str = "paths") -> None:
-        interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        interactive = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
         self._show = interactive if show is None else show
         self._total, self._unit, self._began = total, unit, time.monotonic()
         self._bar: Any = None
