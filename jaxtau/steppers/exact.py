@@ -81,9 +81,9 @@ class ExactStepper(Stepper):
         def moving() -> Lanes:
             return state.due <= horizon
 
-        go = xla.stage_mask(moving)
         if system.kernel.timed:
-            return self._advance_thinned(context, state, go)
+            return self._advance_thinned(context, state, xla.stage_mask(moving))
+        go = moving()  # One comparison costs less to repeat than to store.
         fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
         x = system.kernel.fire(state.x, fired)
         # Each array's last reader comes before its update, so that XLA updates it in place.
