@@ -9,6 +9,7 @@ from jaxtau.errors import SimulationError, TooLargeError
 from jaxtau.memory import require_memory
 from jaxtau.model.expression import ONE, Node
 from jaxtau.model.network import Network
+from jaxtau.model.pairs import laws_of
 from jaxtau.model.values import evaluator
 
 
@@ -38,7 +39,7 @@ class StateSpace:
     def __init__(self, network: Network, named: Any, stop: Node | None, limit: int) -> None:
         self.network, self.named, self.stop, self.limit = network, dict(named), stop, limit
         self.change = network.stoichiometry
-        self.laws = [law.guard(law.product) for law in network.structure.laws]
+        self.laws = laws_of(network)
         self.sinks = 2 * len(network.species)
         self.states = np.zeros((0, len(network.species)), np.int64)
         self.low = np.array([named[name] for name in network.species], np.int64)

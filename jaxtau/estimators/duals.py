@@ -4,7 +4,6 @@ The dual weight φ_n is the gradient of the quantity with respect to the counts 
 back along the path itself. A hundred paths then tell what coupled pairs need thousands for.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -83,12 +82,12 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
     terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
     if not 0 < terms < _MOST_TERMS:
         return None
-    points = problem.start + member.step * np.arange(problem.span / member.step - 1e-6)
+    points = problem.start + member.step * np.arange(steps - 1e-6)
     apart = np.abs(points[:, None] - problem.times).min(1) > 1e-6 * member.step
     mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
     stepper = Coupled((member,), kernel, "leaps")
-    request = problem.request(stepper, times=mesh, reads=tuple(map(ex.name, network.species)))
-    request = dataclasses.replace(request, paths=_PATHS)
+    reads = tuple(map(ex.name, network.species))
+    request = problem.request(stepper, times=mesh, reads=reads, paths=_PATHS)
 
     def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         if error := first_failure(request, chunk, ""):

@@ -80,13 +80,13 @@ class Level:
 
     def __init__(
         self, label: str, step: float, source: Source, unseen: np.ndarray,
-        pilot: int = LEAST_PATHS, coefficients: np.ndarray | None = None,
+        coefficients: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self.label, self.step, self.source, self.unseen = label, step, source, unseen
-        self.weight, self.check, self.drawn = 1.0, 0.0, pilot
+        self.weight, self.check, self.drawn = 1.0, 0.0, LEAST_PATHS
         self.least_variance: Any = 0.0
         self.dual = np.full((2, len(unseen)), np.nan)
-        parts = list(source.batches(0, pilot, lambda samples: samples))
+        parts = list(source.batches(0, LEAST_PATHS, lambda samples: samples))
         values, controls = (np.concatenate([part[i] for part in parts], -1) for i in (0, 1))
         self.coefficients = (
             _coefficients(values, controls) if coefficients is None else coefficients
@@ -94,7 +94,7 @@ class Level:
         self.provisional = coefficients is None and bool(self.coefficients.any())
         self._centre = np.zeros(len(values))
         pilots = Samples(values, controls, np.sum([part.work for part in parts], 0))
-        self._centre = self._digest(pilots).powers[1] / pilot
+        self._centre = self._digest(pilots).powers[1] / LEAST_PATHS
         self._rounding = 1e-11 * np.abs(values).max(1)
         self._varied = np.ptp(values, axis=1) > self._rounding
         self._sums = self._digest(pilots)

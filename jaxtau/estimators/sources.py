@@ -1,6 +1,7 @@
 """The samples of each kind of level: one path, or the difference of two coupled ones."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtau.engine.outputs import chunk_measures, first_failure
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError
 from jaxtau.estimators.controls import CONTROLS, control_grid
-from jaxtau.estimators.level import LEAST_PATHS, Level, Samples
+from jaxtau.estimators.level import Level, Samples
 from jaxtau.estimators.problem import Problem
 from jaxtau.model import expression as ex
 from jaxtau.model.network import Network
@@ -36,7 +37,8 @@ def path_cost(request: Request, exact_steps: float, leaps: float) -> float:
     pairing = PAIR_COST if len(members) == 2 else 1.0
     jump = costs.of_jump(kernel) * (1 + 5 * kernel.timed)
     leap = costs.leap + costs.variate * kernel.reactions
-    leap += sum(costs.species * kernel.species for m in members[:1] if isinstance(m, Hybrid))
+    if isinstance(members[0], Hybrid):
+        leap += costs.species * kernel.species
     outputs = len(request.times) * (15 + request.row_bytes / 2)
     return 50 + outputs + measuring * exact_steps * jump * pairing + leaps * leap * pairing**0.7
 
@@ -117,21 +119,11 @@ def level_of(
         if not controls:
             return values, None
         rows = np.split(chunk_measures(request, chunk), 2 * len(members), axis=-1)
-        return values, difference(list(map(_apply, controls, rows[::2], rows[1::2])))[:, None]
+        each = list(map(operator.call, controls, rows[::2], rows[1::2]))
+        return values, difference(each)[:, None]
 
     label = " − ".join(map(_name, members))
-    return Level(
-        label,
-        _step(members[0]),
-        Simulated(request, read),
-        problem.unseen,
-        LEAST_PATHS,
-        coefficients,
-    )
-
-
-def _apply(control: Any, fired: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    return control(fired, exposure)
+    return Level(label, _step(members[0]), Simulated(request, read), problem.unseen, coefficients)
 
 
 def reduced_levels(problem: Problem, reduced: Network) -> list[Level]:

@@ -34,8 +34,8 @@ class Differences:
             if network.scope.parameters[name]:
                 raise InputError(f"{name!r} is an array. Differentiate it by LikelihoodRatio().")
         point = np.array([problem.values.named[name] for name in wrt])
-        self.steps = np.abs(point) * method.relative_step + 0 * point
-        self.steps = self.steps if method.step is None else np.full(len(wrt), method.step)
+        relative = np.abs(point) * method.relative_step
+        self.steps = relative if method.step is None else np.full(len(wrt), method.step)
         if not self.steps.all():
             raise InputError(
                 f"{wrt[self.steps.argmin()]!r} is zero, so it has no relative step. Use "

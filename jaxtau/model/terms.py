@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxtau import xla
 from jaxtau.arrays import Counts, Lanes
-from jaxtau.model.expression import Node
+from jaxtau.model.expression import Node, walk
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.laws import Law
 from jaxtau.model.smoothness import leaves_in
@@ -51,7 +51,7 @@ class Direction(NamedTuple):
             tangents |= {name: named[slope] + 0 * named[name] for name, slope in self.followers}
             point = {name: named[name] + 0 * tangent for name, tangent in tangents.items()}
             return jax.jvp(lambda changed: values(changed, named, t), (point,), (tangents,))[1]
-        arrays = {leaf.value for node in nodes for leaf in _array_leaves(node)}
+        arrays = {part.value for node in nodes for part in walk(node) if part.op == "array"}
         fixed = {name: named.pop(name) for name in arrays}
         own = {name: jnp.broadcast_to(value, t.shape) for name, value in named.items()}
 
@@ -63,10 +63,6 @@ class Direction(NamedTuple):
     def needs(self, nodes: list[Node]) -> list[str]:
         """The names whose values `slopes` reads."""
         return [*leaves_in(*nodes), self.name, *(name for pair in self.followers for name in pair)]
-
-
-def _array_leaves(node: Node) -> list[Node]:
-    return [node] if node.op == "array" else [x for arg in node.args for x in _array_leaves(arg)]
 
 
 def is_steady(law: Law, structure: Structure) -> bool:
