@@ -58,11 +58,12 @@ class Formulas:
     """A list of expressions, evaluated to a matrix with a row for each and the lanes last.
 
     A long list is grouped by template. Each group is one vector expression over gathered rows, so
-    a mass-action network of any size compiles to three or four of them.
+    a mass-action network of any size compiles to three or four of them. `strict` is as for an
+    `Evaluator`.
     """
 
-    def __init__(self, nodes: Sequence[Node], places: Places) -> None:
-        self.nodes, self.places = list(nodes), places
+    def __init__(self, nodes: Sequence[Node], places: Places, strict: bool = False) -> None:
+        self.nodes, self.places, self.strict = list(nodes), places, strict
         self.groups: dict[Node, list[list[Any]]] = {}
         members: dict[Node, list[int]] = {}
         if len(self.nodes) > UNROLL_LIMIT:
@@ -78,7 +79,7 @@ class Formulas:
     ) -> Array:
         read = leaf_reader(self.places, tables, arrays, t)
         if not self.groups:
-            evaluate = Evaluator(jnp, read)
+            evaluate = Evaluator(jnp, read, self.strict)
             rows = [jnp.broadcast_to(evaluate(node), (1, lanes)) for node in self.nodes]
             return jnp.concatenate(rows) if rows else jnp.zeros((0, lanes))
 
@@ -92,7 +93,9 @@ class Formulas:
                     return xla.take(tables[table], np.array(contents, np.int32))
                 return np.array(contents[:1] if len(set(contents)) == 1 else contents)[:, None]
 
-            return jnp.broadcast_to(Evaluator(jnp, gather)(shape), (len(members), lanes))
+            return jnp.broadcast_to(
+                Evaluator(jnp, gather, self.strict)(shape), (len(members), lanes)
+            )
 
         values = jnp.concatenate([group(*item) for item in self.groups.items()])
         if self.order == sorted(self.order):

@@ -1,6 +1,7 @@
 """Users' JAX functions as leaves of an expression."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from jaxtau import xla
 from jaxtau.errors import InputError, JaxtauError, unknown_name
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
+from jaxtau.model.rounding import as_written, has_step
+from jaxtau.settings import wide
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -50,13 +53,17 @@ class Call:
     parameters: tuple[str, ...]
     arrays: frozenset[str]
     fusable: bool
+    stepped: bool
 
     @property
     def __name__(self) -> str:
         return getattr(self.function, "__name__", "function")
 
-    def evaluate(self, xp: Any, values: Sequence[Any]) -> Any:
-        """The function's value at each entry of the broadcast scalar arguments."""
+    def evaluate(self, xp: Any, values: Sequence[Any], strict: bool = False) -> Any:
+        """The function's value at each entry of the broadcast scalar arguments.
+
+        It is rounded as written if `strict`, or if it holds a step.
+        """
         names = [*self.states, *self.parameters, None]
         mapped = [
             name not in self.arrays and np.ndim(v) > 0
@@ -71,14 +78,15 @@ class Call:
             result = self.function(*(x, p, named[None])[: self.arity])
             return jnp.asarray(result).astype(jnp.float64).reshape(())
 
-        with jax.enable_x64(True):
+        with wide():
+            rounded = functools.partial(as_written, one) if strict or self.stepped else one
             if not any(mapped):
-                return xp.asarray(one(*values))
+                return xp.asarray(rounded(*values))
             flat = [
                 jnp.broadcast_to(v, shape).reshape(-1) if m else v
                 for v, m in zip(values, mapped, strict=True)
             ]
-            result = jax.vmap(one, [0 if m else None for m in mapped])(*flat)
+            result = jax.vmap(rounded, [0 if m else None for m in mapped])(*flat)
             return xp.asarray(result).reshape(shape)
 
 
@@ -107,7 +115,7 @@ def call_node(
 
     scalar = np.zeros(())
     try:
-        with jax.enable_x64(True):
+        with wide():
             arguments = scalar, [scalar] * len(states), list(map(np.zeros, parameters.values()))
             traced = jax.make_jaxpr(probe)(*arguments)
     except JaxtauError:
@@ -126,7 +134,7 @@ def call_node(
     used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     x, p = (tuple(values.read) for values in seen)
     arrays = frozenset(name for name in p if parameters[name])
-    call = Call(function, arity, x, p, arrays, xla.can_fuse(jaxpr))
+    call = Call(function, arity, x, p, arrays, xla.can_fuse(jaxpr), has_step(jaxpr))
     leaves = [Node("array", value=name) if name in arrays else ex.name(name) for name in (*x, *p)]
     return Node("call", *leaves, ex.TIME if any(v is time for v in used) else ex.ZERO, value=call)
 

@@ -205,6 +205,8 @@ def _run(closed: Any, args: Sequence[Any]) -> list[Any]:
         called = params.get("name") if inner is not None else None
         if called == "_interp" and varying == [True, False, False]:
             results = [_interpolate(apply, *bounds)]
+        elif called == "opaque" and any(varying):
+            results = values[:1]
         elif called in _SMOOTH_RAMPS and any(varying):
             ends = [_run(inner, [bound[k] for bound in bounds])[0] for k in (0, 1)]
             results = [Interval(*ends)]

@@ -23,7 +23,7 @@ from jaxtau.model.structure import Structure
 
 def _checked(node: Node) -> Node:
     """NaN where an expression is negative, so that one test of a sum finds any bad propensity."""
-    return Node("piecewise", node, Node(">=", node, ex.ZERO))
+    return Node("checked", node)
 
 
 class Kernel:
@@ -49,7 +49,7 @@ class Kernel:
 
         self._hoisted: dict[Node, Node] = {}
         pairs = [self._law_trees(law) for law in structure.laws]
-        self.coefficients = Formulas(list(self._hoisted), self.places)
+        self.coefficients = Formulas(list(self._hoisted), self.places, strict=True)
         self.order = np.array(Formulas([raw for raw, _ in pairs], self.places).order, np.int32)
         self.raw = Formulas([pairs[j][0] for j in self.order], self.places)
         self.checked = Formulas([pairs[j][1] for j in self.order], self.places)
@@ -205,4 +205,4 @@ class System:
     def evaluator(self, x: Counts, t: Any, **more: Array) -> Evaluator:
         """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
         read = leaf_reader(self.kernel.places, self._tables(x), self.arrays, t)
-        return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n))
+        return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)

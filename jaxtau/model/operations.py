@@ -9,6 +9,7 @@ from typing import Any
 import jax.scipy.special
 import numpy as np
 
+from jaxtau.model import rounding
 from jaxtau.model.expression import Node
 
 COMPARISONS = {
@@ -37,6 +38,10 @@ _FOLDS = {
     "max": "maximum",
 }
 
+_ROUNDED = {"*": rounding.multiply, "/": rounding.divide}
+_STEPS = {*COMPARISONS, "floor", "ceil", "trunc", "sign", "%", "rem", "factorial"}
+_FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)] + [math.inf])
+
 # What model text may call, with the fewest and most arguments.
 FUNCTIONS: dict[str, tuple[int, float]] = {
     **dict.fromkeys((*ELEMENTARY, "factorial"), (1, 1)),
@@ -56,19 +61,25 @@ def _factorial(xp: Any, n: Any) -> Any:
         from scipy.special import gammaln
     else:
         gammaln = jax.scipy.special.gammaln
-    value = xp.exp(gammaln(n + 1))
-    return xp.where(n < 0, np.nan, xp.where(n == xp.floor(n), xp.round(value), value))
+    index = xp.clip(xp.nan_to_num(n), 0, len(_FACTORIALS) - 1).astype(np.int32)
+    value = xp.where(n == xp.floor(n), xp.asarray(_FACTORIALS)[index], xp.exp(gammaln(n + 1)))
+    return xp.where(n < 0, np.nan, value)
 
 
 class Evaluator:
     """Evaluates expressions to float64 arrays, computing a shared sub-expression once.
 
     `xp` is `numpy` or `jax.numpy`, and `leaf` gives the value of a leaf that is not a number.
+    JAX rounds as NumPy does in whatever a step function reads and, if `strict`, everywhere.
     """
 
-    def __init__(self, xp: Any, leaf: Callable[[Node], Any]) -> None:
-        self.xp, self.leaf = xp, leaf
+    def __init__(self, xp: Any, leaf: Callable[[Node], Any], strict: bool = False) -> None:
+        self.xp, self.leaf, self.strict = xp, leaf, strict
         self._done: dict[Node, Any] = {}
+
+    @functools.cached_property
+    def _careful(self) -> "Evaluator":
+        return self if self.strict or self.xp is np else Evaluator(self.xp, self.leaf, True)
 
     def __call__(self, node: Node) -> Any:
         """The value of an expression; a condition gives 0 or 1."""
@@ -77,7 +88,7 @@ class Evaluator:
 
     def truth(self, node: Node) -> Any:
         """The truth of a condition; a number is true unless it is 0."""
-        value = self._value(node)
+        value = self._careful._value(node)
         return value if is_boolean(node) else value != 0
 
     def _value(self, node: Node) -> Any:
@@ -91,7 +102,7 @@ class Evaluator:
         if op == "number":
             return np.float64(node.value)
         if op == "call":
-            return node.value.evaluate(xp, list(map(self, args)))
+            return node.value.evaluate(xp, list(map(self, args)), self.strict)
         if not args:
             return self.leaf(node)
         if op in LOGIC:
@@ -103,13 +114,17 @@ class Evaluator:
             for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
                 result = xp.where(self.truth(condition), self(value), result)
             return result
-        values = list(map(self, args))
+        values = list(map(self._careful if op in _STEPS else self, args))
+        if op in _ROUNDED and self.strict and xp is not np:
+            return functools.reduce(_ROUNDED[op], values)
         if op in _FOLDS:
             return functools.reduce(getattr(xp, _FOLDS[op]), values)
         if op in COMPARISONS:
             return COMPARISONS[op](*values)
         if op == "^":
             return xp.power(values[0], int(args[1].value) if is_small_power(node) else values[1])
+        if op == "checked":  # No rounding changes a sign, so this is not a step.
+            return xp.where(values[0] >= 0, values[0], np.nan)
         if op == "neg":
             return -values[0]
         if op == "factorial":

@@ -9,12 +9,13 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
+from jaxtau.model.rounding import is_step
 from jaxtau.model.values import evaluator
+from jaxtau.settings import wide
 
 TIME = ""  # Stands for the time among names, since no name is empty.
 
-_STEPS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem"})
-_CONTINUOUS = ("softplus", "logaddexp", "_interp", "elu", "leaky_relu", "selu", "celu")
+_CONTINUOUS = ("softplus", "logaddexp", "_interp", "elu", "leaky_relu", "selu", "celu", "opaque")
 
 
 def _steps(jaxpr: Any, reads: list[frozenset[str]]) -> list[frozenset[str]]:
@@ -27,8 +28,7 @@ def _steps(jaxpr: Any, reads: list[frozenset[str]]) -> list[frozenset[str]]:
         ]
         everything = frozenset[str]().union(*inputs)
         known |= dict.fromkeys(equation.outvars, everything)
-        to_integer = np.dtype(equation.params.get("new_dtype", float)).kind in "iu"
-        if equation.primitive.name in _STEPS or to_integer:
+        if is_step(equation):
             found.append(everything)
         for inner in jaxprs_in_params(equation.params):
             if equation.params.get("name") not in _CONTINUOUS:
@@ -53,7 +53,7 @@ def jumps_with(node: Node, arrays: Mapping[str, Any], *groups: Collection[str]) 
     def value(t: Any, *values: Any) -> Any:
         return evaluator(dict(zip(names[1:], values, strict=True)), t)(node)
 
-    with jax.enable_x64(True):
+    with wide():
         jaxpr = jax.make_jaxpr(value)(*(np.zeros(arrays.get(name, ())) for name in names)).jaxpr
     steps = _steps(jaxpr, [frozenset([name]) for name in names])
     return any(all(not read.isdisjoint(group) for group in groups) for read in steps)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtau.arrays import Counts, Lanes, just_after
 from jaxtau.errors import InputError
 from jaxtau.model import expression as ex
+from jaxtau.model import rounding
 from jaxtau.model.expression import Node
 from jaxtau.model.intervals import enclose
 from jaxtau.model.kernel import Kernel, System
@@ -100,7 +101,7 @@ class Triggers:
             if line := self._line(switch):
                 # Comparing t with the root itself makes `t == 1` true at the time that we stop at.
                 slope, intercept = map(evaluate, line)
-                root = -intercept / slope
+                root = rounding.divide(-intercept, slope)
                 gap = jnp.where(slope == 0, intercept, jnp.sign(slope) * (t - root))
                 truths.append(COMPARISONS[switch.op](gap, 0))
                 soonest = jnp.minimum(soonest, jnp.where(root > t, root, jnp.inf))

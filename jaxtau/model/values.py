@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxtau.model.expression import Node, names_in
 from jaxtau.model.operations import Evaluator
 from jaxtau.model.printer import expression_text
 from jaxtau.model.scope import in_dependency_order
+from jaxtau.settings import wide
 
 if TYPE_CHECKING:
     from jaxtau.model.network import Network
@@ -41,7 +41,7 @@ class Values(NamedTuple):
 def evaluator(named: Mapping[str, Any], t: Any) -> Evaluator:
     """Evaluates expressions of named values: with NumPy, unless some are traced."""
     xp = jnp if is_traced(named, t) else np
-    return Evaluator(xp, lambda leaf: t if leaf.op == "time" else named[leaf.value])
+    return Evaluator(xp, lambda leaf: t if leaf.op == "time" else named[leaf.value], True)
 
 
 def _first_bad(value: Any, good: Any) -> str:
@@ -114,7 +114,7 @@ def resolve_values(
     network: "Network", parameters: Any, initial: Any, paths: int | None, start: Any, whole: bool
 ) -> Values:
     """Apply a run's overrides, evaluate what depends on them, and check what is not traced."""
-    with jax.enable_x64(True):
+    with wide():
         named = network.literals | _overrides(network, parameters, "parameters", paths)
         named |= _overrides(network, initial, "initial", paths)
         evaluate = evaluator(named, as_floats(start, "start"))

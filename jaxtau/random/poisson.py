@@ -36,14 +36,19 @@ def _summed(above: Array, rate: Array, terms: int) -> Array:
     """Count the n for which Σ_{k ≥ n} rate^k / k! exceeds `above` × e^rate, in float32.
 
     Summing from the top keeps small upper tails precise, down to the tiniest rates.
+
+    A term is (rate / SWITCH)^k times one constant between 1e-4 and 1e6. XLA gathers the constants
+    of a product, and apart from each other rate^k would overflow and 1 / k! underflow.
     """
     scaled = xla.stage(lambda: above * jnp.exp(jnp.minimum(rate, SWITCH)))
-    series = [rate, rate**2 * (1 / 2), rate**3 * (1 / 6), rate**4 * (1 / 24)]
-    stride = rate**4  # Four chains of products, which a processor overlaps.
+    share = jnp.minimum(rate * (1 / SWITCH), 1)
+    stride = share**4  # Four chains of products, which a processor overlaps.
+    powers = [share, share**2, share**3, stride]
     for k in range(5, terms + 1):
         if k - 1 in _TERMS:  # Each rate stops at its own length, whatever its neighbours need.
             stride = jnp.where(rate > _REACH[_TERMS.index(k - 1)], stride, 0)
-        series.append(series[-4] * (stride * (1 / math.perm(k, 4))))
+        powers.append(powers[-4] * stride)
+    series = [power * (SWITCH**k / math.factorial(k)) for k, power in enumerate(powers, 1)]
     tail, count = jnp.zeros_like(rate), jnp.zeros(rate.shape, jnp.int32)
     for high, low in zip(series[::-2], series[-2::-2], strict=True):
         count += (tail + high > scaled).astype(jnp.int32)
