@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtau.errors import InputError
+from jaxtau.settings import wide
 
 Lanes = Annotated[Array, "lanes"]
 Counts = Annotated[Array, "species lanes"]
@@ -85,5 +86,5 @@ def as_caller_dtype(x: Any) -> Any:
     if not isinstance(x, jax.Array):
         return x
     dtype = jax.dtypes.canonicalize_dtype(x.dtype)
-    with jax.enable_x64(True):
+    with wide():
         return x.astype(dtype)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtau.arrays import as_caller_dtype, is_traced
+from jaxtau.settings import wide
 
 
 def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -18,7 +19,7 @@ def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     @jax.custom_batching.custom_vmap
     def mappable(inputs: Any) -> Any:
-        with jax.enable_x64(True):
+        with wide():
             return function(inputs)
 
     @mappable.def_vmap
@@ -26,7 +27,7 @@ def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def member(i: Any) -> Any:
             return mappable(jax.tree.map(lambda x, m: x[i] if m else x, inputs, mapped[0]))
 
-        with jax.enable_x64(True):
+        with wide():
             results = lax.map(member, jnp.arange(size))
         return results, jax.tree.map(lambda _: True, results)
 

@@ -16,3 +16,4 @@ class Status(enum.IntEnum):
     BAD_ASSIGNMENT = 7
     EVENT_FAILED = 8
     BAD_INPUT = 9
+    COARSE_CLOCK = 10

@@ -3,7 +3,7 @@
 Two things make a naive loop slow on a CPU. XLA runs each fused operation as a separate task, which
 costs more than the arithmetic on a hundred lanes; `fuse` compiles a whole loop into one native
 function. And it recomputes a shared value for each consumer; `stage` computes it once. Both set
-XLA frontend attributes, which change no result.
+XLA frontend attributes, which are meant to change no result; `jaxtau check` tests that they do not.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -23,6 +24,7 @@ from jax.extend.core import jaxprs_in_params
 T = TypeVar("T")
 
 FAN = 16  # Rows combined by one fused operation in a tree of reductions.
+_UNROLLED_ROWS = 64  # Past this, a table of indices compiles faster than an operation for each.
 
 
 class Target(enum.Enum):
@@ -222,6 +224,22 @@ def add_rows(table: Array, index: Any, rows: Array, maximum: bool = False) -> Ar
         return set_row(table, at, stage(lambda: combine(row(table, at), row(rows, i))))
 
     return lax.fori_loop(0, len(index), add, table)
+
+
+def select_rows(table: Array, index: np.ndarray) -> Array:
+    """`table[index]`, for fixed indices. A few rows are sliced, which XLA sees through."""
+    if 0 < len(index) <= _UNROLLED_ROWS:
+        return jnp.concatenate([table[i][None] for i in index.tolist()])
+    return take(table, index)
+
+
+def sum_rows(rows: Array, index: np.ndarray) -> Array:
+    """The sums of the rows that share a fixed index. Every index up to the largest occurs."""
+    size = index.max() + 1
+    if len(index) > _UNROLLED_ROWS:
+        return add_rows(jnp.zeros((size, rows.shape[1])), index, stage(lambda: rows + 0.0))
+    groups = ([rows[i] for i in np.flatnonzero(index == k).tolist()] for k in range(size))
+    return jnp.concatenate([functools.reduce(jnp.add, group)[None] for group in groups])
 
 
 def rank(mask: Array) -> Array:

@@ -30,6 +30,7 @@ LAYERS = [
         "status",
         "progress",
         "memory",
+        "settings",
         "xla",
         "arrays",
         "errors",

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxtau.cli import process
 from jaxtau.cli.arguments import parse
+from jaxtau.cli.check import Check, run_check
 from jaxtau.cli.running import run_job
 from jaxtau.errors import JaxtauError
 
@@ -30,7 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 process.take_charge()
             if launch:
                 process.join(launch)
-            run_job(job)
+            if isinstance(job, Check):
+                run_check(job)
+            else:
+                run_job(job)
             return 0
         except (JaxtauError, OSError, MemoryError) as error:
             print(f"jaxtau: error: {error}", file=sys.stderr, flush=True)

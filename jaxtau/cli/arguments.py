@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxtau.cli.check import Check
 from jaxtau.cli.jobs import Job, read_job
 from jaxtau.cli.process import Launch
 from jaxtau.errors import InputError
@@ -175,6 +176,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--coordinator", metavar="HOST:PORT", help="default: from SLURM or MPI")
     run.add_argument("--processes", type=int, metavar="N", help="how many there are")
     run.add_argument("--process-index", type=int, metavar="I", help="which this is, from 0")
+    check = command("check", "compare the compiled layouts on this machine and device")
+    check.add_argument("--full", action="store_true", help="every stepper, in every layout")
     return parser
 
 
@@ -188,7 +191,7 @@ def _with_settings(given: dict[str, Any], key: str, settings: tuple[str, ...]) -
         given[key] = {"name": given[key], **found}
 
 
-def parse(arguments: Sequence[str] | None) -> tuple[Job, Launch | None]:
+def parse(arguments: Sequence[str] | None) -> tuple[Job | Check, Launch | None]:
     """The job that a command line asks for, and how to join other processes, if it is shared."""
     given = {k: v for k, v in vars(_parser().parse_args(arguments)).items() if v is not None}
 
@@ -197,6 +200,8 @@ def parse(arguments: Sequence[str] | None) -> tuple[Job, Launch | None]:
 
     own = taken("output", "plot", "checkpoint", "overwrite", "json", "molecules_per_unit")
     verb = given.pop("verb")
+    if verb == "check":
+        return Check(**given), None
     if verb == "run":
         launch = taken(*Launch._fields)
         job = dataclasses.replace(read_job(given["job"]), **own)

@@ -19,6 +19,7 @@ from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.network import Network
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
+from jaxtau.settings import wide
 
 _EXPLICIT_STEPS = 20_000  # Between two outputs. More than this is taken as a sign of stiffness.
 _IMPLICIT_STEPS = 100_000
@@ -192,12 +193,12 @@ def integrate(
     structure = network.structure
     tolerances = number_between(rtol, "rtol", 0, 1), number_between(atol, "atol")
     given = times, parameters, initial, start
-    with jax.enable_x64(True):
+    with wide():
         checked_times, checked_start = check_times(times, start)
         values = network.values(parameters, initial, None, checked_start, whole=False)
 
     def solve(stiff: bool, given: Any) -> Any:
-        with jax.enable_x64(True):
+        with wide():
             times, start = check_times(given[0], given[3])
             values = network.values(given[1], given[2], None, start, whole=False)
             x, p = (values.table(names)[0] for names in (structure.species, structure.parameters))

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtau.arrays import is_traced, number_between, under_jit, whole_number
@@ -19,8 +18,10 @@ from jaxtau.model.printer import expression_text
 from jaxtau.model.reaction import Definition
 from jaxtau.model.times import check_times
 from jaxtau.progress import Progress
+from jaxtau.settings import lenient, wide
 
 
+@lenient()
 def master_equation(
     network: Network,
     times: Any,
@@ -73,7 +74,7 @@ def master_equation(
     tolerance = number_between(tolerance, "tolerance", 1e-14, 1)
     rows: list[np.ndarray] = []
     lost, series = [], []
-    with jax.enable_x64(True), Progress(100, progress, "%") as bar:
+    with wide(), Progress(100, progress, "%") as bar:
         projection = Projection(space, float(origin), float(times[-1]), tolerance)
         for time in times.tolist():
             size = 8.0 * len(space.states) * (2 * len(times) - len(rows))

@@ -12,6 +12,7 @@ from jaxtau.deterministic.solution import Solution
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.model.kernel import System
 from jaxtau.model.network import Network, require_network
+from jaxtau.settings import lenient
 
 
 def drift(system: System, t: Array, x: Array) -> Array:
@@ -34,6 +35,7 @@ class MeanField:
         return ()
 
 
+@lenient()
 def mean_field(
     network: Network,
     times: Any,

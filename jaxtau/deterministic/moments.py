@@ -18,6 +18,7 @@ from jaxtau.memory import require_memory
 from jaxtau.model.formulas import Formulas
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.network import Network, require_network
+from jaxtau.settings import lenient
 
 
 @functools.lru_cache(maxsize=64)
@@ -56,6 +57,7 @@ class SecondOrder:
         return (jacobian @ y[1] @ jacobian.T,)
 
 
+@lenient()
 def moments(
     network: Network,
     times: Any,

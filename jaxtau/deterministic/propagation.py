@@ -33,7 +33,8 @@ class Constant:
     def stretch(self, t: float, end: float) -> float:
         """How far to go at once: about a second's work."""
         terms = max(_TERMS, 2e8 / (self.jump.nnz + 5000))
-        return end if self.dense is not None else min(end, t + terms / self.rate)
+        soonest = np.nextafter(t, np.inf)
+        return end if self.dense is not None else min(end, max(t + terms / self.rate, soonest))
 
     def __call__(self, p: np.ndarray, t: float, end: float) -> np.ndarray:
         if self.dense is not None:

@@ -14,6 +14,7 @@ from jaxtau.errors import unknown_name
 from jaxtau.model.network import Network
 from jaxtau.model.values import evaluator
 from jaxtau.results import ByName, Result
+from jaxtau.settings import wide
 
 _SHARED = ["times", "start", "_series", "_values"]
 
@@ -45,7 +46,7 @@ class _Curves(Result):
         """A name's value at (times, species) states, in 64 bits."""
         if name not in self.names:
             raise unknown_name("species or observable", name, self.names)
-        with jax.enable_x64(True):
+        with wide():
             named = self._values | self._series | dict(zip(self.species, states.T, strict=True))
             if name in named:
                 return named[name]
@@ -99,7 +100,7 @@ class Moments(_Curves):
         if name in self.species:
             i = self.species.index(name)
             return self.mean[:, i], self.covariance[:, i, i]
-        with jax.enable_x64(True):
+        with wide():
             mean, covariance = jnp.asarray(self.mean), jnp.asarray(self.covariance)
             gradient = jax.grad(lambda states: jnp.sum(self._at(name, states)))
             along = jax.vmap(lambda direction: jax.jvp(gradient, (mean,), (direction,))[1], 2, 2)

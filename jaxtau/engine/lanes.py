@@ -156,6 +156,7 @@ class Mover:
 
         A path that has stopped or failed shows the same state at every later time.
         """
+        paths = self._check_clock(paths, self._target(paths, output))
         if self.events and paths.agenda:
             state, wake = paths.state, paths.agenda.wake
             jolted = self.events.disturbed(self.system(paths), state.x, paths.agenda)
@@ -167,6 +168,14 @@ class Mover:
             ready &= paths.agenda.wake > output
         paths = self._flag_faults(paths, ready, output)
         return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
+
+    def _check_clock(self, paths: Paths, now: Lanes) -> Paths:
+        waiting = self._live(paths) & (paths.state.due > now)
+        coarse = self.stepper.outruns_clock(self._context(paths), paths.state, waiting, now)
+        return paths._replace(
+            status=jnp.where(coarse, int(Status.COARSE_CLOCK), paths.status),
+            end_time=jnp.where(coarse, now, paths.end_time),
+        )
 
     def _settle(self, mask: Lanes, now: Lanes, paths: Paths) -> Paths:
         assert self.events and paths.agenda

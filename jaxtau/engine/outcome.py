@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     exact_steps: Any
     leaps: Any
     exits: Any
+    unstable: Any
 
 
 def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
@@ -70,6 +71,11 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
         return (
             f"{event} had a negative or NaN delay, kept triggering itself at one instant, or had "
             "more firings waiting than its capacity. Check its trigger, delay and capacity."
+        )
+    if status is Status.COARSE_CLOCK:
+        return (
+            "the clock is too coarse there: neighbouring floats are too far apart for its jumps or "
+            "its step. Measure time from a nearer origin, as with start=0."
         )
     return "its times, parameters or initial counts are invalid. Run without jit to see which."
 

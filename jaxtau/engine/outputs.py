@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtau.engine.batches import Chunk
@@ -13,6 +12,8 @@ from jaxtau.errors import SimulationError, warn
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.values import Values, evaluator
+from jaxtau.settings import wide
+from jaxtau.steppers.aliasing import warn_of_aliasing
 from jaxtau.steppers.base import Stepper
 
 
@@ -23,7 +24,7 @@ def read_outputs(
 
     `series` holds the species, and the parameters that events set, as (paths, times).
     """
-    with jax.enable_x64(True):
+    with wide():
         named = values.array_parameters()
         for name in ex.names_in(node):
             if name in series:
@@ -69,11 +70,39 @@ def first_failure(request: Request, chunk: Chunk, remedy: str) -> SimulationErro
     return SimulationError(f"{explain(request.network, path, outcome)} {remedy}".strip())
 
 
-def warn_of_exits(stepper: Stepper, total: int, exits: Any, paths: Any) -> None:
-    """Warn if any leap was clamped."""
+def leap_faults(exits: Any, unstable: Any, xp: Any = np) -> Any:
+    """(paths, 4): each path's exits, whether it had any, and the same for its unstable leaps."""
+    return xp.stack([exits, exits > 0, unstable, unstable > 0], 1)
+
+
+def warn_of_leaps(stepper: Stepper, paths: int, faults: Any) -> None:
+    """Warn if any leap was clamped or unstable, given the sums of `leap_faults`."""
+    exits, exited, unstable, shaken = map(int, faults)
+    notes = []
     if exits and stepper.clamps:
-        warn(
-            f"{stepper} took a count below zero {exits:,} time(s), in {paths:,} of "
-            f"{total:,} paths. Those counts were set to zero, which biases the result. Use "
-            "a smaller step, or a method that adapts, such as Adaptive()."
+        notes.append(
+            f"{stepper} took a count below zero {exits:,} time(s), in {exited:,} of {paths:,} "
+            "paths. Those counts were set to zero, which biases the result."
         )
+    if unstable:
+        effect = (
+            "Means and spreads can be far off."
+            if stepper.clamps
+            else (
+                "Those leaps were shortened, but the spread of a fast species is still too large."
+            )
+        )
+        notes.append(
+            f"The step of {stepper} was past its stability limit {unstable:,} time(s), in "
+            f"{shaken:,} of {paths:,} paths: a species relaxes within one step, so the leap is "
+            f"unstable. {effect}"
+        )
+    if notes:
+        warn(f"{' '.join(notes)} Use a smaller step, or a method that adapts, such as Adaptive().")
+
+
+def warn_of_run(request: Request, faults: Any) -> None:
+    """Warn of whatever was wrong with a request's leaps."""
+    stepper, kernel = request.stepper, request.network.kernel
+    warn_of_leaps(stepper, request.paths, faults)
+    warn_of_aliasing(kernel, stepper, request.values, request.start, request.times)

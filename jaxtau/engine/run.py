@@ -21,7 +21,7 @@ from jaxtau.steppers.base import Stepper
     jax.tree_util.register_dataclass,
     meta_fields=["network", "method", "species", "stop"],
     data_fields=[
-        *("times", "states", "status", "stop_time", "exact_steps", "leaps", "exits"),
+        *("times", "states", "status", "stop_time", "exact_steps", "leaps", "exits", "unstable"),
         *("seed", "start", "_series", "_values"),
     ],
 )
@@ -38,6 +38,7 @@ class Run(Result):
         stop_time: when each path met `stop=`: infinite if it never did, NaN if it failed.
         exact_steps, leaps: the work of each path; `steps` is their sum.
         exits: how many of each path's leaps took a count below zero.
+        unstable: how many of them were past the stability limit.
         network, method, seed, start, stop: what was run.
     """
 
@@ -56,6 +57,7 @@ class Run(Result):
     start: Any
     _series: dict[str, Any]  # Observables that `keep=` named, and parameters that events set.
     _values: dict[str, Any]
+    unstable: Any = 0
 
     @property
     def steps(self) -> Any:

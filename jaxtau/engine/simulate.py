@@ -13,7 +13,8 @@ from jaxtau.engine.outputs import (
     chunk_series,
     chunk_values,
     first_failure,
-    warn_of_exits,
+    leap_faults,
+    warn_of_run,
 )
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
 from jaxtau.engine.run import Run
@@ -22,9 +23,11 @@ from jaxtau.engine.traced import run_traced
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
+from jaxtau.settings import lenient, wide
 from jaxtau.steppers.base import Stepper
 
 
+@lenient()
 def simulate(
     network: Network,
     times: Any,
@@ -70,7 +73,7 @@ def simulate(
         SimulationError: a path failed. Under `jit` or `vmap`, read `Run.status` instead.
     """
     names = kept_names(require_network(network), keep)
-    with jax.enable_x64(True):
+    with wide():
         request = Request.checked(
             network, times, names=names, paths=paths, method=method, seed=seed,
             parameters=parameters, initial=initial, start=start, stop=stop, max_steps=max_steps,
@@ -88,7 +91,7 @@ def path_bytes(request: Request, names: Sequence[str]) -> int:
 def run_request(request: Request, names: Sequence[str], throw: bool, progress: bool | None) -> Run:
     """`simulate`, after its arguments have been checked."""
     network = request.network
-    with jax.enable_x64(True):
+    with wide():
         require_memory(
             request.paths * path_bytes(request, names),
             f"{request.paths:,} paths at {len(request.times):,} times",
@@ -120,7 +123,7 @@ def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> di
     for name in names:
         if name in network.observables:
             series[name] = chunk_values(request, chunk, network.scope.observables[name])
-    work = {name: getattr(outcome, name).astype(np.int64) for name in outcome._fields[-3:]}
+    work = {name: getattr(outcome, name).astype(np.int64) for name in outcome._fields[-4:]}
     return {
         "states": chunk.counts if whole else chunk.counts[..., np.array(columns, int)],
         "status": outcome.status.astype(np.int8),
@@ -153,6 +156,7 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
     sent = results_are_shared()
     for piece in filter(None, each_batch(request, digest, show)):
         store(*piece)
-    exits = shared["fields"]["exits"]
-    warn_of_exits(request.stepper, request.paths, int(exits.sum()), np.count_nonzero(exits))
-    return shared["fields"]
+    fields = shared["fields"]
+    faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)
+    warn_of_run(request, faults)
+    return fields

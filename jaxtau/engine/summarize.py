@@ -13,13 +13,14 @@ from jaxtau.engine.batches import Chunk, each_batch
 from jaxtau.engine.cluster import available_cores
 from jaxtau.engine.histograms import Histograms
 from jaxtau.engine.moments import SampleMoments
-from jaxtau.engine.outputs import chunk_values, first_failure, warn_of_exits
+from jaxtau.engine.outputs import chunk_values, first_failure, leap_faults, warn_of_run
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
 from jaxtau.errors import InputError
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.results import ByName, Result, time_index
+from jaxtau.settings import lenient
 from jaxtau.steppers.base import Stepper
 
 
@@ -28,7 +29,7 @@ from jaxtau.steppers.base import Stepper
     meta_fields=["network", "method", "paths", "stop"],
     data_fields=[
         *("times", "mean", "variance", "minimum", "maximum", "bin_counts", "bin_edges"),
-        *("stopped", "steps", "exits", "seed", "start", "_values"),
+        *("stopped", "steps", "exits", "unstable", "seed", "start", "_values"),
     ],
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +40,7 @@ class Summary(Result):
         mean, variance, minimum, maximum: (times,) for each name.
         bin_counts, bin_edges: (times, bins) and (times, bins + 1) for each name.
         stopped: the share of paths that had met `stop=` by each time.
-        steps, exits: totals over all paths.
+        steps, exits, unstable: totals over all paths.
     """
 
     network: Network
@@ -59,6 +60,7 @@ class Summary(Result):
     seed: Any
     start: Any
     _values: dict[str, Any]
+    unstable: Any = 0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -104,7 +106,7 @@ class _Totals(NamedTuple):
     moments: list[SampleMoments]
     histograms: list[Histograms]
     stopped: np.ndarray
-    work: np.ndarray  # Steps, exits, and paths with an exit.
+    work: np.ndarray  # The steps, and then the sums of `leap_faults`.
 
     def merge(self, other: "_Totals") -> "_Totals":
         return _Totals(
@@ -124,10 +126,12 @@ def _digest(request: Request, bins: int, chunk: Chunk) -> _Totals:
         moments.append(SampleMoments.of(samples))
         histograms.append(Histograms.of(samples, bins))
     stopped = np.searchsorted(np.sort(outcome.end_time), request.times, "right")
-    work = [outcome.exact_steps + outcome.leaps, outcome.exits, outcome.exits > 0]
-    return _Totals(moments, histograms, stopped, np.sum(work, axis=1).astype(np.int64))
+    faults = leap_faults(outcome.exits, outcome.unstable).sum(0)
+    work = np.append((outcome.exact_steps + outcome.leaps).sum(), faults).astype(np.int64)
+    return _Totals(moments, histograms, stopped, work)
 
 
+@lenient()
 def summarize(
     network: Network,
     times: Any,
@@ -173,7 +177,7 @@ def summarize(
     )
     batches = each_batch(request, functools.partial(_digest, request, bins), progress)
     totals = functools.reduce(_Totals.merge, batches)
-    warn_of_exits(request.stepper, request.paths, *totals.work[1:])
+    warn_of_run(request, totals.work[1:])
 
     def by_name(values: Any) -> ByName:
         return ByName(zip(names, values, strict=True))
@@ -194,6 +198,7 @@ def summarize(
         stopped=totals.stopped / request.paths,
         steps=int(totals.work[0]),
         exits=int(totals.work[1]),
+        unstable=int(totals.work[3]),
         seed=request.seed,
         start=request.start,
         _values=request.values.named,

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtau.engine.cluster import agreed, exchange, local_devices
 from jaxtau.engine.journal import active_journal
 from jaxtau.errors import JaxtauError
+from jaxtau.settings import wide
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ def run_tasks(
     def attempt(i: int) -> Any:
         device = devices[i // processes % len(devices)]
         try:
-            with jax.enable_x64(True), jax.default_device(device):
+            with wide(), jax.default_device(device):
                 return work(i, device, cancelled)
         except JaxtauError as error:  # Returned, so that every process can raise it.
             return error

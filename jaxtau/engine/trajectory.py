@@ -26,6 +26,7 @@ from jaxtau.model.values import Values
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.results import Result
+from jaxtau.settings import lenient, wide
 from jaxtau.steppers.base import Stepper
 
 NO_REACTION = -1
@@ -119,6 +120,7 @@ def _compiled(platform: str) -> Any:
     )
 
 
+@lenient()
 def trajectory(
     network: Network,
     time: float,
@@ -178,7 +180,7 @@ def _collect(request: Request, show: bool | None) -> tuple[list[np.ndarray], Out
     counts = values.table(structure.species).astype(np.int32)
     first = [request.start[None], np.full(1, NO_REACTION, np.int32), counts]
     pieces, size = [[*first, values.table(structure.assigned_parameters)]], 0
-    with jax.enable_x64(True), Progress(None, show, "jumps") as progress:
+    with wide(), Progress(None, show, "jumps") as progress:
         paths = begin(program, batch, np.zeros(1, np.int32))
         while not np.asarray(paths.output)[0]:
             paths, rows, outcome = _compiled(platform)(program, steps, batch, paths)

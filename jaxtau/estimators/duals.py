@@ -20,6 +20,7 @@ from jaxtau.estimators.problem import Problem
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel
+from jaxtau.settings import wide
 from jaxtau.steppers.coupled import Coupled
 
 _PATHS = 128
@@ -102,7 +103,7 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
     carry: Any = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
     parameters = problem.values.table(network.structure.parameters)[0]
     inputs = parameters, problem.values.array_parameters(), problem.times
-    with jax.enable_x64(True):
+    with wide():
         for end in range(len(mesh) - 1, 0, -_STRETCH):
             stretch = tuple(part[end - _STRETCH : end] for part in each)
             carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)

@@ -20,6 +20,7 @@ from jaxtau.estimators.scheme import converge
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
 from jaxtau.results import Result
+from jaxtau.settings import lenient
 from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper
 
@@ -94,6 +95,7 @@ class Estimate(Result):
         return f"<Estimate: {found}{'' if self.converged else ', not converged'}; {self.method}>"
 
 
+@lenient()
 def estimate(
     network: Network,
     quantity: Asked,

@@ -21,6 +21,7 @@ from jaxtau.model.smoothness import jumps_with
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.random.bits import seed_word, substream
+from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.euler import Euler
 
@@ -104,7 +105,7 @@ class Problem:
         if key not in self._guides:
             x, p = (self.values.table(n)[0] for n in (structure.species, structure.parameters))
             inputs = x, p, self.values.array_parameters(), self.start, self.times
-            with jax.enable_x64(True):
+            with wide():
                 found = follow(
                     self.network.kernel, self.quantities.nodes, *inputs, *map(np.float64, key)
                 )

@@ -59,12 +59,17 @@ def to_dataset(result: Any) -> xarray.Dataset:
     raise TypeError(f"{type(result).__name__} is not a jaxtau result.")
 
 
+def _of_leaps(result: Run | Summary) -> list[str]:
+    """The fields that are stored only for a method that leaps."""
+    return [] if result.method.exact else ["unstable"]
+
+
 @to_dataset.register
 def _(run: Run) -> xarray.Dataset:
     names = run.network.scope.names
     path, time = unclaimed("path", names), unclaimed("time", names)
     variables: dict[str, Any] = {name: ((path, time), np.asarray(run[name])) for name in run.names}
-    for field in ("status", "stop_time", "exact_steps", "leaps", "exits"):
+    for field in ("status", "stop_time", "exact_steps", "leaps", "exits", *_of_leaps(run)):
         variables[unclaimed(field, names)] = (path, np.asarray(getattr(run, field)))
     dataset = dataset_of(
         run, variables, {path: np.arange(len(run.status)), time: np.asarray(run.times)}
@@ -88,7 +93,8 @@ def _(summary: Summary) -> xarray.Dataset:
     variables["bin_edges"] = stacked("bin_edges", "edge")
     variables["stopped"] = ("time", summary.stopped)
     dataset = dataset_of(summary, variables, {"name": list(summary.names), "time": summary.times})
-    return dataset.assign_attrs(paths=summary.paths, steps=summary.steps, exits=summary.exits)
+    totals = ("paths", "steps", "exits", *_of_leaps(summary))
+    return dataset.assign_attrs({field: getattr(summary, field) for field in totals})
 
 
 @to_dataset.register

@@ -51,6 +51,8 @@ def _run(saved: _Saved, **common: Any) -> Run:
     fields: dict[str, Any] = {
         f: saved.ours(f) for f in ("status", "stop_time", "exact_steps", "leaps", "exits")
     }
+    stored = unclaimed("unstable", saved.network.scope.names) in saved.dataset
+    fields["unstable"] = saved.ours("unstable") if stored else np.zeros_like(fields["exits"])
     kept = {n: saved.named(n) for n in saved.network.observables if stored_name(n) in saved.dataset}
     times = saved.ours("time")
     states = (
@@ -69,6 +71,7 @@ def _summary(saved: _Saved, **common: Any) -> Summary:
     tables = ("mean", "variance", "minimum", "maximum", "bin_counts", "bin_edges")
     fields: dict[str, Any] = {f: ByName(zip(names, dataset[f].values, strict=True)) for f in tables}
     fields |= {field: int(saved.attrs[field]) for field in ("paths", "steps", "exits")}
+    fields["unstable"] = int(saved.attrs.get("unstable", 0))
     fields |= {"times": dataset["time"].values, "stopped": dataset["stopped"].values}
     return Summary(stop=saved.attrs.get("stop"), **fields, **common)
 

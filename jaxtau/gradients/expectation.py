@@ -9,7 +9,7 @@ import numpy as np
 from jaxtau.arrays import is_traced, under_jit, whole_number
 from jaxtau.derivatives import split_traced, with_jacobian
 from jaxtau.engine.outcome import explain
-from jaxtau.engine.outputs import warn_of_exits
+from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.estimators.quantities import Asked, Quantities
@@ -18,10 +18,13 @@ from jaxtau.model.dependence import USE_DIFFERENCES, dependence
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
+from jaxtau.settings import lenient, wide
 from jaxtau.steppers import resolve_stepper
+from jaxtau.steppers.aliasing import warn_of_aliasing
 from jaxtau.steppers.base import Stepper
 
 
+@lenient()
 def expectation(
     network: Network,
     quantity: Asked,
@@ -56,9 +59,9 @@ def expectation(
         whole_number(paths, "paths", 2, MAX_PATHS),
         whole_number(max_steps, "max_steps"),
     )
-    with jax.enable_x64(True):  # Checks whatever is not traced.
-        network.values(parameters, initial, None, check_times(times, start)[1])
-        word = seed_word(seed)
+    with wide():  # Checks whatever is not traced.
+        grid, origin = check_times(times, start)
+        values, word = network.values(parameters, initial, None, origin), seed_word(seed)
     given = {"times": times, "start": start, "initial": dict(initial or {}), "seed": word}
     given["parameters"] = dict(parameters or {})
     leaves, rebuild = split_traced(given)
@@ -91,11 +94,12 @@ def expectation(
         return quantities.shaped(
             with_jacobian(lambda leaves: run(leaves)[0].value, linearise, leaves)
         )
-    with jax.enable_x64(True):
+    with wide():
         found = jax.tree.map(np.asarray, run([])[0])
     if found.failed >= 0:
         raise SimulationError(explain(network, int(found.failed), found.outcome))
     if not np.isfinite(found.value).all():
         raise SimulationError("A quantity is NaN or infinite on some path, so it has no mean.")
-    warn_of_exits(stepper, paths, *found.exits.astype(int))
+    warn_of_leaps(stepper, paths, found.faults)
+    warn_of_aliasing(network.kernel, stepper, values, origin, grid)
     return quantities.shaped(found.value)

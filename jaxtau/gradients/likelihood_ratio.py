@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtau.engine.batches import Chunk
@@ -16,6 +15,7 @@ from jaxtau.estimators.sources import Simulated
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.model.dependence import Dependence
+from jaxtau.settings import wide
 from jaxtau.steppers.direct import Direct
 from jaxtau.steppers.tracked import Tracked
 
@@ -34,7 +34,7 @@ def likelihood_ratio(
     problem = dataclasses.replace(
         problem, network=network, values=dependence.values(problem.values)
     )
-    with jax.enable_x64(True):
+    with wide():
         spread, inner = map(np.asarray, dependence.chain(problem.values.named, problem.start))
 
     def refuse(rows: np.ndarray) -> None:

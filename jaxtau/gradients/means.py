@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxtau import xla
 from jaxtau.engine.outcome import Outcome
-from jaxtau.engine.outputs import chunk_measures, chunk_series, read_outputs
+from jaxtau.engine.outputs import chunk_measures, chunk_series, leap_faults, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.engine.traced import run_batch
 from jaxtau.estimators.guide import AFFORDABLE, follow, guide_cost, guide_steps
@@ -43,13 +43,14 @@ class Means(NamedTuple):
 
     Attributes:
         failed, outcome: the index of a path that failed, or -1, and how it ended.
+        faults: the sums of `leap_faults`.
     """
 
     value: Any
     jacobian: Any
     failed: Any
     outcome: Outcome
-    exits: Any
+    faults: Any
 
 
 def _cells(plan: Plan, stepper: Any, values: Values, times: Any, start: Any) -> tuple[Any, Any]:
@@ -124,7 +125,7 @@ def means(plan: Plan, stepper: Any, seed: Any, times: Any, start: Any, named: An
         g = jnp.concatenate([read_outputs(node, *inputs) for node in plan.nodes], axis=1)
         m, s, d = parts_of(jnp, chunk_measures(request, chunk), weights, at, terms.owners, spread)
         each = {"g": g, "m": m, "gg": g * g, "gm": g * m, "mm": m * m, "paths": jnp.ones(size)}
-        each["exits"] = jnp.stack([chunk.outcome.exits, chunk.outcome.exits > 0], axis=1)
+        each["faults"] = leap_faults(chunk.outcome.exits, chunk.outcome.unstable, jnp)
         if depends:
             each |= {"s": s, "d": d, "gs": g[..., None] * s, "ms": m[..., None] * s}
             if reads_parameters(depends, plan.nodes):
@@ -150,5 +151,5 @@ def means(plan: Plan, stepper: Any, seed: Any, times: Any, start: Any, named: An
         lambda v: jnp.where(sound, v, jnp.nan), _cross_fitted(sums, plan.paths)
     )
     return Means(
-        value, jacobian, jnp.where(worst < plan.paths, worst, -1), outcome, sums["exits"].sum(0)
+        value, jacobian, jnp.where(worst < plan.paths, worst, -1), outcome, sums["faults"].sum(0)
     )

@@ -26,6 +26,7 @@ from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.results import ByName, Result
+from jaxtau.settings import lenient
 
 
 @functools.partial(
@@ -79,6 +80,7 @@ def _unseen(problem: Problem, wrt: tuple[str, ...]) -> np.ndarray:
     return np.outer(problem.unseen, np.concatenate(scales)).ravel()
 
 
+@lenient()
 def sensitivity(
     network: Network,
     quantity: Asked,

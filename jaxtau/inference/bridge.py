@@ -14,6 +14,7 @@ from jaxtau.inference.study import Study
 from jaxtau.inference.transitions import Transitions
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.times import check_times
+from jaxtau.settings import lenient
 
 
 class Bridge(NamedTuple):
@@ -32,6 +33,7 @@ class Bridge(NamedTuple):
     exposures_error: np.ndarray
 
 
+@lenient()
 def bridge(
     network: Network,
     time: float,

@@ -24,6 +24,7 @@ from jaxtau.model import expression as ex
 from jaxtau.model.dependence import dependence
 from jaxtau.model.pairs import laws_of
 from jaxtau.model.values import evaluator
+from jaxtau.settings import wide
 from jaxtau.status import Status
 
 MOST_JUMPS = 1e5  # In one interval. Past this, two paths would hardly ever meet.
@@ -94,7 +95,7 @@ class Bridges:
         terms = self.halves.terms
         if self.depends is None:
             return np.zeros((len(terms.owners), 0))
-        with jax.enable_x64(True):
+        with wide():
             named = self.study.values(point).named
             spread, inner = map(np.asarray, self.depends.chain(named, np.float64(self.study.start)))
         original = self.study.network.kernel

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtau.arrays import whole_number
@@ -16,6 +15,7 @@ from jaxtau.inference.found import Found, LogLikelihood
 from jaxtau.inference.ode_start import ode_start
 from jaxtau.inference.study import Study
 from jaxtau.inference.transitions import Transitions
+from jaxtau.settings import wide
 
 _PRECISION = 1e-5  # The most that truncation may take from one row's likelihood, as a share of it.
 _TIGHTEST = 1e-60
@@ -66,7 +66,7 @@ class ExactLikelihood:
                 begin, counts, rows = study.beginning(path[first : last + 1])
                 tolerance, value, lost = 1e-10, 0.0, np.inf if len(rows) else 0.0
                 while lost > _PRECISION and tolerance >= _TIGHTEST:
-                    with jax.enable_x64(True):
+                    with wide():
                         value, lost = self._stretch(study, named | counts, begin, rows, tolerance)
                     tolerance *= 1e-10
                 total += value

@@ -21,6 +21,7 @@ from jaxtau.inference.study import Study
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
 from jaxtau.results import ByName, Result
+from jaxtau.settings import lenient
 
 LIKELIHOODS: dict[str, Any] = {
     "frem": FREM,
@@ -105,6 +106,7 @@ def _method(study: Study, method: Any) -> tuple[Any, str]:
     return FREM(), "Every count is observed exactly."
 
 
+@lenient()
 def log_likelihood(
     network: Network,
     data: Any,
@@ -125,6 +127,7 @@ def log_likelihood(
     return _method(study, method)[0].evaluate(study)
 
 
+@lenient()
 def fit(
     network: Network,
     data: Any,

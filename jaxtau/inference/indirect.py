@@ -19,6 +19,7 @@ from jaxtau.inference.found import Found, LogLikelihood
 from jaxtau.inference.noise import Noise
 from jaxtau.inference.study import Study, continuing
 from jaxtau.model.values import evaluator
+from jaxtau.settings import wide
 
 _ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
 _MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power of their number.
@@ -107,7 +108,7 @@ class _Indirect:
     def evaluate(self, study: Study) -> LogLikelihood:
         """The log-likelihood at the study's values."""
         shape = self._shape(study)
-        with jax.enable_x64(True):
+        with wide():
             value = float(jax.jit(lambda point: _log_likelihood(study, point, *shape))(study.guess))
         if np.isnan(value):
             raise SimulationError(
@@ -124,7 +125,7 @@ class _Indirect:
             return (value := _log_likelihood(study, point, *shape)), value
 
         both = jax.jit(jax.jacfwd(twice, has_aux=True))
-        with jax.enable_x64(True):
+        with wide():
             return climb(
                 lambda u: jax.tree.map(np.asarray, both(u)[::-1]), study.guess, study.progress
             )

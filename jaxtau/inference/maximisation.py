@@ -10,6 +10,7 @@ from jax import lax
 from jaxtau.errors import InputError
 from jaxtau.inference.bridges import Bridged, Bridges
 from jaxtau.model.terms import Terms
+from jaxtau.settings import wide
 from jaxtau.steppers.tracked import products
 
 _LONGEST_STEP = 0.7  # In log θ.
@@ -82,5 +83,5 @@ def move(bridges: Bridges, point: np.ndarray, bridged: Bridged) -> Any:
             "A rate law is zero, or has no finite slope, where a fitted parameter would make it "
             "positive. Leave that parameter out of wrt=, or use ParticleFilter()."
         )
-    with jax.enable_x64(True):
+    with wide():
         return jax.tree.map(np.asarray, m_step(*information_at(bridges, point, bridged)))

@@ -12,6 +12,7 @@ from jaxtau.inference.bridges import Bridges
 from jaxtau.model.dependence import Dependence
 from jaxtau.model.kernel import Kernel
 from jaxtau.model.values import evaluator
+from jaxtau.settings import wide
 
 _ODE_STEPS, _ITERATIONS = 8, 100
 # A weak pull towards the start, as the spread of a normal prior on log θ. The ODEs see only net
@@ -95,7 +96,7 @@ def ode_start(bridges: Bridges, points: np.ndarray, form: str) -> np.ndarray:
     kernels = tuple(request.network.kernel for request in requests)
     signs = np.sign([study.given.named[name] for name in study.wrt])
     first = np.repeat(points[:, None], 1 if form == "joint" else intervals, axis=1)
-    with jax.enable_x64(True):
+    with wide():
         sides = [request.values.named for request in requests]
         found = np.asarray(_descend(bridges.depends, kernels, sides, signs, first, weights))
     return found[:, 0] if form == "joint" else np.log(np.average(np.exp(found), 1, weights))

@@ -23,6 +23,7 @@ from jaxtau.model.smoothness import leaves_in
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values, evaluator
 from jaxtau.random.bits import seed_word, substream
+from jaxtau.settings import wide
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,7 +195,7 @@ class Study:
 
     def log_weights(self, row: int, named: Mapping[str, Any], size: int) -> np.ndarray:
         """The log density of a row at some states. Impossible settings give −inf."""
-        with jax.enable_x64(True):
+        with wide():
             inputs = self.data.values[row], dict(named), self.data.times[row], np.zeros(size)
             found = np.asarray(self.columns.log_weights(*inputs))
         return np.where(found < np.inf, found, -np.inf)

@@ -74,9 +74,10 @@ class Adaptive(Switching):
         step = jnp.where(
             asking, jnp.minimum(step, jnp.minimum(reach - state.t, state.memory.longest)), 0
         )
-        step = (
-            condition.by_time(self.epsilon, step) if kernel.timed else xla.stage(lambda: step + 0.0)
-        )
+        step = condition.by_time(self.epsilon, step) if kernel.timed else step
+        # As far as the clock would really move, so that no reaction fires while time stands still.
+        whole = reach - state.t
+        step = xla.stage(lambda: jnp.where(step < whole, (state.t + step) - state.t, step))
         covered = xla.total(rates) * jnp.minimum(step, 1 / jnp.abs(xla.total(rare)))
         cost = self.costs.of_leap(kernel, self.order * kernel.reactions) / self.costs.of_jump(
             kernel

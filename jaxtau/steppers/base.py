@@ -55,11 +55,12 @@ class Context(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The work that each path has done, and how often a leap took a count below zero."""
+    """The work that each path has done, and its leaps that went below zero or were unstable."""
 
     exact_steps: Any = 0
     leaps: Any = 0
     exits: Any = 0
+    unstable: Any = 0
 
 
 def _flatten(stepper: Any) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
@@ -122,6 +123,10 @@ class Stepper(abc.ABC):
     def interrupt(self, context: Context, state: State, now: Lanes) -> State:
         """Bring paths to `now`, which is before they are `due`, for an event to change them."""
         return state._replace(t=now)
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        """Among the lanes `waiting` at `now`, those whose steps are too short for floats there."""
+        return jnp.zeros_like(waiting)
 
     def measures(self) -> int:
         """How many numbers `measure` gives for a path."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtau.arrays import is_traced
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.mean_field import drift
 from jaxtau.deterministic.solution import Solution
@@ -16,6 +17,8 @@ from jaxtau.errors import InputError
 from jaxtau.model.kernel import System
 from jaxtau.model.network import Network, require_network
 from jaxtau.results import ByName
+from jaxtau.settings import lenient
+from jaxtau.steppers.aliasing import warn_of_aliasing
 from jaxtau.steppers.euler import Euler
 from jaxtau.steppers.midpoint import Midpoint
 
@@ -50,6 +53,7 @@ class _ErrorEquation:
         return (jacobian @ y[1],)
 
 
+@lenient()
 def leap_bias(
     network: Network,
     times: Any,
@@ -73,6 +77,8 @@ def leap_bias(
     equations = _ErrorEquation(order)
     solved = integrate(network, equations, times, parameters, initial, start, 1e-8, 1e-8, stiff)
     x, error = solved.ys
+    if not is_traced(error):
+        warn_of_aliasing(network.kernel, method, solved.values, solved.start, solved.times)
     shift = -(method.step**order) * error
     exact, leapt = Solution.of(network, solved, x), Solution.of(network, solved, x + shift)
     bias = ByName(zip(network.species, shift.T, strict=True))

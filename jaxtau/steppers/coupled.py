@@ -15,6 +15,7 @@ from jaxtau import xla
 from jaxtau.arrays import Lanes, Rates, just_after
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally
+from jaxtau.steppers.clock import jumps_too_dense, step_too_fine
 from jaxtau.steppers.euler import Euler
 from jaxtau.steppers.leap import clamp, firings
 from jaxtau.steppers.members import (
@@ -212,6 +213,12 @@ class Coupled(Stepper):
         pending = exact.memory._replace(idle=exact.memory.idle + 1)
         exact = EXACT.init(inner, State(tuple(members), end, end, exact.ticks + 1, pending))
         return joint._replace(exact=exact, leaps=joint.leaps + leapt, exits=exits)
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        first = self.members[0]
+        if first.exact:
+            return jumps_too_dense(context, state, waiting, now)
+        return step_too_fine(first.shortest_step, waiting, now)
 
     def tally(self, kernel: Kernel, state: State) -> Tally:
         jumps = EXACT.tally(self._posing(), state.memory.exact).exact_steps

@@ -19,6 +19,7 @@ from jaxtau.model.kernel import Kernel
 from jaxtau.random.bits import THINNING_DRAWS
 from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import Context, State, Stepper, Tally
+from jaxtau.steppers.clock import jumps_too_dense
 
 
 class Thinning(NamedTuple):
@@ -127,6 +128,9 @@ class ExactStepper(Stepper):
         )
         due = jnp.where(sound & ~(unbounded & (window <= shortest)), due, jnp.nan)
         return xla.where(go, State(x, t, due, state.ticks + 1, drawn), state._replace(x=x))
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        return jumps_too_dense(context, state, waiting, now)
 
     def tally(self, kernel: Kernel, state: State) -> Tally:
         if not kernel.reactions:

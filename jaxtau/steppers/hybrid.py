@@ -13,17 +13,23 @@ from jaxtau.arrays import Counts, Lanes, Rates, as_floats, number_between
 from jaxtau.errors import InputError
 from jaxtau.model.kernel import System
 from jaxtau.steppers.base import Context, State
+from jaxtau.steppers.clock import step_too_fine
 from jaxtau.steppers.costs import DEFAULT_COSTS, Costs, checked_costs
 from jaxtau.steppers.leap import firings, next_mesh_time
+from jaxtau.steppers.stability import SHORTENING, is_unstable, own_slopes, relaxation
 from jaxtau.steppers.step_bounds import chernoff_step
 from jaxtau.steppers.switching import Switching, after_leap, leap_draw
 
 
 class Plan(NamedTuple):
-    """The reactions to leap, none if exact steps are cheaper, and when the leap ends."""
+    """The reactions to leap, none if exact steps are cheaper, and when the leap ends.
+
+    It is `shortened` if it would otherwise have been past the stability limit.
+    """
 
     leapt: Rates
     end: Lanes
+    shortened: Lanes
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +49,7 @@ class Hybrid(Switching):
 
     A leap ends at the next mesh point, or sooner if the Chernoff bound requires it. It is taken if
     it covers more jumps than it costs (Moraes, Algorithms 7 and 8). The bias is of first order in
-    the mesh's step.
+    the mesh's step. A leap that would be unstable is shortened, with a warning.
 
     Args:
         step: the step of a uniform mesh, or increasing mesh times. Past the last, steps are exact.
@@ -69,6 +75,25 @@ class Hybrid(Switching):
         delta = number_between(self.exit_probability, "exit_probability", 0, 1)
         self._set(exit_probability=delta, costs=checked_costs(self.costs))
 
+    @property
+    def shortest_step(self) -> Any:
+        """That of a uniform mesh. Given times are floats already, so none is too short."""
+        return np.inf if isinstance(self.step, Mesh) else self.step
+
+    def stable_step(self, step: Lanes, rate: Lanes) -> Lanes:
+        """`step`, kept well within the limit of this `relaxation` if the mesh is past it.
+
+        Judged by its own length, the last leap before a mesh point could be just within the limit.
+        """
+        given = isinstance(self.step, Mesh)
+        longest = xla.largest(jnp.diff(self.step.times)) if given else self.step
+        unstable = is_unstable(jnp.maximum(step, longest), rate)
+        return jnp.where(unstable, jnp.minimum(step, SHORTENING / rate), step)
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        dense = super().outruns_clock(context, state, waiting, now)
+        return dense | step_too_fine(self.shortest_step, waiting & (state.memory.leaps > 0), now)
+
     def reach(self, start: Array, t: Lanes, horizon: Lanes) -> Lanes:
         if not isinstance(self.step, Mesh):
             return next_mesh_time(start, self.step, t, horizon)
@@ -83,9 +108,12 @@ class Hybrid(Switching):
         """What to leap from a state."""
         kernel = system.kernel
         end = jnp.minimum(t + chernoff_step(kernel, x, rates, self.exit_probability), reach)
+        rate = xla.stage(lambda: relaxation(kernel, own_slopes(system, x, t, rates), rates))
+        step, shortened = self.stable_step(end - t, rate), is_unstable(end - t, rate)
+        end = jnp.where(step < end - t, t + step, end)
         exact_work = xla.total(rates) * (end - t) * self.costs.of_jump(kernel)
         cheaper = exact_work > self.costs.of_leap(kernel, kernel.reactions)
-        return Plan(jnp.broadcast_to(cheaper, rates.shape), end)
+        return Plan(jnp.broadcast_to(cheaper, rates.shape), end, shortened)
 
     def attempt(
         self, context: Context, state: State, rates: Rates, reach: Lanes, asking: Lanes
@@ -98,4 +126,5 @@ class Hybrid(Switching):
         """Carry out a plan in some lanes."""
         means = jnp.where(taken & plan.leapt, rates * (plan.end - state.t), 0)
         x = context.system.kernel.leap(state.x, firings(context.stream, leap_draw(state, 0), means))
-        return after_leap(state, x, plan.end, xla.smallest(x) < 0)
+        memory = state.memory._replace(unstable=state.memory.unstable + plan.shortened)
+        return after_leap(state._replace(memory=memory), x, plan.end, xla.smallest(x) < 0)

@@ -14,6 +14,8 @@ from jaxtau.random.bits import Stream
 from jaxtau.random.poisson import poisson
 from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally
+from jaxtau.steppers.clock import step_too_fine
+from jaxtau.steppers.stability import is_unstable, own_slopes, relaxation
 
 _SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
 
@@ -46,11 +48,15 @@ class Leap(NamedTuple):
 class FixedStep(Stepper):
     """A method that leaps along a uniform mesh, cut short at output times and timed events.
 
-    Its memory is the number of exits.
+    Its memory is the number of exits, and that of leaps past the stability limit.
+
+    Attributes:
+        explicit: whether there is such a limit.
     """
 
     step: float
-    clamps = True
+    clamps = explicit = True
+    shortest_step = property(lambda self: self.step)
     cost = 8.0
 
     def __post_init__(self) -> None:
@@ -60,8 +66,8 @@ class FixedStep(Stepper):
     def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
         """One leap of length `h` from `state`, where the propensities are `rates`."""
 
-    def blank(self, kernel: Kernel, lanes: int) -> Lanes:
-        return jnp.zeros(lanes, jnp.int64)
+    def blank(self, kernel: Kernel, lanes: int) -> tuple[Lanes, Lanes]:
+        return jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes, jnp.int64)
 
     def init(self, context: Context, state: State) -> State:
         return state._replace(due=just_after(state.t))
@@ -80,8 +86,19 @@ class FixedStep(Stepper):
         peak = xla.stage(xla.largest, x)
         moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
-        after = State(x, end, due, state.ticks + 1, state.memory + exited)
+        exits, unstable = state.memory
+        if self.explicit:
+            unstable += xla.stage_mask(_past_limit, context, state, rates, end - state.t)
+        after = State(x, end, due, state.ticks + 1, (exits + exited, unstable))
         return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due)), fired
 
     def tally(self, kernel: Kernel, state: State) -> Tally:
-        return Tally(leaps=state.ticks, exits=state.memory)
+        return Tally(0, state.ticks, *state.memory)
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        return step_too_fine(self.step, waiting, now)
+
+
+def _past_limit(context: Context, state: State, rates: Rates, h: Lanes) -> Lanes:
+    slopes = own_slopes(context.system, state.x, state.t, rates)
+    return is_unstable(h, relaxation(context.system.kernel, slopes, rates))

@@ -54,7 +54,7 @@ class LeapCondition:
         return _within(epsilon * xla.total(self.rates), drift, variance)
 
     def by_stability(self, epsilon: Any) -> Lanes:
-        """2√ε of the shortest relaxation time.
+        """2√ε of the shortest relaxation time, and at most half of it.
 
         Near an equilibrium with large counts the other rules allow steps at which an explicit leap
         is unstable: the mean stays right, and the variance grows until it fills the tolerance.
@@ -63,7 +63,7 @@ class LeapCondition:
         pull = jnp.abs(self.slopes * reads.change[:, None].astype(float))
         pull = jnp.where(xla.take(self.leapt, reads.reaction) > 0, pull, 0)
         fastest = xla.largest(xla.add_rows(jnp.zeros_like(self.x), reads.species, pull))
-        return 2 * jnp.sqrt(epsilon) / jnp.abs(fastest)
+        return jnp.minimum(2 * jnp.sqrt(epsilon), 0.5) / jnp.abs(fastest)
 
     def by_time(self, epsilon: Any, step: Lanes) -> Lanes:
         """Halve `step` until time alone moves no rate by more than ε of itself, or of a firing."""

@@ -70,7 +70,7 @@ def decide(
         return Course(rates, None, next_mesh_time(start, method.step, t, horizon)), None
     reach = xla.stage(method.reach, start, t, horizon)
     asking = due & method.worth_asking(system.kernel, rates, reach - t)
-    idle = Plan(jnp.zeros(rates.shape, bool), reach)
+    idle = Plan(jnp.zeros(rates.shape, bool), reach, jnp.zeros_like(asking))
     plan = xla.if_any(asking, lambda _: method.plan(system, x, t, rates, reach), idle)
     leaps = xla.stage_mask(lambda: asking & xla.some(plan.leapt))
     course = Course(rates, plan.leapt & leaps, jnp.where(leaps, plan.end, jnp.inf))

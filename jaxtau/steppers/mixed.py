@@ -13,6 +13,7 @@ from jaxtau.model.dependencies import dependencies_of
 from jaxtau.model.kernel import System
 from jaxtau.steppers.base import Context, State
 from jaxtau.steppers.hybrid import Hybrid, Plan
+from jaxtau.steppers.stability import is_unstable, own_slopes, relaxation
 from jaxtau.steppers.step_bounds import chernoff_step
 from jaxtau.steppers.switching import EXACT, exact_part, exact_steps, with_exact_part
 
@@ -38,6 +39,7 @@ class _Split(NamedTuple):
     threshold: Lanes
     step: Lanes
     work: Lanes
+    shortened: Lanes
 
 
 def _activity(system: System, x: Counts, t: Lanes, rates: Rates, span: Lanes) -> Rates:
@@ -78,18 +80,20 @@ class Mixed(Hybrid):
     def plan(self, system: System, x: Counts, t: Lanes, rates: Rates, reach: Lanes) -> Plan:
         kernel, span = system.kernel, jnp.maximum(reach - t, 0)
         activity = xla.stage(_activity, system, x, t, rates, span)
-        jump = self.costs.of_jump(kernel)
+        slopes, jump = xla.stage(own_slopes, system, x, t, rates), self.costs.of_jump(kernel)
 
         def split(threshold: Lanes) -> tuple[_Split, Lanes]:
             """A split, and the part of its work that is exact steps."""
             leapt = activity >= threshold
             fast, slow = xla.stage(lambda: (jnp.where(leapt, rates, 0), jnp.where(leapt, 0, rates)))
             step = jnp.minimum(chernoff_step(kernel, x, fast, self.exit_probability, slow), span)
+            rate = xla.stage(relaxation, kernel, slopes, fast)
+            step, shortened = self.stable_step(step, rate), is_unstable(step, rate)
             leap = self.costs.of_leap(kernel, xla.total(leapt.astype(jnp.float64)))
             exact = xla.total(slow) * jump
-            return _Split(threshold, step, leap / step + exact), exact
+            return _Split(threshold, step, leap / step + exact, shortened), exact
 
-        best = _Split(jnp.full_like(t, jnp.inf), span, xla.total(rates) * jump)
+        best = _Split(jnp.full_like(t, jnp.inf), span, xla.total(rates) * jump, span < 0)
         if self.rule == "pareto":
             found, _ = split(self._pareto(activity))
             best = xla.where(found.work < best.work, found, best)
@@ -97,7 +101,8 @@ class Mixed(Hybrid):
             worthwhile = rates * span * jump > self.costs.variate
             widest = xla.smallest(jnp.where(worthwhile, activity, jnp.inf))
             best = _cheapest(split, activity, widest, best)
-        return Plan(activity >= best.threshold, jnp.where(best.step < span, t + best.step, reach))
+        end = jnp.where(best.step < span, t + best.step, reach)
+        return Plan(activity >= best.threshold, end, best.shortened)
 
     def _pareto(self, activity: Rates) -> Lanes:
         wanted = self.share * xla.total(activity)

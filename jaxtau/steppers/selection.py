@@ -45,5 +45,6 @@ def earliest(clocks: Rates, rates: Rates) -> tuple[Lanes, Lanes]:
         lambda: jnp.where(rates < jnp.inf, jnp.where(rates > 0, clocks / rates, jnp.inf), jnp.nan)
     )
     wait = xla.stage(xla.smallest, waits)
-    row = jnp.minimum(xla.first_true(waits == wait), max(len(rates) - 1, 0))
+    # Where nothing is staged, XLA may compute the waits twice and round them differently.
+    row = jnp.minimum(xla.first_true(waits <= wait * (1 + 2.0**-46)), max(len(rates) - 1, 0))
     return wait, xla.stage(lambda: row.astype(jnp.int64))

@@ -31,6 +31,7 @@ class Switch(NamedTuple):
     Attributes:
         until: the number of exact jumps at which the path next considers a leap.
         longest: a cap on the next leap, after one that was rejected.
+        unstable: the leaps that were shortened, since the mesh was past the stability limit.
     """
 
     exact: Pending
@@ -38,6 +39,7 @@ class Switch(NamedTuple):
     leaps: Lanes
     exits: Lanes
     longest: Lanes
+    unstable: Lanes
 
 
 def exact_part(state: State) -> State:
@@ -124,7 +126,7 @@ class Switching(Stepper):
 
     def blank(self, kernel: Kernel, lanes: int) -> Switch:
         zero = jnp.zeros(lanes, jnp.int64)
-        return Switch(EXACT.blank(kernel, lanes), zero, zero, zero, jnp.full(lanes, jnp.inf))
+        return Switch(EXACT.blank(kernel, lanes), zero, zero, zero, jnp.full(lanes, jnp.inf), zero)
 
     def init(self, context: Context, state: State) -> State:
         memory = state.memory._replace(
@@ -171,4 +173,7 @@ class Switching(Stepper):
 
     def tally(self, kernel: Kernel, state: State) -> Tally:
         jumps = EXACT.tally(kernel, exact_part(state)).exact_steps
-        return Tally(jumps, state.memory.leaps, state.memory.exits)
+        return Tally(jumps, state.memory.leaps, state.memory.exits, state.memory.unstable)
+
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        return EXACT.outruns_clock(context, state, waiting & (state.memory.until > 0), now)

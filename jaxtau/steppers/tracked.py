@@ -120,6 +120,9 @@ class Tracked(Stepper):
     def measure(self, context: Context, state: State, now: Lanes) -> Array:
         return jnp.concatenate([state.memory.jumps, self._integrated(context, state, now)])
 
+    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+        return self.inner.outruns_clock(context, _inside(state), waiting, now)
+
     def tally(self, kernel: Kernel, state: State) -> Tally:
         return self.inner.tally(kernel, _inside(state))
 

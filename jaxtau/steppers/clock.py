@@ -1,0 +1,47 @@
+"""Whether the floats near a time are too far apart for what a path is doing there.
+
+A jump within half a spacing after an output time is rounded onto it, and so is reported too soon.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxtau import xla
+from jaxtau.arrays import Lanes
+from jaxtau.steppers.base import Context, State
+
+_FEW_JUMPS = 0.05  # In one spacing. So many are allowed on any path.
+_SHARE_OF_NOISE = 2e-3  # And so many more, for each standard deviation of the path's jumps.
+_SPACINGS = 1e3  # The fewest in the time since the start, unless hardly anything can happen.
+_HARDLY_ANY = 1e-6
+_SPACINGS_IN_A_STEP = 4
+
+
+def _spacing(t: Lanes) -> Lanes:
+    return jnp.abs(t) * 2.0**-52
+
+
+def step_too_fine(step: Any, waiting: Lanes, now: Lanes) -> Lanes:
+    """Whether a mesh's step is lost in rounding."""
+    return waiting & (step < _SPACINGS_IN_A_STEP * _spacing(now))
+
+
+def jumps_too_dense(context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+    """Whether exact jumps near `now` are misplaced often enough to bias a path that waits there."""
+    spacing, elapsed = _spacing(now), now - context.start
+    brief = elapsed < _SPACINGS * spacing
+    # The pending wait shows a high rate, which spares other lanes the propensities.
+    suspect = waiting & (brief | (state.due - now < _SPACINGS * spacing))
+
+    def judge(suspect: Lanes) -> Lanes:
+        taken = state.ticks.astype(jnp.float64)
+        present = xla.total(context.system.propensities(state.x, now)) * spacing
+        # A burst can be over within one spacing. A few ticks are no jumps, or fall there by chance.
+        past = jnp.where(brief, (taken - 8) * spacing / (elapsed + spacing), 0)
+        allowed = jnp.where(
+            brief & (elapsed > 0), _HARDLY_ANY, _FEW_JUMPS + _SHARE_OF_NOISE * jnp.sqrt(taken)
+        )
+        return suspect & (jnp.maximum(present, past) > allowed) & (present < jnp.inf)
+
+    return xla.if_any(suspect, judge, suspect)
