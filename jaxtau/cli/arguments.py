@@ -10,7 +10,7 @@ from jaxtau.cli.check import Check
 from jaxtau.cli.jobs import Job, read_job
 from jaxtau.cli.process import Launch
 from jaxtau.errors import InputError
-from jaxtau.formats.models import example_names
+from jaxtau.formats.models import REVERSIBLE, example_names
 from jaxtau.inference.fit import LIKELIHOODS
 from jaxtau.inference.noise import NOISES
 from jaxtau.names import find_named
@@ -62,6 +62,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("-p", "--parameter", dest="parameters", help="set a parameter; may be repeated", **pairs)
     add("-i", "--initial", help="set an initial count; may be repeated", **pairs)
     add("--molecules-per-unit", type=float, metavar="N", help="rescale an SBML file's amounts")
+    add("--reversible", choices=REVERSIBLE, help="net: fire a law that cannot be split by its sign")
     add("--start", type=float, metavar="T", help="when paths begin (default 0)")
     add("--seed", type=int, help="default: drawn, and printed")
     add("--threads", type=int, metavar="N", help="default: every core")
@@ -198,7 +199,8 @@ def parse(arguments: Sequence[str] | None) -> tuple[Job | Check, Launch | None]:
     def taken(*keys: str) -> dict[str, Any]:
         return {key: given.pop(key) for key in keys if key in given}
 
-    own = taken("output", "plot", "checkpoint", "overwrite", "json", "molecules_per_unit")
+    own = taken("output", "plot", "checkpoint", "overwrite", "json")
+    own |= taken("molecules_per_unit", "reversible")
     verb = given.pop("verb")
     if verb == "check":
         return Check(**given), None

@@ -30,6 +30,7 @@ _JOB_KEYS = (
     "model",
     "verb",
     "molecules_per_unit",
+    "reversible",
     "output",
     "plot",
     "checkpoint",
@@ -54,6 +55,7 @@ class Job:
     stream: bool = False
     overwrite: bool = False
     json: bool = False
+    reversible: str = "split"
 
     def network(self) -> Network:
         """The model."""
@@ -62,7 +64,7 @@ class Job:
     def _model(self, name: str, molecules_per_unit: float | None = None) -> Network:
         path = self.folder / as_path(name)
         if path.is_file() or path.suffix or Path(name).name != name:
-            return load(path, molecules_per_unit=molecules_per_unit)
+            return load(path, molecules_per_unit=molecules_per_unit, reversible=self.reversible)
         if molecules_per_unit is not None:
             raise InputError("molecules_per_unit is for SBML and Antimony files, not for examples.")
         try:

@@ -29,6 +29,10 @@ SOLVED, UNSOLVED, NEGATIVE, EVENT_FAILED = range(4)
 class Equations(Protocol):
     """ODEs for a tuple of arrays, the first of which is the vector of mean counts."""
 
+    @property
+    def signed(self) -> bool:
+        """Whether a negative law is allowed."""
+
     def begin(self, x: Array) -> tuple[Array, ...]:
         """The solution at the start."""
 
@@ -111,7 +115,7 @@ def _segment(problem: _Problem, inputs: _Inputs, carry: _Carry, end: Array) -> _
     y, solved = _unit_interval(field, carry.y, problem, inputs)
     rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
     negative = jnp.any(rates < -1e-6 * (1 + jnp.abs(rates).sum()))
-    status = jnp.where(solved, NEGATIVE * negative, UNSOLVED)
+    status = jnp.where(solved, NEGATIVE * (negative & (not problem.equations.signed)), UNSOLVED)
     return carry._replace(t=end, y=y, status=status.astype(jnp.int32))
 
 
@@ -224,7 +228,7 @@ def integrate(
 def _failure(status: int, time: float) -> SimulationError:
     causes = {
         UNSOLVED: "the solver could not go on. The solution may blow up, a law may be NaN, or "
-        "one that stays positive as its reactant runs out may chatter. Shorten the run",
+        "one that switches at some amount may chatter there. Shorten the run",
         NEGATIVE: "a propensity was negative. Wrap its law in max(..., 0)",
         EVENT_FAILED: "an event set a negative count, or could not be carried out. Check it",
     }

@@ -1,38 +1,122 @@
 """The reaction-rate equations."""
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxtau import xla
+from jaxtau.arrays import is_traced, number_between
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Solution
 from jaxtau.deterministic.timeline import require_timed_events
-from jaxtau.model.kernel import System
+from jaxtau.errors import warn
+from jaxtau.model import expression as ex
+from jaxtau.model.expression import Node
+from jaxtau.model.formulas import Formulas
+from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.reaction import Flux
 from jaxtau.settings import lenient
 
+_LAYER = 10  # In units of `atol`: the amount below which a reaction is slowed, so as to stop at 0.
+_NOTICED = 1000  # In the same units: the withheld firings that call for a warning.
 
-def drift(system: System, t: Array, x: Array) -> Array:
-    """F(x) = Σ_j ν_j a_j(x). A solver's small overshoots below zero count as zero."""
-    rates = system.raw_propensities(jnp.where(x < 0, 0, x)[:, None], t[None])
-    return system.kernel.leap(jnp.zeros((len(x), 1)), rates)[:, 0]
+
+def _vanishes(law: Node, name: str) -> bool:
+    """Whether a law is plainly zero when a species is."""
+    if law.op in ("*", "min"):
+        return any(_vanishes(arg, name) for arg in law.args)
+    if law.op in ("/", "^", "neg", "sqrt"):
+        return _vanishes(law.args[0], name)
+    if law.op in ("+", "max"):
+        return all(_vanishes(arg, name) for arg in law.args)
+    return law in (ex.name(name), ex.ZERO)
+
+
+@functools.lru_cache(maxsize=64)
+def _tables(kernel: Kernel, signed: bool) -> tuple[Formulas, Formulas, Formulas | None]:
+    """The laws, with no guard for whole counts; their scarcest reactants; and their limits.
+
+    A law's limit is the least amount among those that it would take below zero, if there are any.
+    """
+
+    def least(names: list[str]) -> Node:
+        return Node("min", *map(ex.name, names)) if names else ex.number(np.inf)
+
+    laws, reactants, limits = [], [], []
+    for j in kernel.order:
+        law, change = kernel.structure.laws[j], kernel.structure.changes[j]
+        laws.append(node := law.polynomial if signed else law.product)
+        reactants.append(least([name for name, _ in law.needs]))
+        forward, backward = (
+            least([name for name, n in change if sign * n < 0 and not _vanishes(node, name)])
+            for sign in (1, -1)
+        )
+        may_turn = signed and not (law.constant and all(n == 1 for _, n in law.orders))
+        turning = Node("piecewise", backward, Node("<", node, ex.ZERO), forward)
+        limits.append(turning if may_turn and backward.args else forward)
+    limited = Formulas(limits, kernel.places) if any(node.args for node in limits) else None
+    return Formulas(laws, kernel.places), Formulas(reactants, kernel.places), limited
 
 
 @dataclasses.dataclass(frozen=True)
 class MeanField:
-    """dx/dt = F(x)."""
+    """dx/dt = Σ_j ν_j a_j(x), where a reaction takes no more than there is.
+
+    A law that stays positive as its reactant runs out is scaled down across a thin `layer` of
+    amounts. It then passes on just what is supplied, where a sharp switch would chatter.
+
+    Attributes:
+        signed: whether a law may be negative, and so run backward.
+        watched: whether a second array adds up the firings that were withheld.
+    """
+
+    signed: bool = False
+    layer: float = _LAYER * 1e-8
+    watched: bool = False
 
     def begin(self, x: Array) -> tuple[Array, ...]:
-        return (x,)
+        return (x, jnp.zeros(1))[: 1 + self.watched]
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
-        return (drift(system, t, y[0]),)
+        (laws, reactants, limits), x = _tables(system.kernel, self.signed), y[0][:, None]
+        # A solver's small overshoots below zero count as zero, where a law may be 0 / 0.
+        rates = wanted = system.evaluate(laws, jnp.where(x < 0, 0, x), t[None])
+        if any(node.args for node in reactants.nodes):
+            empty = system.evaluate(reactants, x, t[None]) <= 0
+            rates = wanted = jnp.where(empty & ~jnp.isfinite(rates), 0, rates)
+        if limits:
+            least = system.evaluate(limits, x, t[None])
+            rates = wanted * (jnp.where(least < self.layer, least, self.layer) / self.layer)
+        drift = system.kernel.leap(jnp.zeros_like(x), rates)[:, 0]
+        return (drift, xla.total(jnp.abs(wanted - rates)))[: len(y)]
 
     def carry_over(self, jacobian: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
-        return ()
+        return y[1:]
+
+
+def is_signed(network: Network) -> bool:
+    """Whether a network's laws are those of a differential equation."""
+    return any(isinstance(reaction, Flux) for reaction in network.reactions)
+
+
+@functools.lru_cache(maxsize=16)
+def _unrounded(network: Network) -> Network:
+    """The network with the amounts that its file gave, where they were rounded to counts."""
+    rules = tuple(
+        rule._replace(assignments=tuple((n, ex.unrounded(value)) for n, value in rule.assignments))
+        for rule in network.structure.events
+    )
+    real = copy.copy(network)
+    real.structure = dataclasses.replace(network.structure, events=rules)
+    real.derived = {name: ex.unrounded(node) for name, node in network.derived.items()}
+    return real
 
 
 @lenient()
@@ -49,6 +133,9 @@ def mean_field(
 ) -> Solution:
     """Solve dx/dt = Σ_j ν_j a_j(x), the limit of large counts, with the network's own propensities.
 
+    For an SBML file that is the file's own equation. An amount that a law would take below zero
+    stops there, with a warning.
+
     It honours rates that depend on time and events triggered by time. It works under `jit`, `vmap`,
     `grad` and `jacfwd`, where a failure gives NaN.
 
@@ -60,5 +147,16 @@ def mean_field(
             default the explicit one is tried first; under a JAX transformation, the implicit one.
     """
     require_timed_events(require_network(network), "mean_field")
-    solved = integrate(network, MeanField(), times, parameters, initial, start, rtol, atol, stiff)
-    return Solution.of(network, solved, *solved.ys)
+    signed, atol = is_signed(network), number_between(atol, "atol")
+    real = _unrounded(network)
+    equations = MeanField(signed, _LAYER * atol, _tables(real.kernel, signed)[2] is not None)
+    solved = integrate(real, equations, times, parameters, initial, start, rtol, atol, stiff)
+    x, *withheld = solved.ys
+    if withheld and not is_traced(x) and (stopped := withheld[0][:, 0] > _NOTICED * atol).any():
+        lowest = x[stopped].min(0)
+        empty = [n for n, v in zip(network.species, lowest, strict=True) if v < equations.layer]
+        warn(
+            f"A law would have taken {', '.join(empty) or 'an amount':.200} below zero by t = "
+            f"{solved.times[stopped][0]:g}. The amount was stopped at zero, as a count would be."
+        )
+    return Solution.of(network, solved, x)

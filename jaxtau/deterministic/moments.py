@@ -35,6 +35,8 @@ class SecondOrder:
     dm/dt = Σ_j ν_j ā_j and dC/dt = A C + C Aᵀ + Σ_j ν_j ν_jᵀ ā_j.
     """
 
+    signed = False
+
     def begin(self, x: Array) -> tuple[Array, ...]:
         return x, jnp.zeros((len(x), len(x)))
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtau.arrays import as_caller_dtype, is_traced
 from jaxtau.deterministic.integrator import Solved
 from jaxtau.errors import unknown_name
+from jaxtau.model import expression as ex
 from jaxtau.model.network import Network
 from jaxtau.model.values import evaluator
 from jaxtau.results import ByName, Result
@@ -44,14 +45,15 @@ class _Curves(Result):
 
     def _at(self, name: str, states: Any) -> Any:
         """A name's value at (times, species) states, in 64 bits."""
-        if name not in self.names:
+        if name not in self.names and name not in self.network.structure.parameters:
             raise unknown_name("species or observable", name, self.names)
         with wide():
             named = self._values | self._series | dict(zip(self.species, states.T, strict=True))
-            if name in named:
+            if name in self.species or name in self._series:
                 return named[name]
             evaluate = evaluator(named, self.times)
-            return evaluate(self.network.scope.observables[name]) + evaluate.xp.zeros(len(states))
+            node = self.network.scope.resolve(ex.name(name), "the solution")
+            return evaluate(node) + evaluate.xp.zeros(len(states))
 
     def __repr__(self) -> str:
         names = ", ".join(self.names)

@@ -45,7 +45,7 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
     if status is Status.NEGATIVE_PROPENSITY:
         return (
             f"the propensity of {reaction} was negative. Wrap its law in max(..., 0), or split a "
-            "reversible law into two reactions."
+            'reversible law into two reactions. Load a reversible SBML law with reversible="net".'
         )
     if status is Status.NAN_PROPENSITY:
         return (

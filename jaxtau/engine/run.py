@@ -88,11 +88,11 @@ class Run(Result):
             return self.states[..., self.species.index(name)]
         if name in self._series:
             return self._series[name]
-        if name not in self.names:
+        if name not in self.names and name not in self.network.structure.parameters:
             if name in self.network.scope.states:
                 raise InputError(f"{name!r} was not kept. Name it in keep= when you simulate.")
             raise unknown_name("species or observable", name, self.names)
-        node = self.network.scope.observables[name]
+        node = self.network.scope.resolve(ex.name(name), "the run")
         series = {n: self[n] for n in ex.names_in(node) if n in self.species or n in self._series}
         values, missing = Values(self._values, self.network.array_names), self._missing
         result = read_outputs(node, series, values, slice(None), self.times, missing)

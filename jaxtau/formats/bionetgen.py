@@ -15,15 +15,27 @@ from jaxtau.formats.files import naming
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.network import Network
-from jaxtau.model.parser import parse_expression
+from jaxtau.model.parser import Macros, parse_expression
 from jaxtau.model.printer import equation_text
 from jaxtau.model.reaction import Reaction
 from jaxtau.model.values import evaluate_definitions
 
 _READ = ("parameters", "species", "groups", "functions", "reactions")
 # These describe the rules that the network came from, and add nothing to it.
-_SKIPPED = ("molecule types", "observables", "reaction rules", "compartments", "reactions_text")
+_SKIPPED: tuple[str, ...] = (
+    "molecule types",
+    "observables",
+    "reaction rules",
+    "compartments",
+    "reactions_text",
+)
+_SKIPPED += ("energy patterns", "population types", "population maps")
 _CONSTANTS = {"_pi": ex.number(math.pi), "_e": ex.number(math.e)}
+_FUNCTIONS: Macros = {
+    "rint": (1, 1, lambda x: Node("floor", ex.add(x, ex.number(0.5)))),
+    "sum": (1, math.inf, ex.add),
+    "avg": (1, math.inf, lambda *terms: ex.divide(ex.add(*terms), ex.number(len(terms)))),
+}
 
 Line = tuple[int, str]
 
@@ -57,7 +69,7 @@ def _blocks(text: str) -> dict[str, list[Line]]:
 
 def _expression(text: str) -> Node:
     """BioNetGen calls its functions, and time, with empty brackets."""
-    return ex.substitute(parse_expression(re.sub(r"\(\s*\)", "", text)), _CONSTANTS)
+    return ex.substitute(parse_expression(re.sub(r"\(\s*\)", "", text), _FUNCTIONS), _CONSTANTS)
 
 
 def _fields(line: str, layout: str, optional: int = 0) -> list[str]:

@@ -42,6 +42,14 @@ def _children(ast: Any) -> list[Any]:
     return [ast.getChild(i) for i in range(ast.getNumChildren())]
 
 
+def _value(number: Any) -> float:
+    """libSBML's own value of an e-notation is a product, which is rounded twice."""
+    if number.getType() != libsbml.AST_REAL_E or not math.isfinite(number.getMantissa()):
+        return number.getValue()
+    digits, _, power = repr(number.getMantissa()).partition("e")
+    return float(f"{digits}e{int(power or 0) + number.getExponent()}")
+
+
 def _root(degree: Node, value: Node) -> Node:
     if degree == ex.number(2):
         return Node("sqrt", value)
@@ -109,9 +117,7 @@ class MathReader:
             raise ex.too_deep()
         kind = ast.getType()
         if ast.isNumber():
-            exact = kind == libsbml.AST_REAL_E  # Its product is rounded twice otherwise.
-            text = f"{ast.getMantissa():.20f}e{ast.getExponent()}" if exact else ast.getValue()
-            return ex.number(float(text))
+            return ex.number(_value(ast))
         if kind in _CONSTANTS:
             return _CONSTANTS[kind]
         if kind == libsbml.AST_NAME:

@@ -12,6 +12,7 @@ from jaxtau.formats.files import as_path, naming, read_text, writing
 from jaxtau.formats.toml_model import from_toml, to_toml, uses_functions
 from jaxtau.model.network import Network
 
+REVERSIBLE = ("split", "net")
 _SUFFIXES = {".toml": "toml", ".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".net": "net"}
 
 
@@ -27,7 +28,9 @@ def _format(path: Path, text: str) -> str:
     raise InputError(f"Cannot tell the model's format. End its name in {', '.join(_SUFFIXES)}.")
 
 
-def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) -> Network:
+def load(
+    path: str | PathLike[str], *, molecules_per_unit: float | None = None, reversible: str = "split"
+) -> Network:
     """Read a model: `.toml`, SBML (`.xml`, `.sbml`), Antimony (`.ant`) or BioNetGen (`.net`).
 
     Args:
@@ -35,6 +38,9 @@ def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) 
         molecules_per_unit: for SBML and Antimony, the molecules in one of the file's units of
             amount. Amounts and rate laws are rescaled together, and initial counts are rounded.
             Left out, amounts are counts.
+        reversible: for SBML and Antimony, what to do with a reversible law that is not a forward
+            rate less a backward one. "split" refuses it. "net" fires it forward or backward by its
+            sign, with a warning that the noise of the two flows is lost.
 
     Raises:
         InputError: the file is invalid, or needs something that is not simulated.
@@ -42,6 +48,8 @@ def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) 
     path = as_path(path)
     if molecules_per_unit is not None:
         molecules_per_unit = number_between(molecules_per_unit, "molecules_per_unit")
+    if reversible not in REVERSIBLE:
+        raise unknown_name("choice", reversible, REVERSIBLE, "reversible=")
     with naming(path):
         text = read_text(path)
         kind = _format(path, text)
@@ -55,7 +63,7 @@ def load(path: str | PathLike[str], *, molecules_per_unit: float | None = None) 
             from jaxtau.formats.antimony_model import antimony_to_sbml
 
             text = antimony_to_sbml(text, path)
-        return from_sbml(text, path, molecules_per_unit)
+        return from_sbml(text, path, molecules_per_unit, reversible == "net")
 
 
 def save_network(network: Network, path: str | PathLike[str], overwrite: bool) -> None:

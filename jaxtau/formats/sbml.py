@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import libsbml
+import numpy as np
 
 from jaxtau.arrays import MAX_COUNT, is_count
 from jaxtau.errors import InputError, warn
 from jaxtau.formats.files import naming
 from jaxtau.formats.sbml_document import read_document
+from jaxtau.formats.sbml_events import read_events
 from jaxtau.formats.sbml_reactions import ReactionReader, is_fixed
 from jaxtau.formats.sbml_symbols import Symbols
 from jaxtau.model import expression as ex
@@ -16,6 +18,7 @@ from jaxtau.model.expression import Node
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 
+_MUCH = 0.1  # The share of an amount past which rounding it is worth a warning.
 _RESCALE = (
     "Pass molecules_per_unit= (--molecules-per-unit), the number of molecules in one unit of "
     "amount, to rescale amounts and rate laws together."
@@ -34,38 +37,6 @@ def _refuse_rules(model: Any) -> None:
                 f"The algebraicRule 0 = {rule.getFormula()} is not simulated. Solve it for one "
                 "variable, as an assignment rule."
             )
-
-
-def _event(symbols: Symbols, event: Any) -> Event | None:
-    trigger = symbols.formula(event.getTrigger())
-    if trigger is None:
-        return None
-    assignments = {}
-    for assignment in event.getListOfEventAssignments():
-        target = assignment.getVariable()
-        if target in symbols.rules or target in assignments:
-            raise InputError(f"{target!r} is also set by a rule, or set twice. Remove one of them.")
-        if value := symbols.formula(assignment):
-            value = symbols.as_stored(target, value)
-            rounds = symbols.rounds and target in symbols.species
-            assignments[target] = ex.rounded(value) if rounds else value
-    for target in assignments.keys() & symbols.species.keys():
-        resized = symbols.size_of(target).value in assignments
-        if resized and not symbols.species[target].getHasOnlySubstanceUnits():
-            raise InputError(
-                f"It sets the concentration of {target!r} and the size of its compartment at once, "
-                "which leaves the amount ambiguous. Give the species hasOnlySubstanceUnits."
-            )
-    return Event(
-        trigger,
-        assignments,
-        delay=symbols.formula(event.getDelay()),
-        priority=symbols.formula(event.getPriority()),
-        initial_value=event.getTrigger().getInitialValue(),
-        persistent=event.getTrigger().getPersistent(),
-        use_values_from_trigger_time=event.getUseValuesFromTriggerTime(),
-        name=event.getId() or None,
-    )
 
 
 def _fill_gaps(symbols: Symbols, events: list[Event], path: Path) -> None:
@@ -109,7 +80,7 @@ def _is_molar(model: Any, species: Any) -> bool:
 def _initial_counts(symbols: Symbols, assigned: set[str], path: Path) -> dict[str, Node]:
     """The species to count. One that never changes and is no count stays behind as a parameter."""
     names = [name for name in symbols.species if name not in symbols.rules]
-    counts, lost = {}, []
+    counts = {}
     for name, amount in zip(names, symbols.at_start(map(ex.name, names)), strict=True):
         usable = 0 <= amount <= MAX_COUNT and is_count(amount)
         if not usable and is_fixed(symbols.species[name]) and name not in assigned:
@@ -122,9 +93,6 @@ def _initial_counts(symbols: Symbols, assigned: set[str], path: Path) -> dict[st
         counts[name] = (
             ex.rounded(symbols.initial[name]) if symbols.rounds else symbols.initial[name]
         )
-        lost += [name] * (0 < amount < 0.5 and not usable)
-    if lost:
-        warn(f"In {path}, {', '.join(lost):.200} round(s) to 0. Try a larger molecules_per_unit.")
     if not symbols.rounds and any(_is_molar(symbols.model, symbols.species[n]) for n in counts):
         warn(
             f"{path} declares its amounts in moles, but they are whole numbers and are read as "
@@ -133,24 +101,47 @@ def _initial_counts(symbols: Symbols, assigned: set[str], path: Path) -> dict[st
     return counts
 
 
-def from_sbml(text: str, path: Path, molecules_per_unit: float | None) -> Network:
-    """The network in an SBML document."""
+def _warn_of_rounding(
+    symbols: Symbols, counts: dict[str, Node], events: list[Event], path: Path
+) -> None:
+    """Name the amounts that rounding changes much. An assignment is judged as at the start."""
+    amounts = list(counts.items()) + [
+        (f"{name} in the {event.label}", value)
+        for event in events
+        for name, value in event.assignments.items()
+        if name in counts and isinstance(value, Node)
+    ]
+    values, notes = symbols.at_start(ex.unrounded(node) for _, node in amounts), []
+    for (what, _), value in zip(amounts, values, strict=True):
+        count = np.floor(value + 0.5)
+        if value > 0 and abs(count - value) > _MUCH * value:
+            notes.append(f"{what} was rounded to {count:g} from {value:.3g}")
+    if notes:
+        warn(f"In {path}, {'; '.join(notes):.400}. Try a larger molecules_per_unit.")
+
+
+def from_sbml(text: str, path: Path, molecules_per_unit: float | None, net: bool) -> Network:
+    """The network in an SBML document. With `net`, a law that cannot be split fires by its sign."""
     document = read_document(text, path)
     model = document.getModel()
     _refuse_rules(model)
     symbols = Symbols(model, molecules_per_unit)
-    events: list[Event] = []
-    for i, element in enumerate(model.getListOfEvents()):
-        with naming(f"In event {element.getId() or i + 1!r}"):
-            events += filter(None, [_event(symbols, element)])
+    events = read_events(symbols)
     _fill_gaps(symbols, events, path)
     assigned = {name for event in events for name in event.assignments}
-    reader = ReactionReader(symbols, assigned)
+    reader = ReactionReader(symbols, assigned, net)
     reactions: list[Reaction] = []
     for element in model.getListOfReactions():
         with naming(f"In reaction {element.getId()!r}"):
             reactions += reader.channels(element)
     species = _initial_counts(symbols, assigned, path)
+    if symbols.rounds:
+        _warn_of_rounding(symbols, species, events, path)
+    if reader.unsplit:
+        warn(
+            f"In {path}, the law of {', '.join(reader.unsplit):.200} fires forward or backward by "
+            "its sign. The mean field is the file's, but the noise of the opposing flows is lost."
+        )
     if model.getNumConstraints():
         warn(f"{path} has constraint elements, which are not checked. stop= can watch for one.")
     # What sets a stoichiometry becomes an observable, which can be read but not overridden.
@@ -158,4 +149,5 @@ def from_sbml(text: str, path: Path, molecules_per_unit: float | None) -> Networ
     frozen = {name: others.pop(name) for name in list(others) if name in reader.frozen}
     frozen = dict(zip(frozen, symbols.at_start(frozen.values()), strict=True))  # type: ignore[arg-type]
     name = model.getName() or model.getId()
+    species = species or {symbols.claim("nothing"): ex.ZERO}  # A network needs one count.
     return Network(species, others, reactions, symbols.rules | frozen, events, name)

@@ -10,6 +10,7 @@ import libsbml
 
 from jaxtau.errors import InputError
 from jaxtau.formats.files import naming, read_text
+from jaxtau.formats.sbml_diagrams import NAMESPACE, without_diagrams
 
 # libSBML recurses over elements and over the terms of a sum, and would overflow the stack.
 MAX_XML_DEPTH = 1_000
@@ -90,7 +91,8 @@ def _check_root(tag: str, attributes: dict[str, str]) -> None:
     if tag != "sbml":
         raise InputError(f"This is XML but not SBML: its root is <{tag}>. Export it as SBML.")
     for key, value in attributes.items():
-        if key.endswith(" required") and value in ("true", "1") and "/comp/" not in key:
+        known = "/comp/" in key or NAMESPACE.match(key)
+        if key.endswith(" required") and value in ("true", "1") and not known:
             package = key.split()[0].rstrip("/").split("/")[-2:][0]
             raise InputError(f"The SBML package {package!r} is required, and is not simulated.")
 
@@ -137,7 +139,7 @@ def read_document(text: str, path: Path) -> Any:
     # The text is decoded already, whatever encoding it declares.
     text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A\s*(<\?xml\s[^>]*>)?", "", text)
     _scan(text, path)
-    document = libsbml.readSBMLFromString(text)
+    document = libsbml.readSBMLFromString(without_diagrams(text))
     document.setLocationURI(f"file:{path.absolute()}")
     if problems := _problems(document):
         raise InputError(f"This is not valid SBML: {problems[0]}")

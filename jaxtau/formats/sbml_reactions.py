@@ -6,13 +6,13 @@ from typing import Any
 
 from jaxtau.arrays import is_count
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.formats.reversible import cannot_split, split_law
+from jaxtau.formats.reversible import directions
 from jaxtau.formats.sbml_symbols import Symbols, references, stated_stoichiometry
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.parser import Side
 from jaxtau.model.printer import equation_text
-from jaxtau.model.reaction import Reaction
+from jaxtau.model.reaction import Flux, Reaction
 from jaxtau.model.scope import in_dependency_order
 
 
@@ -26,10 +26,12 @@ class ReactionReader:
 
     Attributes:
         frozen: the quantities that set a stoichiometry. A run cannot change them.
+        unsplit: the reactions that fire by the sign of their laws, which `net` allows.
     """
 
-    def __init__(self, symbols: Symbols, assigned: Container[str]) -> None:
-        self.symbols, self.assigned = symbols, assigned
+    def __init__(self, symbols: Symbols, assigned: Container[str], net: bool) -> None:
+        self.symbols, self.assigned, self.net = symbols, assigned, net
+        self.unsplit: list[str] = []
         self.frozen: set[str] = set()
         self.rules: dict[str, Node] = {}
         for name in in_dependency_order(symbols.rules):
@@ -92,14 +94,16 @@ class ReactionReader:
         left, right = self._sides(reaction)
         law, backward = symbols.laws[name], None
         if reaction.getReversible() and dict(left) != dict(right):
-            forward, backward = split_law(ex.substitute(law, self.rules), symbols.species)
-            law = forward if backward else law
+            whole = ex.substitute(law, self.rules)
+            parts = directions(whole, left, right, symbols.species, self._at_start, self.net)
+            self.unsplit += [name] * parts.by_sign
+            law, backward = parts.forward if parts.backward else law, parts.backward
         if law != ex.ZERO or not backward:
             rate = ex.multiply(symbols.scale, law)
-            yield Reaction(equation_text(left, right), propensity=rate, name=name)
+            yield Flux(equation_text(left, right), propensity=rate, name=name)
         if backward:
-            made = [species for species, count in right if count > dict(left).get(species, 0)]
-            if made and not set(made) & set(ex.names_in(backward)):
-                raise cannot_split("the negative part of its law reads none of its products")
             rate = ex.multiply(symbols.scale, backward)
-            yield Reaction(equation_text(right, left), propensity=rate, name=f"{name}_reverse")
+            yield Flux(equation_text(right, left), propensity=rate, name=f"{name}_reverse")
+
+    def _at_start(self, names: list[str]) -> list[float]:
+        return self.symbols.at_start(map(ex.name, names))

@@ -60,7 +60,7 @@ class Symbols:
         self.initial = {k: node for k, node in self.initial.items() if k not in self.rules}
 
     def size_of(self, species: str) -> Node:
-        """The size of a species' compartment; 1 if it has no dimensions."""
+        """The size of a species' compartment; 1 if it has neither dimensions nor a size."""
         name = self.species[species].getCompartment()
         if not name and len(self.compartments) <= 1:
             name = next(iter(self.compartments), "")
@@ -68,8 +68,11 @@ class Symbols:
                 return ex.ONE
         if name not in self.compartments:
             raise unknown_name("compartment", name, self.compartments, f"species {species!r}")
-        flat = self.compartments[name].getSpatialDimensionsAsDouble() == 0
-        return ex.ONE if flat else ex.name(name)
+        compartment, model = self.compartments[name], self.model
+        setters = model.getInitialAssignment(name), model.getRule(name)
+        computed = any(setter is not None for setter in setters)
+        sized = model.getLevel() == 3 and (compartment.isSetSize() or computed)
+        return ex.name(name) if sized or compartment.getSpatialDimensionsAsDouble() else ex.ONE
 
     def _counts_per_value(self, species: str) -> Node:
         """A species in a formula is a concentration, unless it has only substance units."""
@@ -101,6 +104,12 @@ class Symbols:
         self.read.add(target)
         return ex.multiply(value, self._counts_per_value(target))
 
+    def claim(self, stem: str, element: Any = None) -> str:
+        """A new identifier: `stem`, with underscores added while the model has that one."""
+        name = next(n for n in (stem + "_" * k for k in itertools.count()) if n not in self.known)
+        self.known[name] = element
+        return name
+
     def _read_laws(self, reactions: Iterable[Any]) -> dict[str, Node]:
         laws = {}
         for reaction in reactions:
@@ -110,10 +119,8 @@ class Symbols:
                     raise InputError("The kineticLaw is missing. Give the reaction a rate law.")
                 local = {}
                 for parameter in map(law.getParameter, range(law.getNumParameters())):
-                    stem = f"{reaction.getId()}_{parameter.getId()}"
-                    names = (stem + "_" * n for n in itertools.count())
-                    name = next(n for n in names if n not in self.known)
-                    self.known[name], local[parameter.getId()] = parameter, ex.name(name)
+                    name = self.claim(f"{reaction.getId()}_{parameter.getId()}", parameter)
+                    local[parameter.getId()] = ex.name(name)
                     if parameter.isSetValue():
                         self.initial[name] = ex.number(parameter.getValue())
                 laws[reaction.getId()] = self._checked(law.getMath(), local)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtau import xla
 from jaxtau.deterministic.integrator import advance
-from jaxtau.deterministic.mean_field import MeanField
+from jaxtau.deterministic.mean_field import MeanField, is_signed
 from jaxtau.deterministic.moments import SecondOrder
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError, SimulationError
@@ -64,7 +64,7 @@ def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array
     network, data, values = study.network, study.data, study.values(point)
     structure, later = network.structure, continuing(network)
     x0, p0 = (jnp.asarray(values.table(n)[0]) for n in (structure.species, structure.parameters))
-    equations: Any = MeanField() if order == 1 else _Resumed()
+    equations: Any = MeanField(is_signed(network)) if order == 1 else _Resumed()
     arrays, opens, given = (
         values.array_parameters(),
         data.opens_path,

@@ -104,8 +104,13 @@ def divide(top: Node, bottom: Node) -> Node:
 
 
 def rounded(node: Node) -> Node:
-    """The nearest whole number."""
-    return Node("floor", add(node, number(0.5)))
+    """The nearest whole number, for an amount that must be a count. `unrounded` undoes it."""
+    return Node("floor", Node("+", node, number(0.5)), value="count")
+
+
+def unrounded(node: Node) -> Node:
+    """The amount that `rounded` made a count of, or else the expression itself."""
+    return node.args[0].args[0] if (node.op, node.value) == ("floor", "count") else node
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -1,7 +1,8 @@
 """Model text: expressions and reaction equations."""
 
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxtau.errors import InputError, unknown_name
@@ -24,7 +25,14 @@ _SPELLINGS = {
 }
 KEYWORDS = ("and", "or", "not")
 _ALIASES = {"ln": "log", "ceiling": "ceil"} | {f"arc{f}": f"a{f}" for f in ("sin", "cos", "tan")}
-_REWRITTEN = {"pow": (2, 2), "mod": (2, 2), "if": (3, 3), "where": (3, 3)}
+
+# Functions that are written in terms of others: the fewest and most arguments, and the tree.
+Macros = dict[str, tuple[int, float, Callable[..., Node]]]
+_MACROS: Macros = {
+    "pow": (2, 2, functools.partial(Node, "^")),
+    "mod": (2, 2, functools.partial(Node, "%")),
+    **dict.fromkeys(("if", "where"), (3, 3, lambda test, a, b: Node("piecewise", a, test, b))),
+}
 
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "neg": 7, "^": 8}
 PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
@@ -46,8 +54,8 @@ def _tokens(text: str) -> Iterator[_Token]:
 class _Parser:
     """Precedence climbing over the tokens of one expression."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self.tokens = text, _tokens(text)
+    def __init__(self, text: str, macros: Macros) -> None:
+        self.text, self.tokens, self.macros = text, _tokens(text), macros
         self.next = next(self.tokens)
 
     def take(self) -> _Token:
@@ -103,7 +111,8 @@ class _Parser:
         return ex.negate(signed) if token.text == "-" else signed
 
     def call(self, function: str, depth: int) -> Node:
-        function, known = _ALIASES.get(function, function), FUNCTIONS | _REWRITTEN
+        function = _ALIASES.get(function, function)
+        known = FUNCTIONS | {name: macro[:2] for name, macro in self.macros.items()}
         if function not in known:
             raise unknown_name("function", function, known, f"{self.text!r:.200}")
         args: list[Node] = []
@@ -117,9 +126,7 @@ class _Parser:
             raise InputError(
                 f"{function}() takes {count} argument(s), not {len(args)}, in {self.text!r:.200}."
             )
-        if function in ("if", "where"):
-            return Node("piecewise", args[1], args[0], args[2])
-        return Node({"pow": "^", "mod": "%"}.get(function, function), *args)
+        return self.macros[function][2](*args) if function in self.macros else Node(function, *args)
 
 
 def _combine(symbols: list[str], operands: list[Node]) -> Node:
@@ -146,10 +153,10 @@ def _check_length(text: str) -> None:
         raise InputError(f"{text[:40]!r}... is longer than the limit of {MAX_TEXT:,} characters.")
 
 
-def parse_expression(text: str) -> Node:
-    """The tree of an expression. Its names are not yet checked against a model."""
+def parse_expression(text: str, macros: Macros | None = None) -> Node:
+    """The tree of an expression, in which `macros` are further functions. No name is checked."""
     _check_length(text)
-    parser = _Parser(text)
+    parser = _Parser(text, _MACROS | (macros or {}))
     tree = parser.expression(0, 1)
     if parser.next.kind != "end":
         raise parser.fail("an operator")

@@ -98,6 +98,13 @@ class Reaction:
         return f"Reaction({self.equation!r}, {kind}={describe(self.law)!r})"
 
 
+class Flux(Reaction):
+    """A reaction whose law is a term of a differential equation, as in SBML.
+
+    It jumps like any other. The mean field takes its law as written, even where it is negative.
+    """
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Event:
     """Assignments made whenever a condition turns from false to true, with SBML's rules.

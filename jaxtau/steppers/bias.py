@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxtau.arrays import is_traced
 from jaxtau.deterministic.integrator import integrate
-from jaxtau.deterministic.mean_field import drift
 from jaxtau.deterministic.solution import Solution
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
@@ -23,6 +22,12 @@ from jaxtau.steppers.euler import Euler
 from jaxtau.steppers.midpoint import Midpoint
 
 
+def drift(system: System, t: Array, x: Array) -> Array:
+    """F(x) = Σ_j ν_j a_j(x), as a leap sees it. A solver's overshoots below zero count as zero."""
+    rates = system.raw_propensities(jnp.where(x < 0, 0, x)[:, None], t[None])
+    return system.kernel.leap(jnp.zeros((len(x), 1)), rates)[:, 0]
+
+
 @dataclasses.dataclass(frozen=True)
 class _ErrorEquation:
     """dE/dt = DF E + a source: ½ DF F for Euler, and ⅙ DF² F + (1/24) Fᵀ HF F for the midpoint.
@@ -31,6 +36,7 @@ class _ErrorEquation:
     """
 
     order: int
+    signed = False
 
     def begin(self, x: Array) -> tuple[Array, ...]:
         return x, jnp.zeros_like(x)
