@@ -13,6 +13,7 @@ import numpy as np
 from jaxtau import xla
 from jaxtau.errors import InputError, JaxtauError, unknown_name
 from jaxtau.model import expression as ex
+from jaxtau.model.chance import refuse_chance
 from jaxtau.model.expression import Node
 from jaxtau.model.rounding import as_written, has_step
 from jaxtau.settings import wide
@@ -111,13 +112,18 @@ def call_node(
     def probe(t: Any, x: list[Any], p: list[Any]) -> Any:
         seen.append(_Values("species", dict(zip(states, x, strict=True)), where))
         seen.append(_Values("parameter", dict(zip(parameters, p, strict=True)), where))
-        return jnp.asarray(function(*(*seen, t)[:arity]))
+        return jnp.asarray(function(*(*seen[-2:], t)[:arity]))
+
+    def again() -> Callable[..., Any]:
+        return functools.partial(probe)  # A new object, which JAX has not traced.
 
     scalar = np.zeros(())
     try:
         with wide():
             arguments = scalar, [scalar] * len(states), list(map(np.zeros, parameters.values()))
             traced = jax.make_jaxpr(probe)(*arguments)
+            x, p = (tuple(values.read) for values in seen)
+            refuse_chance(function, traced, lambda: jax.make_jaxpr(again())(*arguments), where)
     except JaxtauError:
         raise
     except Exception as error:
@@ -132,7 +138,6 @@ def call_node(
     jaxpr = traced.jaxpr
     time = jaxpr.invars[-(1 + len(states) + len(parameters))]
     used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-    x, p = (tuple(values.read) for values in seen)
     arrays = frozenset(name for name in p if parameters[name])
     call = Call(function, arity, x, p, arrays, xla.can_fuse(jaxpr), has_step(jaxpr))
     leaves = [Node("array", value=name) if name in arrays else ex.name(name) for name in (*x, *p)]

@@ -39,7 +39,7 @@ _FOLDS = {
 }
 
 _ROUNDED = {"*": rounding.multiply, "/": rounding.divide}
-_STEPS = {*COMPARISONS, "floor", "ceil", "trunc", "sign", "%", "rem", "factorial"}
+STEPS = {*COMPARISONS, "floor", "ceil", "trunc", "sign", "%", "rem", "factorial"}
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)] + [math.inf])
 
 # What model text may call, with the fewest and most arguments.
@@ -114,7 +114,7 @@ class Evaluator:
             for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
                 result = xp.where(self.truth(condition), self(value), result)
             return result
-        values = list(map(self._careful if op in _STEPS else self, args))
+        values = list(map(self._careful if op in STEPS else self, args))
         if op in _ROUNDED and self.strict and xp is not np:
             return functools.reduce(_ROUNDED[op], values)
         if op in _FOLDS:
