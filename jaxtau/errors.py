@@ -26,6 +26,10 @@ class SimulationError(JaxtauError, RuntimeError):
     """A computation that started and could not give a right answer."""
 
 
+class LostProcessError(SimulationError):
+    """Another process of a shared job has gone. The job itself is sound."""
+
+
 class TooLargeError(JaxtauError, MemoryError):
     """A request that is refused because it would not fit in memory."""
 

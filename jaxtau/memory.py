@@ -2,26 +2,13 @@
 
 import psutil
 
+from jaxtau.cgroups import memory_left
 from jaxtau.errors import TooLargeError
 
 
-def _free_memory() -> int:
+def _free_memory() -> float:
     """The memory left on this machine, or in its container or cluster job if that is less."""
-    free = psutil.virtual_memory().available
-    try:
-        with open("/proc/self/cgroup") as groups:
-            group = next(line[3:].strip() for line in groups if line.startswith("0::"))
-    except (OSError, StopIteration):
-        group = ""
-    parts = group.rstrip("/").split("/")
-    files = [f"/sys/fs/cgroup{'/'.join(parts[: n + 1])}/memory.max" for n in range(len(parts))]
-    for name in [*files, "/sys/fs/cgroup/memory/memory.limit_in_bytes"]:
-        try:
-            with open(name) as limit:
-                free = min(free, int(limit.read()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # No such limit.
-            continue
-    return free
+    return min(psutil.virtual_memory().available, memory_left(psutil.Process().memory_info().rss))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -30,6 +30,7 @@ LAYERS = [
         "status",
         "progress",
         "memory",
+        "cgroups",
         "settings",
         "xla",
         "arrays",

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxtau.cli import process
+from jaxtau.cli import cache, process
 from jaxtau.cli.arguments import parse
 from jaxtau.cli.check import Check, run_check
 from jaxtau.cli.running import run_job
@@ -14,7 +14,8 @@ from jaxtau.errors import JaxtauError
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"jaxtau: warning: {message}", file=sys.stderr)
+    if not cache.heal(str(message)):
+        print(f"jaxtau: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             code = 1
         except KeyboardInterrupt as interrupt:
             print("jaxtau: interrupted", file=sys.stderr, flush=True)
-            code = 143 if isinstance(interrupt, process.Terminated) else 130
+            code = 128 + (interrupt.args[0] if isinstance(interrupt, process.Terminated) else 2)
     if launch:
         os._exit(code)  # JAX's exit handler would wait for processes that may be gone.
     return code

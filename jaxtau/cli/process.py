@@ -1,23 +1,24 @@
 """What the command does to its own process: the compilation cache, signals, and joining others."""
 
-import hashlib
 import io
 import os
-import platform
 import signal
 import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxtau.cli.cache import use_cache
+from jaxtau.cli.devices import own_devices
+from jaxtau.engine.cluster import PATIENCE
 from jaxtau.errors import InputError
 
 _HEARTBEAT = 30  # Seconds of silence after which a process is taken as lost.
+_ENDINGS = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")  # Schedulers send these.
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends a job as Ctrl-C does."""
+    """A signal that ends a job as Ctrl-C does. Its argument is the signal's number."""
 
 
 class Launch(NamedTuple):
@@ -28,33 +29,19 @@ class Launch(NamedTuple):
     process_index: int | None = None
 
 
-def _cache_folder() -> Path:
-    """One for each kind of processor, since a cluster's nodes share a home but not their code."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:
-        lines = []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    kind = hashlib.blake2b(f"{platform.machine()} {features}".encode(), digest_size=6).hexdigest()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtau" / kind
-
-
 def take_charge() -> None:
-    """Keep compiled code between runs, and let SIGTERM save the checkpoint."""
+    """Keep compiled code between runs, and let the signals that end a job save its checkpoint."""
 
-    def terminate(*_: Any) -> None:
-        raise Terminated
+    def terminate(number: int, _: Any) -> None:
+        raise Terminated(number)
 
-    signal.signal(signal.SIGTERM, terminate)
+    for name in _ENDINGS:
+        # One that is ignored, as under nohup, stays so.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that has no ± must not lose a result.
         sys.stdout.reconfigure(errors="replace")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            (folder := _cache_folder()).mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # No home to write in.
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    use_cache()
 
 
 def join(launch: Launch) -> None:
@@ -69,10 +56,13 @@ def join(launch: Launch) -> None:
         if not address.rpartition(":")[2].isdigit():
             raise InputError(f"--coordinator must be HOST:PORT, not {address!r}.")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    for kind in ("local", "global"):  # One process may be slow to read its model.
+        jax.config.update(f"jax_cpu_get_{kind}_topology_timeout_minutes", PATIENCE // 60)
     local = address and address.startswith(("localhost:", "127."))
     try:
         jax.distributed.initialize(
-            address, count, index, heartbeat_timeout_seconds=_HEARTBEAT,
+            address, count, index, local_device_ids=own_devices(os.environ),
+            heartbeat_timeout_seconds=_HEARTBEAT,
             coordinator_bind_address=address if local else None,
         )  # fmt: skip
     except (ValueError, RuntimeError) as error:

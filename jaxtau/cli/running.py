@@ -48,12 +48,33 @@ def _journal(job: Job, network: Network, arguments: dict[str, Any], seed: Any) -
         "model": _fingerprint(to_toml(network)),
         "job": _fingerprint([job.verb, settled, job.sweep]),
     }
-    if resuming := as_path(name).exists():
-        print(f"jaxtau: found the checkpoint {name}", file=sys.stderr)
-    journal = Journal(as_path(name), header | {"release": VERSION, "seed": seed})
-    if resuming and job.output:
-        remove_partial(as_path(job.output))
+    translated = as_path(job.model).suffix.lower() not in ("", ".toml")
+    journal = Journal(as_path(name), header | {"release": VERSION, "seed": seed}, translated)
+    if journal.set_aside:
+        _say(
+            f"the checkpoint {name} is of a job that failed, or of a model that this release reads "
+            f"otherwise, so its work is redone. It is kept as {journal.set_aside}"
+        )
+    if journal.origin:
+        release = journal.origin.get("release", VERSION)
+        _say(f"found the checkpoint {name}{f', from jaxtau {release}' * (release != VERSION)}")
+        if job.output:
+            remove_partial(as_path(job.output))
     return journal
+
+
+def _say(message: str) -> None:
+    print(f"jaxtau: {message}", file=sys.stderr, flush=True)
+
+
+def _report_reuse(journal: Journal) -> None:
+    if journal.restored:
+        _say(f"took {journal.restored:,} batches from the checkpoint")
+    if (unused := journal.found - journal.restored) > 0:
+        _say(
+            f"{unused:,} recorded batches could not be reused, so that work was redone. Another "
+            "release computed them differently, or other threads or processes divided the paths"
+        )
 
 
 def _produce(job: Job, network: Network, arguments: dict[str, Any], output: Path | None) -> Product:
@@ -75,14 +96,14 @@ def run_job(job: Job) -> None:
     seed = resolve_seed(arguments.get("seed"))
     try:
         journal = _journal(job, network, arguments, seed) if leads else None
-    except InputError as error:
-        refusal = error
-    refusal, arguments["seed"] = agreed((refusal, journal.header["seed"] if journal else seed))
-    if refusal:
-        raise refusal
+    except (InputError, OSError) as error:  # Sent, so that every process can raise it.
+        refusal = InputError(str(error))
     if not leads:
         arguments["progress"] = False
     with recording(journal), contextlib.ExitStack() as files:
+        refusal, arguments["seed"] = agreed((refusal, journal.header["seed"] if journal else seed))
+        if refusal:
+            raise refusal
         output, picture = (
             files.enter_context(writing(as_path(name), suffixes, job.overwrite))
             if name and leads
@@ -97,7 +118,7 @@ def run_job(job: Job) -> None:
 
             matplotlib.use("agg")
             np.ravel(product.plot())[0].figure.savefig(picture, dpi=150)
-    if journal and journal.restored:
-        print(f"jaxtau: took {journal.restored:,} batches from the checkpoint", file=sys.stderr)
+    if journal:
+        _report_reuse(journal)
     for name in filter(None, (job.output, job.plot) if leads else ()):
         print(f"Wrote {name}", file=sys.stderr if job.json else sys.stdout)

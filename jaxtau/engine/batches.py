@@ -1,6 +1,7 @@
 """Running a request as batches that can be interrupted."""
 
 import concurrent.futures
+import contextlib
 import functools
 import queue
 import threading
@@ -12,13 +13,17 @@ import jax
 import numpy as np
 
 from jaxtau import xla
-from jaxtau.engine.cluster import local_devices, usual_threads
+from jaxtau.engine.cluster import exchange, local_devices, own_threads
+from jaxtau.engine.journal import active_journal
 from jaxtau.engine.lanes import Batch
 from jaxtau.engine.loop import Loop, Records, blank_loop, resume
 from jaxtau.engine.outcome import Outcome
-from jaxtau.engine.request import Request
+from jaxtau.engine.request import Layout, Request
 from jaxtau.engine.tasks import POLL, run_tasks
+from jaxtau.engine.upgrades import is_as_in_version_1
+from jaxtau.errors import InputError, SimulationError
 from jaxtau.progress import Progress
+from jaxtau.random.bits import seed_word
 
 T = TypeVar("T")
 
@@ -68,7 +73,7 @@ class _Worker:
 
     def __init__(self, request: Request) -> None:
         self.request, device = request, local_devices()[0]
-        self.layout = request.layout(device.platform, usual_threads(), _memory(device))
+        self.layout = _agreed_layout(request, device)
         self.program = request.program(self.layout.lanes, request.target(device.platform))
         self.done: dict[int, float] = {}
         leaves, tree = jax.tree.flatten(request.batch(0, 1, self.layout.capacity))
@@ -78,12 +83,14 @@ class _Worker:
         work = self.layout.lanes * request.stepper.cost * (request.network.kernel.reactions + 16)
         self._budget = 2**26 / work
 
+    def span(self, index: int) -> tuple[int, int]:
+        """The first path of a batch, and how many it has."""
+        first = index * self.layout.size
+        return first, min(self.layout.size, self.request.paths - first)
+
     def batch(self, index: int, capacity: int | None = None) -> Batch:
         """The inputs of a batch."""
-        first = index * self.layout.size
-        return self.request.batch(
-            first, min(self.layout.size, self.request.paths - first), capacity
-        )
+        return self.request.batch(*self.span(index), capacity)
 
     def _new_loop(self, batch: Batch, device: Any) -> Loop:
         with self._compiling:
@@ -100,8 +107,8 @@ class _Worker:
 
     def run(
         self, digest: Callable[[Chunk], T], index: int, device: Any, cancelled: threading.Event
-    ) -> T:
-        """Simulate a batch, and digest it."""
+    ) -> tuple[int, int, T]:
+        """Simulate a batch. Return its `span`, and its digest."""
         batch = self.batch(index, self.layout.capacity)
         spare = _spare_loops(self.program, device, *self._shapes)
         try:
@@ -118,10 +125,10 @@ class _Worker:
             if not finished:
                 self._budget = budget * min(4, POLL / (time.perf_counter() - began))
         records = jax.tree.map(np.asarray, loop.records)
-        first, outputs = index * self.layout.size, len(self.request.times)
-        result = digest(Chunk.of(records, first, int(batch.paths), outputs))
+        span = self.span(index)
+        result = digest(Chunk.of(records, *span, len(self.request.times)))
         spare.put(loop)
-        return result
+        return *span, result
 
 
 def _memory(device: Any) -> int | None:
@@ -129,13 +136,29 @@ def _memory(device: Any) -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
+def _agreed_layout(request: Request, device: Any) -> Layout:
+    """This process's layout, with the batches and threads that the smallest process can take."""
+    own = request.layout(device.platform, own_threads(), _memory(device))
+    asked = [request.paths, request.first_path, len(request.times), int(seed_word(request.seed))]
+    calls, threads, sizes = zip(*exchange([asked, own.threads, own.size]), strict=True)
+    if any(call != asked for call in calls):
+        raise InputError(
+            "The processes of this job asked for different paths, times or seeds. Make the same "
+            "calls, with the same arguments, in every process."
+        )
+    return own._replace(threads=min(threads), size=min(sizes))
+
+
 def run_batches(
-    request: Request, digest: Callable[[Chunk], T], report: Callable[[float], None] = lambda _: None
+    request: Request,
+    digest: Callable[[Chunk], T],
+    report: Callable[[float], None] = lambda _: None,
+    upgrade: Callable[[Any], T] | None = None,
 ) -> Iterator[T]:
     """Yield `digest(chunk)` for each batch, in order. Only a few batches exist at any time.
 
     `digest` runs in a worker thread, and must copy what it keeps of the chunk. `report` gets the
-    number of paths done so far.
+    number of paths done so far. `upgrade` converts a digest from a checkpoint of version 1.
     """
     worker = _Worker(request)
     size, work = worker.layout.size, functools.partial(worker.run, digest)
@@ -145,10 +168,35 @@ def run_batches(
             del worker.done[index]
         report(finished * size + sum(worker.done.copy().values()))
 
-    return run_tasks(-(-request.paths // size), work, worker.batch, worker.layout.threads, tick)
+    def upgraded(index: int, old: Any) -> tuple[int, int, T]:
+        assert upgrade
+        return *worker.span(index), upgrade(old)
+
+    reusable = upgrade and active_journal() and is_as_in_version_1(request)
+    tasks = -(-request.paths // size), work, worker.batch, worker.layout.threads, tick
+    covered = 0
+    with contextlib.closing(run_tasks(*tasks, upgraded if reusable else None)) as results:
+        for first, paths, result in results:
+            if first != covered or first + paths > request.paths:
+                raise _miscovered(
+                    request, f"a batch of {paths:,} from path {first:,} came", covered
+                )
+            covered += paths
+            yield result
+    if covered != request.paths:
+        raise _miscovered(request, "the batches ended", covered)
 
 
-def each_batch(request: Request, digest: Callable[[Chunk], T], show: bool | None) -> Iterator[T]:
+def _miscovered(request: Request, what: str, covered: int) -> SimulationError:
+    return SimulationError(
+        f"The batches do not cover each of the {request.paths:,} paths exactly once: {what} after "
+        f"{covered:,} paths. Run the same release of jaxtau, with the same calls, in every process."
+    )
+
+
+def each_batch(
+    request: Request, digest: Callable[[Chunk], T], show: bool | None, upgrade: Callable[[Any], T]
+) -> Iterator[T]:
     """`run_batches` with a progress bar."""
     with Progress(request.paths, show) as progress:
-        yield from run_batches(request, digest, progress.report)
+        yield from run_batches(request, digest, progress.report, upgrade)

@@ -58,5 +58,5 @@ def unpack(data: bytes) -> Any:
 def _ours(module: str, name: str, base: type) -> Any:
     kind = getattr(sys.modules.get(module), name, None) if module.startswith("jaxtau.") else None
     if not (isinstance(kind, type) and issubclass(kind, base)):
-        raise errors.InputError(f"The checkpoint is damaged: {name!r} is no result. Delete it.")
+        raise errors.InputError(f"{name!r} is no result of jaxtau's.")
     return kind

@@ -20,6 +20,7 @@ from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
 from jaxtau.engine.run import Run
 from jaxtau.engine.tasks import results_are_shared
 from jaxtau.engine.traced import run_traced
+from jaxtau.engine.upgrades import upgraded_paths
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
@@ -154,7 +155,7 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
         return (chunk.first, jax.tree.map(np.array, parts)) if sent else store(chunk.first, parts)
 
     sent = results_are_shared()
-    for piece in filter(None, each_batch(request, digest, show)):
+    for piece in filter(None, each_batch(request, digest, show, upgraded_paths)):
         store(*piece)
     fields = shared["fields"]
     faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)

@@ -15,6 +15,7 @@ from jaxtau.engine.histograms import Histograms
 from jaxtau.engine.moments import SampleMoments
 from jaxtau.engine.outputs import chunk_values, first_failure, leap_faults, warn_of_run
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
+from jaxtau.engine.upgrades import upgraded_totals
 from jaxtau.errors import InputError
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
@@ -175,7 +176,9 @@ def summarize(
         f"Histograms of {len(names):,} names at {len(request.times):,} times",
         "Ask for fewer times, names (keep=) or bins.",
     )
-    batches = each_batch(request, functools.partial(_digest, request, bins), progress)
+    batches = each_batch(
+        request, functools.partial(_digest, request, bins), progress, upgraded_totals
+    )
     totals = functools.reduce(_Totals.merge, batches)
     warn_of_run(request, totals.work[1:])
 

@@ -5,7 +5,7 @@ import concurrent.futures
 import hashlib
 import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 import jax
@@ -40,26 +40,41 @@ def run_tasks(
     inputs: Callable[[int], Any],
     threads: int,
     tick: Callable[[int], None] = lambda _: None,
-) -> Iterator[T]:
+    upgrade: Callable[[int, Any], T] | None = None,
+) -> Generator[T, None, None]:
     """Yield `work(i, device, cancelled)` for each i. Only a few results exist at any time.
 
     Task i runs in process i mod n, and every process gets every result. `inputs(i)` are arrays that
     identify a task in a checkpoint. `tick` is called often, with the number of results so far.
+    `upgrade(i, result)` is given if what a checkpoint of version 1 holds for task i is still right.
     """
     devices, rank, processes = local_devices(), jax.process_index(), jax.process_count()
     journal, cancelled = active_journal(), threading.Event()
     prefix = journal.new_call() if journal else ""
     keys = [prefix + _fingerprint(inputs(i)) for i in range(count)] if journal else []
+
+    def is_recorded(key: str) -> bool:
+        return bool(journal and (journal.has(key) or (upgrade and journal.has(key, 1))))
+
+    def recorded(i: int) -> Any:
+        assert journal
+        if upgrade and not journal.has(keys[i]):
+            return upgrade(i, journal.get(keys[i], 1))
+        return journal.get(keys[i])
+
     # Only the first process has the checkpoint.
-    known = set(agreed([i for i, key in enumerate(keys) if journal and journal.has(key)]))
+    known = set(agreed([i for i, key in enumerate(keys) if is_recorded(key)]))
 
     def attempt(i: int) -> Any:
         device = devices[i // processes % len(devices)]
         try:
             with wide(), jax.default_device(device):
-                return work(i, device, cancelled)
+                result = work(i, device, cancelled)
         except JaxtauError as error:  # Returned, so that every process can raise it.
             return error
+        if journal:  # At once, since an earlier task or another process may never finish.
+            journal.put(keys[i], result)
+        return result
 
     waiting = (i for i in range(rank, count, processes) if i not in known)
     pending: collections.deque[tuple[int, concurrent.futures.Future[Any]]] = collections.deque()
@@ -76,12 +91,12 @@ def run_tasks(
                     mine[str(i)] = future.result()
                 tick(first)
             if journal:
-                mine |= {str(i): journal.get(keys[i]) for i in range(first, last) if i in known}
+                mine |= {str(i): recorded(i) for i in range(first, last) if i in known}
             results = collections.ChainMap(*exchange(mine))
             for i in range(first, last):
                 if isinstance(result := results[str(i)], JaxtauError):
                     raise result
-                if journal and i not in known:
+                if journal and str(i) not in mine:
                     journal.put(keys[i], result)
                 yield result
     finally:

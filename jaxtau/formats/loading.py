@@ -17,7 +17,7 @@ from jaxtau.engine.trajectory import Trajectory
 from jaxtau.errors import InputError
 from jaxtau.formats.files import as_path, naming
 from jaxtau.formats.plain import FORMAT_VERSION, method_of
-from jaxtau.formats.results import stored_name, unclaimed
+from jaxtau.formats.results import LOCK_REMEDY, is_locking, stored_name, unclaimed
 from jaxtau.formats.toml_model import from_toml, to_toml
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
@@ -188,6 +188,8 @@ def load_result(path: str | PathLike[str], *, network: Network | None = None) ->
         except InputError:
             raise
         except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            if is_locking(error):
+                raise InputError(f"HDF5 could not lock the file. {LOCK_REMEDY}") from None
             raise InputError(
                 f"This is not a whole NetCDF result from jaxtau ({error!r:.80}). Only .nc files "
                 "load back; read a CSV file with pandas."

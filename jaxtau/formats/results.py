@@ -1,6 +1,9 @@
 """Saving results as NetCDF or CSV, whole or piece by piece."""
 
 import contextlib
+import errno
+import os
+import re
 from collections.abc import Container, Iterator
 from os import PathLike
 from pathlib import Path
@@ -52,16 +55,33 @@ def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
             table.to_csv(file, index=False, header=header, lineterminator="\n")
 
 
+def is_locking(error: Exception) -> bool:
+    """Whether HDF5 failed for want of a lock on its file."""
+    return "unable to lock" in str(error).lower() or isinstance(error, BlockingIOError)
+
+
+LOCK_REMEDY = (
+    "Close any program that has it open. If the file system has no locks, as on some clusters, set "
+    "HDF5_USE_FILE_LOCKING=FALSE."
+)
+
+
 @contextlib.contextmanager
 def _hdf5_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise OSError(
-            f"Cannot write in {path.parent.absolute()} ({reason!s:.80}). Free some disk space, "
-            "and try again."
-        ) from None
+        # HDF5 often gives the system's error number only in its text.
+        named = re.search(r"errno = (\d+)", str(error))
+        code = int(named[1]) if named else getattr(error, "errno", None)
+        reason = os.strerror(code) if code else f"{error!s:.200}"
+        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "Free some disk space, and try again."
+        elif is_locking(error):
+            reason, remedy = f"HDF5 could not lock the file: {reason}", LOCK_REMEDY
+        else:
+            remedy = "Check that folder and its file system, and try again."
+        raise OSError(f"Cannot write in {path.parent.absolute()} ({reason}). {remedy}") from None
 
 
 def write_dataset(dataset: "xarray.Dataset", path: Path, **options: Any) -> None:

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxtau import xla
 from jaxtau.engine.cluster import usual_threads
+from jaxtau.engine.journal import active_journal
 from jaxtau.engine.lanes import Batch, Program
 from jaxtau.engine.outcome import Outcome, explain
 from jaxtau.engine.request import Request
 from jaxtau.engine.tasks import run_tasks
 from jaxtau.engine.traced import run_batch
+from jaxtau.engine.upgrades import is_as_in_version_1
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.inference.halves import Ends, Halves, halves_of
 from jaxtau.inference.joining import TILE, Sums, join_exactly, join_nearly, lattice_basis
@@ -184,7 +186,12 @@ class Bridges:
         def identity(i: int) -> Any:
             return points, batches[i], np.array(seeds[i], np.uint64)
 
-        found = run_tasks(len(batches), work, identity, self._threads)
+        # What a checkpoint of version 1 holds for these tasks has the same form.
+        unchanged = active_journal() and is_as_in_version_1(
+            self.requests(points, *groups[:1, :2].T)[0]
+        )
+        upgrade = (lambda _, old: old) if unchanged else None
+        found = run_tasks(len(batches), work, identity, self._threads, upgrade=upgrade)
         return Bridged(*map(np.concatenate, zip(*found, strict=True)))
 
     def _by_group(
