@@ -69,9 +69,9 @@ def slope(x, y):
 
 @contextlib.contextmanager
 def clamping_allowed():
-    """The papers set negative counts to zero without comment."""
+    """The papers set negative counts to zero without comment, and take some unstable steps."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*below zero", jt.JaxtauWarning)
+        warnings.filterwarnings("ignore", ".*(below zero|stability limit)", jt.JaxtauWarning)
         yield
 
 

@@ -36,7 +36,7 @@ def memory_left(resident: int) -> float:
         for limit, usage in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
             with contextlib.suppress(IndexError, ValueError):  # There is no such limit.
                 most = int(_words(f"{folder}/memory.{limit}")[0])
-                used = int([*_words(f"{folder}/memory.{usage}"), resident][0])
+                used = int([*_words(f"{folder}/memory.{usage}"), str(resident)][0])
                 words = _words(f"{folder}/memory.stat")
                 stat = dict(zip(words[::2], words[1::2], strict=False))
                 # Cached files are given up when memory is short.

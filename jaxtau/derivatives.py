@@ -56,7 +56,9 @@ def with_jacobian(
 
         def push(like: Any, blocks: Any) -> Any:
             pairs = zip(blocks, (tangents[i] for i in varied), strict=True)
-            return sum(jnp.tensordot(block, v, v.ndim) for block, v in pairs).astype(like.dtype)  # type: ignore[union-attr]
+            return sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs).astype(
+                like.dtype
+            )  # type: ignore[union-attr]
 
         return result, jax.tree.map(push, result, jacobians)
 

@@ -1,6 +1,8 @@
 import math
 import pickle
+import random
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -192,3 +194,31 @@ def test_a_network_refuses_changes_and_pickles():
     with pytest.raises(TypeError, match="replace"):
         sir.parameters["beta"] = 1
     assert pickle.loads(pickle.dumps(sir)).kernel is sir.kernel
+
+
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x["A"] + np.random.binomial(10, 0.5),
+        lambda x: x["A"] + np.random.binomial(1, 1e-9),
+        lambda x: x["A"] + GENERATOR.poisson(1e-9),
+        lambda x: x["A"] * np.random.default_rng().random(),
+        lambda x: x["A"] + (random.random() < 1e-9),
+        lambda x: jax.random.binomial(jax.random.key(0), x["A"], 0.5),
+    ],
+)
+def test_a_function_that_draws_random_numbers_is_refused(function):
+    with pytest.raises(jt.InputError, match="frozen draw"):
+        jt.Network({"A": 5}, events=[jt.Event("t >= 1", {"A": function})])
+    with pytest.raises(jt.InputError, match="frozen draw"):
+        jt.Network({"A": 5}, reactions=[jt.Reaction("A -> 0", propensity=function)])
+
+
+def test_a_table_drawn_with_a_fixed_key_warns():
+    with pytest.warns(jt.JaxtauWarning, match="frozen draw"):
+        jt.Network(
+            {"A": 5}, observables={"B": lambda x: jax.random.normal(jax.random.key(0), (3,)).sum()}
+        )

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtau as jt
@@ -21,9 +22,9 @@ def test_a_mesh_past_the_stability_limit_is_shortened_with_a_warning(method):
 
 @pytest.mark.parametrize("kind", [jt.Euler, jt.Midpoint, jt.Trapezoidal, jt.Langevin])
 def test_a_fixed_step_past_the_stability_limit_warns(kind):
-    with pytest.warns(jt.JaxtauWarning, match="stability limit 400 time.*100 of 100 paths"):
-        summary = jt.summarize(PAIR, 0.044, 100, method=kind(0.011), seed=0)
-    assert summary.unstable == 400 and not summary.exits
+    with pytest.warns(jt.JaxtauWarning, match="stability limit.*100 of 100 paths"):
+        summary = jt.summarize(PAIR, 0.066, 100, method=kind(0.011), seed=0)
+    assert summary.unstable >= 400 and not summary.exits
     assert not jt.summarize(PAIR, 0.044, 100, method=kind(0.004), seed=0).unstable
 
 
@@ -45,7 +46,7 @@ def ring(size, both_ways):
 def test_the_limit_is_found_for_other_networks(model, limit):
     """The limit is where |1 + hλ| reaches 1, over the eigenvalues λ."""
     with pytest.warns(jt.JaxtauWarning, match="stability limit"):
-        jt.simulate(model, 3 * limit, 16, method=jt.Euler(1.02 * limit), seed=0)
+        jt.simulate(model, 20 * limit, 16, method=jt.Euler(1.02 * limit), seed=0)
     jt.simulate(model, 3 * limit, 16, method=jt.Euler(limit / 2), seed=0)
 
 
@@ -99,3 +100,52 @@ def test_a_coarse_clock_is_found_at_an_event_after_a_burst_and_under_jit():
 def test_a_reaction_too_fast_for_the_clock_is_allowed_between_outputs():
     model = network({"A": 0, "B": 0}, ("0 -> A", 5), ("A -> B", 1e30))
     assert_mean(jt.simulate(model, 2.0, 2000, seed=0)["B"], 10)
+
+
+SCHLOGL = network(
+    {"X": 250},
+    ("2 X -> 3 X", 0.015),
+    ("3 X -> 2 X", 1e-4 / 6),
+    ("0 -> X", "k"),
+    ("X -> 0", 3.5),
+    parameters={"k": 200},
+)
+TOGGLE = network(
+    {"X": 20, "Y": 20},
+    ("0 -> X", "60 / (1 + (Y / 15)^3)"),
+    ("0 -> Y", "60 / (1 + (X / 15)^3)"),
+    ("X -> 0", 1),
+    ("Y -> 0", 1),
+)
+
+
+@pytest.mark.parametrize(("model", "early", "late"), [(SCHLOGL, 0.5, 4.0), (TOGGLE, 0.5, 6.0)])
+def test_a_moment_closure_warns_once_the_law_has_two_peaks(model, early, late):
+    with pytest.warns(jt.JaxtauWarning, match=f"closure has left its range by t = {late:g}"):
+        found = jt.moments(model, [early, late])
+    assert found.std["X"][0] == pytest.approx(
+        jt.master_equation(model, early).std["X"][0], rel=0.05
+    )
+
+
+def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood():
+    def spread(k):
+        return jt.moments(SCHLOGL, [0.5, 4.0], parameters={"k": k}).std["X"]
+
+    value, slope = jax.jit(lambda k: jax.jvp(spread, (k,), (1.0,)))(200.0)
+    assert np.isfinite([value[0], slope[0]]).all() and np.isnan(value[1])
+    with pytest.warns(jt.JaxtauWarning, match="closure has left its range at row 2"):
+        jt.log_likelihood(SCHLOGL, pd.DataFrame({"time": [0, 4], "X": [250, 90]}), method="moments")
+
+
+@pytest.mark.parametrize("solve", [jt.mean_field, jt.master_equation])
+@pytest.mark.parametrize(
+    ("law", "mean"),
+    [
+        ("100 * (t % 1 < 0.001)", 1.6),
+        ("t / 4 + 2 * (abs(t - 5.3) < 0.01)", 32.04),
+        ("t * exp(-t)", 1 - 17 / np.e**16),
+    ],
+)
+def test_solvers_see_pulses_that_their_samples_line_up_with_or_a_trend_hides(solve, law, mean):
+    assert solve(network({"X": 0}, ("0 -> X", law)), 16.0)["X"][0] == pytest.approx(mean, rel=1e-4)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtau import xla
 from jaxtau.arrays import is_traced, number_between, under_jit
 from jaxtau.derivatives import with_forward_derivatives
-from jaxtau.deterministic.timeline import SAMPLES, resolved_window, settle
+from jaxtau.deterministic.timeline import SAMPLES, SOME, resolved_window, settle
 from jaxtau.errors import SimulationError
 from jaxtau.model.events import Agenda, Events
 from jaxtau.model.kernel import Kernel, System
@@ -104,7 +104,7 @@ def _segment(problem: _Problem, inputs: _Inputs, carry: _Carry, end: Array) -> _
     if problem.kernel.timed:
         fixed = jax.lax.stop_gradient((carry.parameters, inputs.arrays, carry.y[0], carry.t, end))
         frozen = problem.kernel.bind(*fixed[:2])
-        window = resolved_window(frozen, jnp.maximum(fixed[2], 1)[:, None], *fixed[3:])
+        window = resolved_window(frozen, jnp.maximum(fixed[2], SOME)[:, None], *fixed[3:])
         end = jnp.where(window < end, window, end)
 
     # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.

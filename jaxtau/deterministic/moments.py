@@ -8,24 +8,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Moments
 from jaxtau.deterministic.timeline import require_timed_events
-from jaxtau.errors import SimulationError
+from jaxtau.errors import SimulationError, warn
 from jaxtau.memory import require_memory
+from jaxtau.model import expression as ex
+from jaxtau.model.dependencies import dependencies_of
 from jaxtau.model.formulas import Formulas
 from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.triggers import linear_in_time
 from jaxtau.settings import lenient
+
+# The rough error in a variance, as a share of it, that calls for a warning. On two dozen small
+# networks it was mostly within a factor of two of the error against exact paths.
+_DOUBTFUL = 0.6
+_GROSS = 5.0  # Past this at any time, nothing later is trusted either.
+_SLIGHT = 0.1  # A variance below this is judged as if it were this.
+_UNIT = 1e-7  # The errors are kept so small that they do not set the solver's steps.
 
 
 @functools.lru_cache(maxsize=64)
-def _smooth_laws(kernel: Kernel) -> Formulas:
+def _smooth_laws(kernel: Kernel, guarded: bool = True) -> Formulas:
     """The laws with no clipping, so that E[P (P − 1)] is m² − m + C even for a mean below 1."""
     laws = [kernel.structure.laws[j] for j in kernel.order]
-    return Formulas([law.guard(law.polynomial) for law in laws], kernel.places)
+    return Formulas(
+        [law.guard(law.polynomial) if guarded else law.polynomial for law in laws], kernel.places
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +71,63 @@ class SecondOrder:
         return (jacobian @ y[1] @ jacobian.T,)
 
 
+@dataclasses.dataclass(frozen=True)
+class Watched(SecondOrder):
+    """The moments, then a rough error in each variance, and how long one has been gross.
+
+    Along the line on which species i varies, its drift leaves its tangent by e s² + o s³ at s
+    standard deviations σ. The closure drops 2σ (e × skewness + 3 o) from the rate of change of its
+    variance. That is added up, with a gamma law's skewness. It grows or fades as the variance does
+    by the species' own feedback.
+    """
+
+    def begin(self, x: Array) -> tuple[Array, ...]:
+        return *super().begin(x), jnp.zeros_like(x), jnp.zeros(1)
+
+    def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+        kernel, (mean, covariance) = system.kernel, lax.stop_gradient(y[:2])
+        variance, loops = jnp.maximum(covariance.diagonal(), 0), dependencies_of(kernel).loops
+        spread = jnp.sqrt(variance + 1e-12)
+        at, lines = jnp.broadcast_to(mean[:, None], covariance.shape), covariance / spread
+
+        def drift(x: Array) -> Array:
+            """Lane i has that of species i."""
+            rates = system.evaluate(_smooth_laws(kernel, guarded=False), x, t[None])
+            return jnp.where(kernel.change.T != 0, kernel.change.T * rates, 0).sum(0)
+
+        def finite(part: Array) -> Array:
+            return lax.stop_gradient(jnp.where(jnp.isfinite(part), part, 0))
+
+        here, along = jax.linearize(drift, at)
+        one, two = (drift(at + s * lines) - here - s * along(lines) for s in (1, 2))
+        skewness = 2 * spread / jnp.maximum(mean, variance / 1e3 + 1e-12)
+        dropped = spread * (jnp.abs(8 * one - two) * skewness + 3 * jnp.abs(two - 4 * one)) / 2
+        growth = 2 * along(covariance * (loops[:, None] == loops)) / (variance + _SLIGHT)
+        return (
+            *super().derivative(system, t, y[:2]),
+            _UNIT * finite(dropped) + finite(growth) * y[2],
+            _UNIT * jnp.maximum(finite(shares_of(covariance, y[2]).max() - _GROSS), 0)[None],
+        )
+
+    def carry_over(self, jacobian: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+        return *super().carry_over(jacobian, y), jacobian**2 @ y[2], y[3]
+
+
+def shares_of(covariance: Any, error: Any) -> Any:
+    """The rough error in each variance, as a share of it."""
+    return error / _UNIT / (abs(covariance.diagonal(0, -2, -1)) + _SLIGHT)
+
+
+def is_linear(network: Network) -> bool:
+    """Whether every law is linear in the counts, so that the moments are exact."""
+    as_time = dict.fromkeys(network.species, ex.TIME)
+    timeless = (
+        ex.rewrite(law.polynomial, lambda part: ex.ONE if part == ex.TIME else None)
+        for law in network.structure.laws
+    )
+    return all(linear_in_time(ex.substitute(law, as_time)) for law in timeless)
+
+
 @lenient()
 def moments(
     network: Network,
@@ -74,7 +143,8 @@ def moments(
     """Means and covariances, with central moments above the second taken as zero.
 
     They are exact if every propensity is linear. Otherwise they are good while the law has one
-    narrow peak, and not near extinction. The arguments are those of `mean_field`.
+    narrow peak, and not near extinction. A warning says when they have left that range; under
+    a JAX transformation they are NaN once far outside it. The arguments are those of `mean_field`.
 
     Raises:
         SimulationError: the closure broke down, giving a negative mean or variance.
@@ -83,8 +153,9 @@ def moments(
     size = len(network.species) * (len(network.species) + 1)
     remedy = "Ask for fewer times, pass stiff=False, or use summarize."
     require_memory(8 * size * (np.size(times) + 3 * size * bool(stiff)), "The covariances", remedy)
-    solved = integrate(network, SecondOrder(), times, parameters, initial, start, rtol, atol, stiff)
-    mean, covariance = solved.ys
+    equations = SecondOrder() if is_linear(network) else Watched()
+    solved = integrate(network, equations, times, parameters, initial, start, rtol, atol, stiff)
+    mean, covariance, *watch = solved.ys
     both = jnp if isinstance(mean, jax.Array) else np
     lowest = both.minimum(mean, covariance.diagonal(0, 1, 2))
     broken = both.any(lowest < -1e3 * (atol + rtol * abs(mean).max()), axis=1)
@@ -94,5 +165,16 @@ def moments(
             f"{solved.times[broken][0]:g}, so the law is far from one narrow peak. Use "
             "master_equation or summarize."
         )
+    if watch:
+        shares, gross = shares_of(covariance, watch[0]), watch[1][:, 0] > 0
+        if both is jnp:
+            broken |= gross
+        elif (doubtful := gross | (shares.max(1) > _DOUBTFUL)).any():
+            name = list(network.species)[shares[doubtful.argmax()].argmax()]
+            warn(
+                f"The moment closure has left its range by t = {solved.times[doubtful][0]:g}: the "
+                f"law of {name!r} is too wide for its rates to be nearly linear, so means and "
+                "variances can be far off. Use master_equation or summarize."
+            )
     factor = both.where(broken.cumsum() > 0, np.nan, 1).astype(mean.dtype)[:, None]
     return Moments.of(network, solved, mean * factor, covariance * factor[..., None])

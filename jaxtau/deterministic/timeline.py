@@ -17,6 +17,8 @@ from jaxtau.model.values import evaluator
 from jaxtau.random.bits import Stream
 
 SAMPLES = 8  # A solver must take at least this many steps across a `resolved_window`.
+SOME = 8  # Molecules of each species, at which no law is switched off for want of reactants.
+_PARTS = 8  # Of the cell between two samples, on each of which the rates are bounded.
 
 
 def require_timed_events(network: Network, method: str, affine: bool = False) -> None:
@@ -63,15 +65,25 @@ def resolved_window(system: System, x: Array, t: Array, end: Array) -> Array:
     An adaptive solver can step over a pulse that it never samples. Interval arithmetic cannot.
     """
 
-    def rates(time: Array) -> Array:
-        return system.raw_propensities(x, jnp.full(x.shape[1], time))
+    def rates(times: Array) -> Array:
+        """(reactions, states, times)."""
+        states = jnp.repeat(x, len(times), axis=1)
+        found = system.raw_propensities(states, jnp.tile(times, x.shape[1]))
+        return found.reshape(len(found), x.shape[1], len(times))
 
     def unresolved(end: Array) -> Array:
-        samples = lax.map(rates, jnp.linspace(t, end, SAMPLES + 1))
-        least, most = samples.min(0), samples.max(0)
-        low, high = enclose(rates, t, end)
-        unseen = jnp.maximum(high - most, least - low)
-        hidden = (unseen > (most - least) / 4 + 1e-6 * most) & (unseen * (end - t) > 1e-10)
+        points = jnp.linspace(t, end, SAMPLES * _PARTS + 1)
+        samples, cells = rates(points[::_PARTS]), (-1, x.shape[1], SAMPLES, _PARTS)
+        whole = enclose(rates, points[:-1:_PARTS], points[_PARTS::_PARTS])
+        low, high = (bound.reshape(cells) for bound in enclose(rates, points[:-1], points[1:]))
+        widths, ends = high - low, jnp.stack([samples[..., :-1], samples[..., 1:]])
+        # A pulse stands out from the ends of its cell, by more than the bounds are loose elsewhere.
+        beyond = jnp.maximum(high.max(-1) - ends.max(0), ends.min(0) - low.min(-1))
+        pulse = beyond - 2 * widths.min(-1) - jnp.ptp(samples, axis=-1, keepdims=True) / 16
+        # A rate that turns once in a cell crosses its range twice, and one that swings, more often.
+        swings = (widths.sum(-1) - 2.5 * (whole.high - whole.low)) / _PARTS
+        unseen = jnp.maximum(pulse, swings)
+        hidden = (unseen > 1e-9 * jnp.abs(ends).max(0)) & (unseen * (end - t) > 1e-10)
         return hidden.any() & (end - t > 1e-13 * jnp.abs(end) + 1e-100)
 
     return lax.while_loop(unresolved, lambda end: t + (end - t) / 2, end)

@@ -170,7 +170,10 @@ class Mover:
         return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
 
     def _check_clock(self, paths: Paths, now: Lanes) -> Paths:
-        waiting = self._live(paths) & (paths.state.due > now)
+        arrived = (paths.state.t >= now) & (
+            now > self.batch.start
+        )  # An event need not wait longer.
+        waiting = self._live(paths) & ((paths.state.due > now) | arrived)
         coarse = self.stepper.outruns_clock(self._context(paths), paths.state, waiting, now)
         return paths._replace(
             status=jnp.where(coarse, int(Status.COARSE_CLOCK), paths.status),

@@ -88,13 +88,11 @@ def warn_of_leaps(stepper: Stepper, paths: int, faults: Any) -> None:
         effect = (
             "Means and spreads can be far off."
             if stepper.clamps
-            else (
-                "Those leaps were shortened, but the spread of a fast species is still too large."
-            )
+            else ("Leaps were kept within it, but the spread of a fast species is too large.")
         )
         notes.append(
             f"The step of {stepper} was past its stability limit {unstable:,} time(s), in "
-            f"{shaken:,} of {paths:,} paths: a species relaxes within one step, so the leap is "
+            f"{shaken:,} of {paths:,} paths: a species relaxes within one step, which makes a leap "
             f"unstable. {effect}"
         )
     if notes:

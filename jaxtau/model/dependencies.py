@@ -37,6 +37,17 @@ class Dependencies:
         self.firings_left = Formulas(list(map(_firings_left, changes)), kernel.places)
 
     @functools.cached_property
+    def loops(self) -> np.ndarray:
+        """A label for each species, shared by those that act on each other."""
+        from scipy.sparse import coo_array, csgraph  # SciPy is slow to import.
+
+        kernel, n = self.kernel, self.kernel.species
+        sources = np.append(self.species, n + kernel.entry_reaction)
+        targets = np.append(n + self.reaction, kernel.entry_species)
+        graph = coo_array((np.ones(len(sources)), (sources, targets)), (n + kernel.reactions,) * 2)
+        return csgraph.connected_components(graph, connection="strong")[1][:n]
+
+    @functools.cached_property
     def interactions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The terms of f[j, k] = Σ_i ∂a_j/∂x_i ν_ki, the change in a_j when k fires.
 

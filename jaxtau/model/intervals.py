@@ -34,7 +34,7 @@ _INCREASING = {
     *("exp", "exp2", "expm1", "sinh", "tanh", "atan", "asinh", "logistic", "erf", "cbrt"),
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "cumsum"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "rev"),
-    *("stack", "unstack", "split", "pad", "copy", "copy_p", "stop_gradient"),
+    *("stack", "unstack", "split", "tile", "pad", "copy", "copy_p", "stop_gradient"),
 }
 _DOMAINS = {
     **dict.fromkeys(("log", "sqrt", "rsqrt"), (0, math.inf)),

@@ -61,8 +61,9 @@ def _factorial(xp: Any, n: Any) -> Any:
         from scipy.special import gammaln
     else:
         gammaln = jax.scipy.special.gammaln
+    smooth = xp.exp(gammaln(n + 1))
     index = xp.clip(xp.nan_to_num(n), 0, len(_FACTORIALS) - 1).astype(np.int32)
-    value = xp.where(n == xp.floor(n), xp.asarray(_FACTORIALS)[index], xp.exp(gammaln(n + 1)))
+    value = xp.where(n == xp.floor(n), xp.asarray(_FACTORIALS)[index], smooth)
     return xp.where(n < 0, np.nan, value)
 
 

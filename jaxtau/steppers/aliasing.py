@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtau.deterministic.timeline import SOME
 from jaxtau.errors import warn
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
@@ -24,7 +25,6 @@ from jaxtau.steppers.hybrid import Mesh
 MOST_CELLS = 2**21  # A longer mesh is not examined.
 _CELLS_AT_ONCE = 1024
 _PARTS = 8  # Of a cell.
-_SOME = 8  # Molecules of each species at which laws are examined, so that none is switched off.
 _GROSS = 0.05  # The share of a rate's integral that a mesh may hide before `simulate` warns.
 
 
@@ -106,7 +106,7 @@ def survey(kernel: Kernel, values: Values, mesh: np.ndarray) -> Survey:
     """What the laws do between the points of a mesh, with the values of the first path."""
     structure, cells = kernel.structure, len(mesh) - 1
     x, p = (values.table(n, slice(1)).T for n in (structure.species, structure.parameters))
-    inputs = kernel, np.maximum(x, _SOME), p, values.array_parameters()
+    inputs = kernel, np.maximum(x, SOME), p, values.array_parameters()
     mesh = np.pad(mesh, (0, _CELLS_AT_ONCE), "edge")
     with wide():
         parts = [

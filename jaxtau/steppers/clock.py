@@ -12,7 +12,8 @@ from jaxtau.arrays import Lanes
 from jaxtau.steppers.base import Context, State
 
 _FEW_JUMPS = 0.05  # In one spacing. So many are allowed on any path.
-_SHARE_OF_NOISE = 2e-3  # And so many more, for each standard deviation of the path's jumps.
+# And more, up to these shares of the standard deviation and of the number of the path's jumps.
+_SHARE_OF_NOISE, _SHARE_OF_JUMPS = 0.1, 1e-3
 _SPACINGS = 1e3  # The fewest in the time since the start, unless hardly anything can happen.
 _HARDLY_ANY = 1e-6
 _SPACINGS_IN_A_STEP = 4
@@ -39,9 +40,8 @@ def jumps_too_dense(context: Context, state: State, waiting: Lanes, now: Lanes) 
         present = xla.total(context.system.propensities(state.x, now)) * spacing
         # A burst can be over within one spacing. A few ticks are no jumps, or fall there by chance.
         past = jnp.where(brief, (taken - 8) * spacing / (elapsed + spacing), 0)
-        allowed = jnp.where(
-            brief & (elapsed > 0), _HARDLY_ANY, _FEW_JUMPS + _SHARE_OF_NOISE * jnp.sqrt(taken)
-        )
+        more = jnp.minimum(_SHARE_OF_NOISE * jnp.sqrt(taken), _SHARE_OF_JUMPS * taken)
+        allowed = jnp.where(brief & (elapsed > 0), _HARDLY_ANY, _FEW_JUMPS + more)
         return suspect & (jnp.maximum(present, past) > allowed) & (present < jnp.inf)
 
     return xla.if_any(suspect, judge, suspect)

@@ -24,12 +24,12 @@ from jaxtau.steppers.switching import Switching, after_leap, leap_draw
 class Plan(NamedTuple):
     """The reactions to leap, none if exact steps are cheaper, and when the leap ends.
 
-    It is `shortened` if it would otherwise have been past the stability limit.
+    It is `unstable` if the mesh would have it go past the stability limit.
     """
 
     leapt: Rates
     end: Lanes
-    shortened: Lanes
+    unstable: Lanes
 
 
 @jax.tree_util.register_dataclass
@@ -80,15 +80,17 @@ class Hybrid(Switching):
         """That of a uniform mesh. Given times are floats already, so none is too short."""
         return np.inf if isinstance(self.step, Mesh) else self.step
 
-    def stable_step(self, step: Lanes, rate: Lanes) -> Lanes:
-        """`step`, kept well within the limit of this `relaxation` if the mesh is past it.
+    def stable_step(self, step: Lanes, span: Lanes, rate: Lanes) -> tuple[Lanes, Lanes]:
+        """A step within the limit of this `relaxation`, and whether the mesh is to blame.
 
-        Judged by its own length, the last leap before a mesh point could be just within the limit.
+        `span` is the time to the next mesh point. If the mesh is past the limit, the last leap
+        before that point is shortened too, which could otherwise be just within it.
         """
         given = isinstance(self.step, Mesh)
         longest = xla.largest(jnp.diff(self.step.times)) if given else self.step
-        unstable = is_unstable(jnp.maximum(step, longest), rate)
-        return jnp.where(unstable, jnp.minimum(step, SHORTENING / rate), step)
+        cut = is_unstable(jnp.where(step < span, step, jnp.maximum(span, longest)), rate)
+        blamed = is_unstable(span, rate) & (step * rate > SHORTENING)
+        return jnp.where(cut, jnp.minimum(step, SHORTENING / rate), step), blamed
 
     def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
         dense = super().outruns_clock(context, state, waiting, now)
@@ -109,11 +111,11 @@ class Hybrid(Switching):
         kernel = system.kernel
         end = jnp.minimum(t + chernoff_step(kernel, x, rates, self.exit_probability), reach)
         rate = xla.stage(lambda: relaxation(kernel, own_slopes(system, x, t, rates), rates))
-        step, shortened = self.stable_step(end - t, rate), is_unstable(end - t, rate)
+        step, unstable = self.stable_step(end - t, reach - t, rate)
         end = jnp.where(step < end - t, t + step, end)
         exact_work = xla.total(rates) * (end - t) * self.costs.of_jump(kernel)
         cheaper = exact_work > self.costs.of_leap(kernel, kernel.reactions)
-        return Plan(jnp.broadcast_to(cheaper, rates.shape), end, shortened)
+        return Plan(jnp.broadcast_to(cheaper, rates.shape), end, unstable)
 
     def attempt(
         self, context: Context, state: State, rates: Rates, reach: Lanes, asking: Lanes
@@ -126,5 +128,5 @@ class Hybrid(Switching):
         """Carry out a plan in some lanes."""
         means = jnp.where(taken & plan.leapt, rates * (plan.end - state.t), 0)
         x = context.system.kernel.leap(state.x, firings(context.stream, leap_draw(state, 0), means))
-        memory = state.memory._replace(unstable=state.memory.unstable + plan.shortened)
+        memory = state.memory._replace(unstable=state.memory.unstable + plan.unstable)
         return after_leap(state._replace(memory=memory), x, plan.end, xla.smallest(x) < 0)

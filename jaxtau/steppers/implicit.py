@@ -24,7 +24,7 @@ class Implicit(FixedStep):
     """
 
     fusable = False  # The linear solves call LAPACK.
-    explicit = False
+    stability_limit = None
     cost = 60.0
 
     def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,9 +15,10 @@ from jaxtau.random.poisson import poisson
 from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper, Tally
 from jaxtau.steppers.clock import step_too_fine
-from jaxtau.steppers.stability import is_unstable, own_slopes, relaxation
+from jaxtau.steppers.stability import FIRST_ORDER, own_slopes, relaxation
 
 _SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
+_HARMLESS = 0.2  # An excess over the stability limit that has not yet amplified anything much.
 
 
 def next_mesh_time(start: Array, step: Any, t: Lanes, horizon: Lanes) -> Lanes:
@@ -44,18 +45,30 @@ class Leap(NamedTuple):
     fired: Rates | None = None
 
 
+class Faults(NamedTuple):
+    """The memory of a fixed-step method.
+
+    Attributes:
+        exits, unstable: the leaps that went below zero, and those past the stability limit.
+        excess: the sum of the shares by which its steps have been past that limit.
+    """
+
+    exits: Lanes
+    unstable: Lanes
+    excess: Lanes
+
+
 @dataclasses.dataclass(frozen=True)
 class FixedStep(Stepper):
     """A method that leaps along a uniform mesh, cut short at output times and timed events.
 
-    Its memory is the number of exits, and that of leaps past the stability limit.
-
     Attributes:
-        explicit: whether there is such a limit.
+        stability_limit: the largest step × relaxation rate that it can take, if there is one.
     """
 
     step: float
-    clamps = explicit = True
+    clamps = True
+    stability_limit: ClassVar[float | None] = FIRST_ORDER
     shortest_step = property(lambda self: self.step)
     cost = 8.0
 
@@ -66,8 +79,8 @@ class FixedStep(Stepper):
     def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
         """One leap of length `h` from `state`, where the propensities are `rates`."""
 
-    def blank(self, kernel: Kernel, lanes: int) -> tuple[Lanes, Lanes]:
-        return jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes, jnp.int64)
+    def blank(self, kernel: Kernel, lanes: int) -> Faults:
+        return Faults(jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes))
 
     def init(self, context: Context, state: State) -> State:
         return state._replace(due=just_after(state.t))
@@ -86,19 +99,22 @@ class FixedStep(Stepper):
         peak = xla.stage(xla.largest, x)
         moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
-        exits, unstable = state.memory
-        if self.explicit:
-            unstable += xla.stage_mask(_past_limit, context, state, rates, end - state.t)
-        after = State(x, end, due, state.ticks + 1, (exits + exited, unstable))
+        faults = self._judged(context, state, rates, end - state.t)
+        after = State(x, end, due, state.ticks + 1, faults._replace(exits=faults.exits + exited))
         return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due)), fired
 
+    def _judged(self, context: Context, state: State, rates: Rates, h: Lanes) -> Faults:
+        system, faults, limit = context.system, state.memory, self.stability_limit
+        if limit is None:
+            return faults
+        slopes = own_slopes(system, state.x, state.t, rates)
+        over = xla.stage(lambda: h * relaxation(system.kernel, slopes, rates, limit) - 1)
+        excess = faults.excess + jnp.maximum(over, 0)
+        unstable = faults.unstable + ((over > 1e-6) & (excess > _HARMLESS))
+        return Faults(faults.exits, unstable, excess)
+
     def tally(self, kernel: Kernel, state: State) -> Tally:
-        return Tally(0, state.ticks, *state.memory)
+        return Tally(0, state.ticks, state.memory.exits, state.memory.unstable)
 
     def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
         return step_too_fine(self.step, waiting, now)
-
-
-def _past_limit(context: Context, state: State, rates: Rates, h: Lanes) -> Lanes:
-    slopes = own_slopes(context.system, state.x, state.t, rates)
-    return is_unstable(h, relaxation(context.system.kernel, slopes, rates))

@@ -8,6 +8,7 @@ from jaxtau import xla
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.steppers.base import Context, State
 from jaxtau.steppers.leap import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.stability import SECOND_ORDER
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Midpoint(FixedStep):
     It is an Euler leap with the propensities taken at ρ = X + (h/2) Σ_j ν_j a_j(X), for little more
     work. Its weak order is two while counts are large for the step, and one in the limit h → 0.
     """
+
+    stability_limit = SECOND_ORDER
 
     def leap(self, context: Context, state: State, rates: Rates, h: Lanes) -> Leap:
         system = context.system

@@ -13,7 +13,7 @@ from jaxtau.model.dependencies import dependencies_of
 from jaxtau.model.kernel import System
 from jaxtau.steppers.base import Context, State
 from jaxtau.steppers.hybrid import Hybrid, Plan
-from jaxtau.steppers.stability import is_unstable, own_slopes, relaxation
+from jaxtau.steppers.stability import own_slopes, relaxation
 from jaxtau.steppers.step_bounds import chernoff_step
 from jaxtau.steppers.switching import EXACT, exact_part, exact_steps, with_exact_part
 
@@ -39,7 +39,7 @@ class _Split(NamedTuple):
     threshold: Lanes
     step: Lanes
     work: Lanes
-    shortened: Lanes
+    unstable: Lanes
 
 
 def _activity(system: System, x: Counts, t: Lanes, rates: Rates, span: Lanes) -> Rates:
@@ -88,10 +88,10 @@ class Mixed(Hybrid):
             fast, slow = xla.stage(lambda: (jnp.where(leapt, rates, 0), jnp.where(leapt, 0, rates)))
             step = jnp.minimum(chernoff_step(kernel, x, fast, self.exit_probability, slow), span)
             rate = xla.stage(relaxation, kernel, slopes, fast)
-            step, shortened = self.stable_step(step, rate), is_unstable(step, rate)
+            step, unstable = self.stable_step(step, span, rate)
             leap = self.costs.of_leap(kernel, xla.total(leapt.astype(jnp.float64)))
             exact = xla.total(slow) * jump
-            return _Split(threshold, step, leap / step + exact, shortened), exact
+            return _Split(threshold, step, leap / step + exact, unstable), exact
 
         best = _Split(jnp.full_like(t, jnp.inf), span, xla.total(rates) * jump, span < 0)
         if self.rule == "pareto":
@@ -102,7 +102,7 @@ class Mixed(Hybrid):
             widest = xla.smallest(jnp.where(worthwhile, activity, jnp.inf))
             best = _cheapest(split, activity, widest, best)
         end = jnp.where(best.step < span, t + best.step, reach)
-        return Plan(activity >= best.threshold, end, best.shortened)
+        return Plan(activity >= best.threshold, end, best.unstable)
 
     def _pareto(self, activity: Rates) -> Lanes:
         wanted = self.share * xla.total(activity)

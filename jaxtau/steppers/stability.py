@@ -21,7 +21,9 @@ from jaxtau.model.dependencies import dependencies_of
 from jaxtau.model.formulas import Formulas
 from jaxtau.model.kernel import Kernel, System
 
-_LIMIT = 1.5  # Of hλ. Here the standard deviation is twice the true one, and at 2 it has no bound.
+# Limits on hλ. At the first, an Euler leap's standard deviation is twice the true one. The other is
+# where it has no bound, as for the methods of second order, which stay accurate for longer.
+FIRST_ORDER, SECOND_ORDER = 1.5, 2.0
 # On a loop of species the fastest mode can relax at twice any one's own rate, as in diffusion.
 _LIMIT_ON_A_LOOP = 1.0
 SHORTENING = 0.25  # A leap cut to this share of the limit has about a tenth too much spread.
@@ -42,21 +44,10 @@ class _Sums(NamedTuple):
     weight: np.ndarray
 
 
-def _on_a_loop(kernel: Kernel) -> np.ndarray:
-    """Whether each species acts on itself through another."""
-    from scipy.sparse import coo_array, csgraph  # SciPy is slow to import.
-
-    reads, n = dependencies_of(kernel), kernel.species
-    sources = np.append(reads.species, n + kernel.entry_reaction)
-    targets = np.append(n + reads.reaction, kernel.entry_species)
-    graph = coo_array((np.ones(len(sources)), (sources, targets)), (n + kernel.reactions,) * 2)
-    component = csgraph.connected_components(graph, connection="strong")[1][:n]
-    return np.bincount(component)[component] > 1
-
-
 @functools.lru_cache(maxsize=64)
-def _sums_of(kernel: Kernel) -> _Sums:
-    reads, limits = dependencies_of(kernel), np.where(_on_a_loop(kernel), _LIMIT_ON_A_LOOP, _LIMIT)
+def _sums_of(kernel: Kernel, limit: float = FIRST_ORDER) -> _Sums:
+    reads = dependencies_of(kernel)
+    limits = np.where(np.bincount(reads.loops)[reads.loops] > 1, _LIMIT_ON_A_LOOP, limit)
     own = np.flatnonzero(reads.change)
     sums = collections.defaultdict(list)
     for entry, (j, i, v) in enumerate(
@@ -65,7 +56,7 @@ def _sums_of(kernel: Kernel) -> _Sums:
         change = kernel.structure.changes[kernel.order[j]]
         unit = math.gcd(*(n for _, n in change)) * np.sign(change[0][1])
         sums[i].append((entry, -v / limits[i]))
-        sums[tuple((name, n // unit) for name, n in change)].append((entry, -v / _LIMIT))
+        sums[tuple((name, n // unit) for name, n in change)].append((entry, -v / limit))
     kept = [  # A line on which one species is read adds nothing to that species' own sum.
         terms
         for key, terms in sums.items()
@@ -85,9 +76,9 @@ def own_slopes(system: System, x: Counts, t: Lanes, rates: Rates) -> Array:
     return system.evaluate(sums.shifted, x, t) - xla.select_rows(rates, sums.reaction)
 
 
-def relaxation(kernel: Kernel, slopes: Array, leapt: Rates) -> Lanes:
+def relaxation(kernel: Kernel, slopes: Array, leapt: Rates, limit: float = FIRST_ORDER) -> Lanes:
     """One over the longest stable step, when the reactions with a rate in `leapt` are leapt."""
-    sums = _sums_of(kernel)
+    sums = _sums_of(kernel, limit)
     if not len(sums.entry):
         return jnp.zeros(leapt.shape[1])
     active = (xla.select_rows(leapt, sums.reaction) > 0) & ~jnp.isnan(slopes)

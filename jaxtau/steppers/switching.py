@@ -31,7 +31,7 @@ class Switch(NamedTuple):
     Attributes:
         until: the number of exact jumps at which the path next considers a leap.
         longest: a cap on the next leap, after one that was rejected.
-        unstable: the leaps that were shortened, since the mesh was past the stability limit.
+        unstable: the leaps for which the mesh was past the stability limit.
     """
 
     exact: Pending

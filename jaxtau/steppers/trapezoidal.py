@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtau.arrays import Lanes, Rates, number_between
 from jaxtau.steppers.base import Context, State
 from jaxtau.steppers.leap import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.stability import SECOND_ORDER
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Trapezoidal(FixedStep):
     """
 
     theta: float = 0.5
+    stability_limit = SECOND_ORDER
     cost = 16.0
 
     def __post_init__(self) -> None:
