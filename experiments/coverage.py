@@ -43,21 +43,30 @@ def methods(model):
     }
 
 
-def coverage(problem, method, seeds):
-    """The share of seeds whose error bar, and so whose tolerance, holds the truth."""
+def scores(problem, method, seeds):
+    """For each seed, the distance from the truth as a share of the error bar."""
     arguments, atol, truth = problems()[problem]
     chosen = methods(arguments[0])[method]
-    runs = [jt.estimate(*arguments, atol=atol, method=chosen, seed=seed) for seed in range(seeds)]
+    runs = [jt.estimate(*arguments, atol=atol, method=chosen, seed=seed) for seed in seeds]
     assert all(run.converged and run.error <= atol for run in runs)
-    return float(np.mean([abs(run.value - truth) <= run.error for run in runs]))
+    return np.array([abs(run.value - truth) / run.error for run in runs])
 
 
 def run(settings):
     """Coverage at a stated confidence of 95%."""
-    seeds, names = settings.size(200, 20), settings.size(list(methods(DECAY)), ["exact"])
-    rows = [[name, *(coverage(p, name, seeds) for p in problems())] for name in tqdm(names)]
-    table(f"Share of {seeds} seeds within the error bar", ["estimator", *problems()], rows)
-    return [(share - 0.95) / np.sqrt(0.95 * 0.05 / seeds) for row in rows for share in row[1:]]
+    count, names = settings.size(200, 20), settings.size(list(methods(DECAY)), ["exact"])
+    seeds = np.arange(len(names) * len(problems()) * count).reshape(len(names), -1, count)
+    found = np.array(
+        [
+            [scores(problem, name, each) for problem, each in zip(problems(), own, strict=True)]
+            for name, own in zip(tqdm(names), seeds, strict=True)
+        ]
+    )
+    shares = (found <= 1).mean(-1)
+    rows = [[name, *row] for name, row in zip(names, shares.tolist(), strict=True)]
+    table(f"Share of {count} seeds within the error bar", ["estimator", *problems()], rows)
+    print(f"Pooled: {shares.mean():.3f}. With bars a fifth narrower: {np.mean(found <= 0.8):.3f}.")
+    return (shares.ravel() - 0.95) / np.sqrt(0.95 * 0.05 / count)
 
 
 if __name__ == "__main__":

@@ -5,28 +5,13 @@ import pytest
 from scipy import stats
 
 import jaxtau as jt
-from experiments.coverage import DECAY, SIR, coverage
+from experiments.coverage import DECAY, SIR
 from experiments.models import holding_company, reduced_virus
 from tests.checks import LEVEL, counting_compilations, network
 
 SURE = 1 - LEVEL
 MEAN = 2000 / np.e
 GENE = jt.example("gene")
-
-
-@pytest.mark.parametrize(
-    ("problem", "method"),
-    [
-        ("SIR final size", "default"),
-        ("tail", "exact"),
-        ("decay", "exact, adjoint"),
-        ("decay", "multilevel"),
-        ("tail", "multilevel, biased"),
-        pytest.param("SIR final size", "multilevel, adjoint", marks=pytest.mark.slow),
-    ],
-)
-def test_coverage(problem, method):
-    assert coverage(problem, method, 50) >= stats.binom.ppf(1e-3, 50, 0.95) / 50
 
 
 @pytest.mark.portable

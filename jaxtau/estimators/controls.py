@@ -35,9 +35,17 @@ def control_grid(problem: Problem, coarsest: Any) -> np.ndarray:
     return np.union1d(added[apart], problem.times)
 
 
+def common_reactions(problem: Problem) -> np.ndarray:
+    """A column that is 1 for each reaction that a control may weight, in the kernel's order.
+
+    A rare reaction's martingale has mean zero only with its firings, which a sample may not hold.
+    """
+    return 1.0 - problem.rare.reactions[problem.network.kernel.order, None]
+
+
 def adjoint_control(problem: Problem, member: Stepper, grid: np.ndarray) -> Control:
     """M = Σ_j ∫ (φ·ν_j) (dR_j − a_j dt), which follows a smooth quantity closely."""
-    weights = problem.guide(member).on_cells(grid)[1]
+    weights = problem.guide(member).on_cells(grid)[1] * common_reactions(problem)
     by_parts = -np.diff(weights, axis=0, append=0).reshape(-1, weights.shape[-1])
     return lambda fired, exposure: ((fired - exposure).reshape(len(fired), -1) @ by_parts).T
 
@@ -51,7 +59,8 @@ def time_change_control(problem: Problem, member: Stepper, grid: np.ndarray) -> 
     guide, times = problem.guide(member), problem.times
     expected = guide.on_cells(grid)[0]
     last = np.maximum(np.searchsorted(guide.mesh, times, "right") - 2, 0)
-    weights = guide.weights.reshape(*guide.weights.shape[:2], -1, len(times))
+    weights = guide.weights * common_reactions(problem)
+    weights = weights.reshape(*weights.shape[:2], -1, len(times))
 
     def control(fired: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         noise = np.diff(fired - exposure, axis=1, prepend=0)

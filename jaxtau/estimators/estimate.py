@@ -145,6 +145,7 @@ def estimate(
     else:
         single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
         scheme = monte_carlo(problem, goal, budget, single)
+    budget.work += problem.rare.work
     label = functools.partial(problem.quantities.label, times=problem.times)
     if obstacle := converge(scheme, goal, budget, label, progress):
         warn(f"The estimate did not reach its tolerance: {obstacle}.")

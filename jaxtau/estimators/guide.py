@@ -18,6 +18,7 @@ from jaxtau.model.kernel import Kernel
 
 AFFORDABLE = 3e9  # The `guide_cost` past which gradients do without one.
 _JACOBIANS = 16
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Guide(NamedTuple):
@@ -113,7 +114,10 @@ def follow(
         return _finite(phi + h * jacobian.T @ jnp.linalg.solve(matrix.T, phi)), change.T @ phi
 
     with xla.targeting(xla.Target.PLAIN):
-        system, cells = kernel.bind(parameters[:, None], arrays), (mesh[:-1], jnp.diff(mesh))
+        # Unless they mirror leaps, the steps read time at places that no period keeps up with.
+        within = implicit * (np.arange(len(mesh) - 1) * _GOLDEN % 1)
+        cells = mesh[:-1] + within * jnp.diff(mesh), jnp.diff(mesh)
+        system = kernel.bind(parameters[:, None], arrays)
         last, (states, exposures) = lax.scan(forward, x, cells)
         at = xla.take(jnp.concatenate([states, last[None]]), ends), times
         sloped = functools.partial(columns, nodes=list(map(_sloped, nodes)))

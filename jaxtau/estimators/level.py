@@ -6,7 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxtau.estimators.rare import Rare
+
 LEAST_PATHS = 128
+_EXTREMES = 0.8  # Times z², the extreme samples that a variance allows for: three at 95%.
 _FREE = 2e7  # Nanoseconds that a level takes however loose the tolerance, if it can use them.
 
 
@@ -76,6 +79,7 @@ class Level:
         check: its factor in the estimate of the bias.
         least_variance: what other evidence says that its variance is at least.
         dual: the bias and the variance that dual weights predict, if they were computed.
+        rare: what reactions that its samples may not have fired could do, if that is known.
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class Level:
         self.label, self.step, self.source, self.unseen = label, step, source, unseen
         self.weight, self.check, self.drawn = 1.0, 0.0, LEAST_PATHS
         self.least_variance: Any = 0.0
+        self.rare: Rare | None = None
         self.dual = np.full((2, len(unseen)), np.nan)
         parts = list(source.batches(0, LEAST_PATHS, lambda samples: samples))
         values, controls = (np.concatenate([part[i] for part in parts], -1) for i in (0, 1))
@@ -180,5 +185,17 @@ class Level:
         A sample variance is too small just when it has missed the rare paths that carry it. The
         addition fades as the paths grow, and for an event never seen it gives the rule of three.
         """
-        more = 0.8 * z**2 * self.extreme**2 / (self.paths if paths is None else paths)
-        return np.maximum(self.variance, self.least_variance) + more
+        more = _EXTREMES * z**2 * self.extreme**2 / (self.paths if paths is None else paths)
+        return np.maximum(self.variance, self.least_variance) + more + self.rare_variance(z, paths)
+
+    def rare_variance(self, z: float, paths: Any = None) -> np.ndarray:
+        """The part of `cautious_variance` that is for reactions which seldom or never fired."""
+        if self.rare is None:
+            return np.zeros_like(self.unseen)
+        paths = self.paths if paths is None else paths
+        beyond = np.maximum(self.rare.dormant**2 - self.extreme**2, 0)
+        return self.rare.variance(z, paths) + _EXTREMES * z**2 * beyond / paths
+
+    def lacks_rare_paths(self, z: float) -> np.ndarray:
+        """Whether most of each column's variance is from paths that the sample may not hold."""
+        return 2 * self.rare_variance(z) > self.cautious_variance(z)

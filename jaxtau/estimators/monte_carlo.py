@@ -12,31 +12,49 @@ from jaxtau.estimators.ladder import Ladder, exit_error
 from jaxtau.estimators.level import Level
 from jaxtau.estimators.methods import MonteCarlo
 from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.resolution import Resolution
 from jaxtau.estimators.scheme import Scheme, hoped_tolerance
 from jaxtau.estimators.sources import count_event, level_of, reduced_levels
 from jaxtau.model.network import Network
-from jaxtau.steppers import Adaptive, Direct
+from jaxtau.steppers import Adaptive, Direct, Trapezoidal
+from jaxtau.steppers.aliasing import MOST_CELLS
 from jaxtau.steppers.hybrid import Mesh
+
+_UNCUT = 4  # Adaptive leaps between outputs, below which the outputs set their lengths.
 
 
 def _halved(stepper: Any, start: float) -> Any:
-    if isinstance(stepper, Adaptive):
-        return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
     if not isinstance(stepper.step, Mesh):
         return dataclasses.replace(stepper, step=stepper.step / 2)
     times = np.union1d(start, stepper.step.times)
     return dataclasses.replace(stepper, step=np.union1d(times, (times[1:] + times[:-1]) / 2))
 
 
-def _checked_levels(problem: Problem, stepper: Any, control: Any) -> list[Level]:
+def _reference(problem: Problem, goal: Goal, stepper: Any, first: Level) -> Any:
+    """A stepper with at most half the bias: the same with a shorter step, or else an exact one."""
+    # Halving need not show an event that leaps miss, nor the bias of the diffusion limit.
+    if not (stepper.integer and problem.smooth) or first.blind.any():
+        return Direct()
+    if isinstance(stepper, Adaptive):
+        if not 0 < first.leaps < _UNCUT * len(problem.times):
+            return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
+        stepper = Trapezoidal(problem.span / (2 * first.leaps))
+    tests, finer = Resolution(problem, goal, first.mean), _halved(stepper, problem.start)
+    while tests.doubt(finer) or not tests.refines(finer, stepper, 2, first.leaps):
+        if (mesh := tests.mesh(finer)) is None or len(mesh) > min(problem.jumps, MOST_CELLS):
+            return Direct()
+        finer = _halved(finer, problem.start)
+    return finer
+
+
+def _checked_levels(problem: Problem, goal: Goal, stepper: Any, control: Any) -> list[Level]:
     """A level for the estimate, and another that measures its bias."""
     first = level_of(problem, (stepper,), control)
     if stepper.exact:
         return [first]
     # At first order the bias is twice the change on halving the step; at second order, less.
-    # Halving need not show an event that leaps miss, nor the bias of the diffusion limit.
-    regular = stepper.integer and problem.smooth and not first.blind.any()
-    finer, factor = (_halved(stepper, problem.start), 2) if regular else (Direct(), 1)
+    finer = _reference(problem, goal, stepper, first)
+    factor = 1 if finer.exact else 2
     if stepper.couplable and not count_event(problem.network):
         second = level_of(problem, (finer, stepper), control)
     else:
@@ -66,7 +84,7 @@ class _Calibrated(_OneStepper):
         self.rung, stepper, exact = rung, self.ladder.rung(rung), self.ladder.exact_cost
         # Exact paths need no share of the tolerance for bias, and so 2.25 times fewer samples.
         if self.problem.smooth and 2.25 * self.ladder.least_cost(rung) < exact:
-            self.levels = _checked_levels(self.problem, stepper, self.method.control)
+            self.levels = _checked_levels(self.problem, self.goal, stepper, self.method.control)
             if 2.25 * self.levels[0].cost < exact and not self.levels[0].blind.any():
                 if (dual := dual_estimates(self.problem, stepper, 2)) is not None:
                     self.levels[0].dual[0], self.levels[1].dual[1] = dual
@@ -77,7 +95,7 @@ class _Calibrated(_OneStepper):
             self.budget.set_aside(self.levels)
         self.reason = "Exact paths cost less here than leaps whose bias is known to be small."
         self.method = dataclasses.replace(self.method, stepper=Direct())
-        self.levels = _checked_levels(self.problem, Direct(), self.method.control)
+        self.levels = _checked_levels(self.problem, self.goal, Direct(), self.method.control)
 
     def refine(self) -> bool:
         if self.method.stepper.exact:
@@ -97,4 +115,4 @@ def monte_carlo(problem: Problem, goal: Goal, budget: Budget, method: MonteCarlo
         return Scheme(reduced_levels(problem, method.control), method)
     if isinstance(method.stepper, type):
         return _Calibrated(problem, goal, budget, method)
-    return _OneStepper(_checked_levels(problem, method.stepper, method.control), method)
+    return _OneStepper(_checked_levels(problem, goal, method.stepper, method.control), method)

@@ -17,6 +17,7 @@ from jaxtau.estimators.ladder import Ladder, exit_error
 from jaxtau.estimators.level import LEAST_PATHS, Level
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.resolution import Resolution
 from jaxtau.estimators.scheme import Scheme, hoped_tolerance
 from jaxtau.estimators.sources import PAIR_COST, level_of
 from jaxtau.steppers.direct import Direct
@@ -43,6 +44,7 @@ class Telescope(Scheme):
         self.closed, self._limit = False, budget.cost + LOOKING * rival
         self.abandoned = False
         self._duals: dict[int, Any] = {}
+        self._doubts: dict[int, str] = {}
         if method.levels is not None:
             self.levels = [self._single(0)]
             for _ in range(method.levels - 1):
@@ -172,10 +174,29 @@ class Telescope(Scheme):
             return blind
         return blind | (np.abs(last.mean) > 0.2 * np.minimum(value, np.abs(last.unseen - value)))
 
+    def doubt(self) -> str:
+        if self.closed or self.asked.unbiased or len(self.levels) < 2:
+            return ""
+        if self.last not in self._doubts:
+            tests = Resolution(self.problem, self.goal, np.sum([v.mean for v in self.levels], 0))
+            fine, coarse = (self.ladder.rung(self.last - k) for k in (0, 1))
+            doubt = tests.doubt(fine)
+            # Dual weights follow the leaps as they are taken.
+            if (
+                not doubt
+                and self._dual(self.last) is None
+                and not tests.refines(fine, coarse, self.asked.refinement, self.levels[-2].leaps)
+            ):
+                doubt = "output times, events or a bound cut its leaps shorter than its meshes"
+            self._doubts[self.last] = doubt
+        return self._doubts[self.last]
+
     def discretisation(self, z: float) -> np.ndarray:
         last, m = self.levels[-1], self.asked.refinement
         if self.closed or self.asked.unbiased or len(self.levels) < 2:
             return np.zeros_like(last.mean)
+        if self.doubt():
+            return np.where(last.unseen > 0, np.inf, 0)
         if (doubtful := self._doubtful()).any():
             return np.where(doubtful, last.unseen, 0) + np.abs(last.mean)
         noise = z * np.sqrt(last.cautious_variance(z) / last.paths)

@@ -13,7 +13,7 @@ from jaxtau.engine.cluster import resolve_seed
 from jaxtau.engine.outputs import chunk_series, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError
-from jaxtau.estimators.guide import Guide, follow, guide_steps
+from jaxtau.estimators.guide import AFFORDABLE, Guide, follow, guide_cost, guide_steps
 from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
 from jaxtau.model.expression import Node
 from jaxtau.model.network import Network, require_network
@@ -30,7 +30,11 @@ _MOST_COLUMNS = 10_000
 
 @dataclasses.dataclass(eq=False)
 class Problem:
-    """A network, its values, and the columns whose means are wanted."""
+    """A network, its values, and the columns whose means are wanted.
+
+    Attributes:
+        rare: what its rare reactions could do, once its first level has had them probed.
+    """
 
     network: Network
     quantities: Quantities
@@ -40,6 +44,7 @@ class Problem:
     seed: Any
     max_steps: int
     threads: int | None
+    rare: Any = None
     _streams: int = 0
     _guides: dict[Any, Guide] = dataclasses.field(default_factory=dict)
 
@@ -116,6 +121,11 @@ class Problem:
     def jumps(self) -> float:
         """About how many an exact path makes: by the mean field, until a pilot sets it."""
         return float(self.guide().exposures.sum())
+
+    @functools.cached_property
+    def stiffness(self) -> float:
+        """The guide's, or 0 if a guide would cost too much."""
+        return self.guide().stiffness if guide_cost(self.network.kernel) < AFFORDABLE else 0.0
 
     @functools.cached_property
     def smooth(self) -> bool:

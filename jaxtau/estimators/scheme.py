@@ -56,6 +56,20 @@ class Scheme:
         """The bias of the steps."""
         return np.abs(np.sum([level.check * level.mean for level in self.levels], 0))
 
+    def doubt(self) -> str:
+        """Why the bias is not known, if it is not."""
+        return ""
+
+    def unsampled(self, z: float, label: Any) -> str:
+        """A remark on a rare reaction, if most of some error is there for its sake."""
+        for level in self.levels:
+            if level.rare and (lacking := level.lacks_rare_paths(z)).any():
+                return (
+                    f"the {level.rare.culprit} fires on too few of the {level.paths:,} paths, if "
+                    f"any, and could move {label(lacking.argmax())} far. The error allows for it"
+                )
+        return ""
+
     def exit_error(self) -> Any:
         """A bound on the bias of clamped hybrid leaps."""
         return 0.0
@@ -109,6 +123,11 @@ def hoped_tolerance(goal: Goal, verdict: Verdict) -> np.ndarray:
 def _obstacle(scheme: Scheme, verdict: Verdict, goal: Goal, budget: Budget, label: Any) -> str:
     """Why more paths would not help, if they would not."""
     v, short = verdict, verdict.error > verdict.tolerance
+    if doubt := scheme.doubt():
+        return (
+            f"the bias of {scheme.method} is not known, since {doubt}. Use a smaller step, more "
+            "levels or a larger budget, or leave out method="
+        )
     biased = short & ((v.bias - v.statistical > v.tolerance) | (v.statistical < v.tolerance / 20))
     if biased.any():
         return (
@@ -126,6 +145,8 @@ def _obstacle(scheme: Scheme, verdict: Verdict, goal: Goal, budget: Budget, labe
     if not budget.limited:
         kindest = goal.tolerance(np.abs(v.value) + 2 * v.statistical)
         if (needed := scheme.sizes(goal, kindest).max()) > 4 * MAX_PATHS:
+            if rare := scheme.unsampled(goal.z, label):
+                return f"{rare}, and would need about {needed:.1e} paths. Loosen the tolerance"
             raise InputError(
                 f"This tolerance needs about {needed:.1e} paths, and the limit is {MAX_PATHS:,}. "
                 "Loosen it, or give max_work= or max_time= to get the best that they allow."

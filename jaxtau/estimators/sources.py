@@ -14,6 +14,7 @@ from jaxtau.errors import InputError
 from jaxtau.estimators.controls import CONTROLS, control_grid
 from jaxtau.estimators.level import Level, Samples
 from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.rare import find_rare, rare_of
 from jaxtau.model import expression as ex
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import renamed, side_by_side, split
@@ -109,6 +110,8 @@ def level_of(
     else:
         stepper = Tracked(members[0], Terms(kernel)) if control else members[0]
     request = problem.request(stepper, **changes)
+    if control:
+        rare_of(problem, members[0])
     controls = [CONTROLS[control](problem, m, request.times) for m in members] if control else []
 
     def read(chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None]:
@@ -123,7 +126,11 @@ def level_of(
         return values, difference(each)[:, None]
 
     label = " − ".join(map(_name, members))
-    return Level(label, _step(members[0]), Simulated(request, read), problem.unseen, coefficients)
+    level = Level(label, _step(members[0]), Simulated(request, read), problem.unseen, coefficients)
+    level.rare = rare_of(
+        problem, members[0]
+    )  # After the pilot, which is the one to report a fault.
+    return level
 
 
 def reduced_levels(problem: Problem, reduced: Network) -> list[Level]:
@@ -152,7 +159,11 @@ def reduced_levels(problem: Problem, reduced: Network) -> list[Level]:
         return problem.read(both, chunk, nodes) - problem.read(both, chunk, primed), None
 
     first = Simulated(alone, lambda chunk: (problem.read(alone, chunk, nodes), None))
-    return [
+    levels = [
         Level("reduced", 0.0, first, problem.unseen),
         Level("exact − reduced", 0.0, Simulated(both, difference), problem.unseen),
     ]
+    # The reduced model can have rare reactions of its own, which both levels must allow for.
+    own = find_rare(dataclasses.replace(problem, network=reduced, values=values), Direct())
+    levels[0].rare, levels[1].rare = own, own.joined(rare_of(problem, Direct()))
+    return levels

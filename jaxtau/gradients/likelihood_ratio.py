@@ -8,9 +8,10 @@ import numpy as np
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.outputs import chunk_measures, chunk_series
 from jaxtau.errors import InputError
-from jaxtau.estimators.controls import control_grid
+from jaxtau.estimators.controls import common_reactions, control_grid
 from jaxtau.estimators.guide import AFFORDABLE, guide_cost
 from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.rare import rare_of
 from jaxtau.estimators.sources import Simulated
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
@@ -31,6 +32,7 @@ def likelihood_ratio(
 ) -> Simulated:
     """A source with a column for each of the problem's, and for each parameter within it."""
     network, terms, nodes = dependence.network, dependence.terms, problem.quantities.nodes
+    rare_of(problem, Direct())
     problem = dataclasses.replace(
         problem, network=network, values=dependence.values(problem.values)
     )
@@ -45,7 +47,7 @@ def likelihood_ratio(
     refuse(~np.isfinite(spread).all(1))
     if method.control and guide_cost(network.kernel) < AFFORDABLE:
         grid = control_grid(problem, Direct())
-        weights = problem.guide().on_cells(grid)[1]
+        weights = problem.guide().on_cells(grid)[1] * common_reactions(problem)
     else:
         grid = np.unique(problem.times)
         weights = np.zeros((len(grid), network.kernel.reactions, len(problem.unseen)))

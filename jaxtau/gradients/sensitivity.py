@@ -19,9 +19,9 @@ from jaxtau.estimators.scheme import Scheme, converge
 from jaxtau.gradients.differences import Differences
 from jaxtau.gradients.likelihood_ratio import likelihood_ratio
 from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, LikelihoodRatio
+from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
 from jaxtau.model.dependence import checked_wrt, dependence
 from jaxtau.model.network import Network
-from jaxtau.model.smoothness import leaves_in
 from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
@@ -41,7 +41,8 @@ class Sensitivity(Result):
     Attributes:
         value, error: for each parameter, the derivative and the half-width of its interval, shaped
             as an `Estimate`'s value. An array parameter adds its own axes last.
-        converged: whether the tolerance was met, if one was given.
+        converged: whether the tolerance was met or, given `paths=`, whether those were enough to
+            show every reaction that matters.
         paths: the samples behind each number. For differences, a sample is a pair of paths.
         work: the steps of all paths, the pilot's included.
     """
@@ -67,17 +68,6 @@ class Sensitivity(Result):
         )
         state = "" if self.converged else ", not converged"
         return f"<Sensitivity: {', '.join(parts):.300}; {self.paths:,} paths{state}>"
-
-
-def _unseen(problem: Problem, wrt: tuple[str, ...]) -> np.ndarray:
-    """What an unseen event might add to a derivative; nothing if no part reads the parameter."""
-    network, structure = problem.network, problem.network.structure
-    nodes = [*problem.quantities.nodes, *network.derived.values()]
-    nodes += [law.factor for law in structure.laws]
-    read = leaves_in(*nodes, *(node for rule in structure.events for node in rule.expressions))
-    sizes = [np.abs(np.ravel(problem.values.named[name])) for name in wrt]
-    scales = [(n in read) / np.where(s > 0, s, 1) for n, s in zip(wrt, sizes, strict=True)]
-    return np.outer(problem.unseen, np.concatenate(scales)).ravel()
 
 
 @lenient()
@@ -130,9 +120,15 @@ def sensitivity(
     if isinstance(chosen, LikelihoodRatio):
         depends = dependence(network, names, frozenset([*(parameters or {}), *(initial or {})]))
         source: Source = likelihood_ratio(problem, depends, chosen)
+        probed, steps = problem, None
     else:
-        source = Differences(problem, names, chosen, parameters, initial)
-    level, obstacle = Level("gradient", 0.0, source, _unseen(problem, names)), ""
+        source = differences = Differences(problem, names, chosen, parameters, initial)
+        steps = differences.steps
+        probed = moved_up(problem, names, steps, parameters, initial)
+    unseen = np.outer(problem.unseen, scales(problem, names, steps)).ravel()
+    level = Level("gradient", 0.0, source, unseen)
+    level.rare = rare_slopes(probed, names, steps)
+    budget.work += level.rare.work
     scheme, sizes = Scheme([level], chosen), [np.size(problem.values.named[n]) for n in names]
 
     def label(column: int) -> str:
@@ -147,6 +143,8 @@ def sensitivity(
             while level.kept < paths:  # In rounds of some seconds, for the progress bar.
                 level.draw(min(paths - level.kept, max(4 * LEAST_PATHS, int(5e9 / level.cost))))
                 bar.report(level.kept)
+        if obstacle := scheme.unsampled(goal.z, label):
+            warn(f"The sensitivity has not converged: {obstacle}. Use more paths.")
 
     def by_name(columns: np.ndarray) -> ByName:
         blocks = np.split(columns.reshape(-1, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
@@ -166,7 +164,7 @@ def sensitivity(
         times=problem.times,
         value=by_name(verdict.value),
         error=by_name(verdict.error),
-        work=int(level.work),
+        work=int(level.work + budget.work),
         seed=problem.seed,
         start=problem.start,
         _values=problem.values.named,

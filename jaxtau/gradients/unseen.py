@@ -1,0 +1,69 @@
+"""What paths that a sample does not hold might add to a derivative."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.rare import Rare, rare_of
+from jaxtau.model.smoothness import leaves_in
+from jaxtau.steppers.direct import Direct
+
+
+def _read(problem: Problem, wrt: tuple[str, ...], nodes: list[Any]) -> np.ndarray:
+    """Whether each number in some parameters is read by some expressions, or by another value."""
+    read = leaves_in(*nodes, *problem.network.derived.values())
+    return np.repeat([n in read for n in wrt], [np.size(problem.values.named[n]) for n in wrt])
+
+
+def _sizes(problem: Problem, wrt: tuple[str, ...]) -> np.ndarray:
+    return np.concatenate([np.abs(np.ravel(problem.values.named[name])) for name in wrt])
+
+
+def scales(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> np.ndarray:
+    """For each number in `wrt`, what a sample of the derivative gains if a path changes by one.
+
+    It is nothing if no part reads the parameter. `steps` are those of finite differences.
+    """
+    structure, sizes = problem.network.structure, _sizes(problem, wrt)
+    nodes = [*problem.quantities.nodes, *(law.factor for law in structure.laws)]
+    nodes += [node for rule in structure.events for node in rule.expressions]
+    return _read(problem, wrt, nodes) / (np.where(sizes > 0, sizes, 1) if steps is None else steps)
+
+
+def moved_up(
+    problem: Problem, wrt: tuple[str, ...], steps: np.ndarray, parameters: Mapping[str, Any] | None,
+    initial: Any,
+) -> Problem:  # fmt: skip
+    """The problem with the parameters moved that their steps would more than double."""
+    named = problem.values.named
+    far = {n: named[n] + step for n, step in zip(wrt, steps, strict=True) if step > abs(named[n])}
+    values = problem.network.values({**(parameters or {}), **far}, initial, None, problem.start)
+    return dataclasses.replace(problem, values=values)
+
+
+def rare_slopes(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> Rare:
+    """`Rare` for the derivatives, with a column for each of the problem's and each number in `wrt`.
+
+    A path's chance goes as a power of a rate, and an effect that grows exponentially changes with
+    its rate by about its own logarithm.
+    """
+    rare, sizes = rare_of(problem, Direct()), _sizes(problem, wrt)
+    scale, unseen = scales(problem, wrt, steps), problem.unseen[:, None] + 1e-100
+    effect = (rare.effect * (1 + np.log1p(rare.effect / unseen)))[:, None]
+    if steps is None:
+        # The score of a rare firing multiplies the whole quantity, not just its change.
+        pairs = zip(problem.network.structure.laws, rare.reactions, strict=True)
+        own = _read(problem, wrt, [law.factor for law, is_rare in pairs if is_rare])
+        effect, share = effect + np.outer(np.abs(rare.usual), own)[..., None], np.ones_like(sizes)
+    else:  # The two paths of a pair differ in only a share of such firings.
+        share = steps / np.maximum(sizes, steps)
+    share = np.tile(share, len(unseen))[:, None]
+    return rare._replace(
+        weight=share * rare.weight,
+        chance=share * rare.chance,
+        effect=(effect * scale[:, None]).reshape(len(share), -1),
+        dormant=np.outer(rare.dormant, scale).ravel(),
+    )
