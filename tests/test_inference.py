@@ -196,3 +196,39 @@ def test_the_indirect_likelihoods_of_decay():
 def test_bad_requests_are_refused(data, options, message):
     with pytest.raises(jt.JaxtauError, match=message):
         jt.fit(HIDDEN, pd.DataFrame(data), **options)
+
+
+@pytest.mark.slow
+def test_a_filter_too_noisy_for_the_curvature_blames_itself(data):
+    model = network(
+        {"prey": 50, "predator": 100},
+        *(("prey -> 2 prey", "a"), ("prey + predator -> 2 predator", "b"), ("predator -> 0", "c")),
+        parameters={"a": 1, "b": 0.005, "c": 0.6},
+    )
+    table = pd.read_csv(data / "textbook" / "lv_noise_10.csv")
+    method = jt.ParticleFilter(particles=256)
+    with pytest.warns(jt.JaxtauWarning) as caught:
+        fit = jt.fit(model, table, noise=jt.GaussianNoise(10), method=method, seed=0)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert not fit.converged and not fit.unidentified and np.inf in fit.standard_errors.values()
+    assert "ParticleFilter, not the data" in said and "do not identify" not in said
+
+
+@pytest.mark.parametrize("method", ["moments", "exact"])
+def test_a_likelihood_with_steps_blames_the_method_and_an_idle_parameter_the_data(method):
+    model = network({"X": "floor(X0)"}, ("X -> 0", 1), parameters={"X0": 60.5, "idle": 1})
+    table = pd.DataFrame({"time": [0.5, 1, 2], "X": [49, 28, 12]})
+    with pytest.warns(jt.JaxtauWarning, match="not the data.* of X0 is .*do not identify idle"):
+        fit = jt.fit(model, table, noise="poisson", method=method)
+    assert (
+        not fit.converged and fit.unidentified == ("idle",) and fit.standard_errors["X0"] == np.inf
+    )
+
+
+def test_a_filter_blames_the_data_for_a_parameter_that_nothing_reads():
+    model = BIRTHS.replace(parameters={"c1": 12.0, "c2": 0.3})
+    model = jt.Network(model.species, model.parameters | {"idle": 1}, model.reactions)
+    table = pd.DataFrame({"time": [1, 2, 3, 4], "X": [19, 33, 35, 48]})
+    with pytest.warns(jt.JaxtauWarning, match="^The data do not identify idle"):
+        fit = jt.fit(model, table, wrt=["c1", "idle"], noise="poisson", seed=0)
+    assert fit.converged and fit.unidentified == ("idle",)

@@ -1,16 +1,33 @@
 """Maximising a log-likelihood that can be computed without noise."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxtau.errors import SimulationError
-from jaxtau.inference.found import Found, LogLikelihood
+from jaxtau.errors import JaxtauError, SimulationError
+from jaxtau.inference.found import VAGUE, Found, LogLikelihood
 from jaxtau.progress import Progress
 
 _REACH = 16.0  # How far log θ may move.
 _NUDGE = 1e-3
+_FURTHER = (0.1, 0.7)  # Distances in log θ at which a flat likelihood is tried again,
+_CLEAR = 1.0  # and a change there that no flat curvature explains.
+
+
+def _is_stepped(
+    value: Callable[[np.ndarray], float], point: np.ndarray, axis: np.ndarray, level: float
+) -> bool:
+    """Whether the likelihood, though flat just here, rises further off or falls on both sides."""
+    for distance in _FURTHER:
+        changes = []
+        for side in (distance, -distance):
+            with contextlib.suppress(JaxtauError):  # No such value is allowed.
+                changes.append(value(point + side * axis) - level)
+        if any(c > _CLEAR for c in changes) or sum(c < -_CLEAR for c in changes) == 2:
+            return True
+    return False
 
 
 def climb(
@@ -72,6 +89,11 @@ def climb(
         else:
             rows = np.array([value(point - e)[1] - value(point + e)[1] for e in steps])
             slope, information = exact_slope, (rows + rows.T) / (4 * _NUDGE)
+        flat = ~(information.diagonal() > VAGUE**-2)
+        stepped = [
+            is_flat and _is_stepped(lambda u: value(u)[0], point, axis, level)
+            for is_flat, axis in zip(flat, np.eye(len(point)), strict=True)
+        ]
     sound = np.isfinite(information).all()
     gain = (
         abs(slope @ np.linalg.solve(information + 0.1 * np.eye(len(point)), slope))
@@ -85,4 +107,5 @@ def climb(
         information[None],
         np.array(history)[:, None],
         problem,
+        stepped=np.array(stepped),
     )

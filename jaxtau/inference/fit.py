@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtau.errors import warn
 from jaxtau.inference.bridges import MOST_JUMPS
 from jaxtau.inference.exact import ExactLikelihood
-from jaxtau.inference.found import LogLikelihood, covariance_of
+from jaxtau.inference.found import LogLikelihood, covariance_of, unmeasured
 from jaxtau.inference.frem import FREM
 from jaxtau.inference.indirect import MeanFieldLikelihood, MomentLikelihood
 from jaxtau.inference.noise import Measurement, Noise
@@ -49,9 +49,13 @@ class Fit(Result):
         parameters, standard_errors: by name. The errors are from the observed information.
         covariance: that of the estimates, in their order.
         unidentified: the parameters that the data do not determine. Their errors are infinite.
+        converged: whether the peak was found and measured. If an error is infinite because of the
+            method, this is false, and the parameter is not in `unidentified`.
         log_likelihood, log_likelihood_error: at the estimates, with its 95% Monte Carlo half-width.
         history: each parameter's course, as (iterations, chains).
-        r_hat: Gelman and Rubin's statistic for each parameter; NaN with one chain.
+        r_hat: how far FREM's chains disagree, in the form of Gelman and Rubin's statistic. The
+            variance within a chain is raised by that of a fifth of a standard error, so it is a
+            test of the search, and no diagnostic of a posterior. NaN for the other methods.
         method, reason: the method, and why it was chosen.
         data, noise: the observations, and each column's observation model.
     """
@@ -104,6 +108,28 @@ def _method(study: Study, method: Any) -> tuple[Any, str]:
             "Every count is observed exactly, and bridges cannot cross events.",
         )
     return FREM(), "Every count is observed exactly."
+
+
+def _faults(method: Any, stepped: tuple[str, ...], noisy: tuple[str, ...]) -> Iterator[str]:
+    """Why a method, and not the data, has left some errors infinite."""
+    blame = (
+        f"the method {type(method).__name__}, not the data, is why the error of {{}} is infinite"
+    )
+    if stepped:
+        yield (
+            f"{blame.format(', '.join(stepped))}: the likelihood moves by steps, as through "
+            "floor() or a comparison, and the search needs a slope. Use ParticleFilter(), or "
+            "compare log_likelihood at several values"
+        )
+    if noisy:
+        remedies = {
+            ParticleFilter: "Use more particles",
+            FREM: "Lower variation, or raise max_paths",
+        }
+        yield (
+            f"{blame.format(', '.join(noisy))}: the curvature is lost in the method's own noise. "
+            f"{remedies.get(type(method), 'Try other starts, or another method')}"
+        )
 
 
 @lenient()
@@ -166,18 +192,28 @@ def fit(
     found = chosen.maximise(study)
     estimates = ByName({name: float(value) for name, value in study.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
-    vague |= found.scattered
+    stepped, noisy = (
+        found.stepped & vague,
+        unmeasured(found.information) & ~np.array(found.scattered),
+    )
+    vague |= found.scattered | noisy
     sizes = list(estimates.values())
     covariance *= np.outer(sizes, sizes)
     covariance[vague], covariance[:, vague] = np.nan, np.nan
-    unidentified = tuple(np.array(study.wrt)[vague].tolist())
-    if found.problem:
-        warn(f"The fit did not converge: {found.problem}.")
-    elif unidentified:
-        warn(
+
+    def named(mask: np.ndarray) -> tuple[str, ...]:
+        return tuple(np.array(study.wrt)[mask].tolist())
+
+    unidentified = named(vague & ~stepped & ~noisy)
+    faults = [found.problem, *_faults(chosen, named(stepped), named(noisy & ~stepped))]
+    notes = [f"The fit did not converge: {fault}." for fault in faults if fault]
+    if unidentified and not found.problem:
+        notes.append(
             f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
             "fit about as well. Fix some by leaving them out of wrt=, or add data."
         )
+    if notes:
+        warn(" ".join(notes))
 
     def by_name(values: Any) -> ByName:
         return ByName(zip(study.wrt, np.broadcast_to(values, len(study.wrt)).tolist(), strict=True))
@@ -188,7 +224,7 @@ def fit(
         reason=reason,
         data=study.data,
         noise=study.columns.noises,
-        converged=not found.problem,
+        converged=not any(faults),
         unidentified=unidentified,
         parameters=estimates,
         standard_errors=by_name(np.where(vague, np.inf, np.sqrt(covariance.diagonal()))),

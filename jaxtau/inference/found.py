@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # A standard error in log θ past which the data allow a factor of more than ten either way.
-_VAGUE = 1.2
+VAGUE = 1.2
 
 
 class LogLikelihood(NamedTuple):
@@ -22,8 +22,9 @@ class Found(NamedTuple):
         information: independent estimates of the observed information: (estimates, θ, θ).
         history: (iterations, chains, θ).
         problem: why the search did not converge, or "".
-        r_hat: Gelman and Rubin's statistic for each parameter, if there were several chains.
+        r_hat: `Chains.r_hat`, if there were several chains.
         scattered: the parameters in which equally good chains differ.
+        stepped: those in which the likelihood moves by steps, which the search cannot follow.
     """
 
     point: np.ndarray
@@ -33,6 +34,7 @@ class Found(NamedTuple):
     problem: str = ""
     r_hat: Any = None
     scattered: Any = False
+    stepped: Any = False
 
 
 def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -42,13 +44,30 @@ def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]
     return curvatures, axes, along.std(0, ddof=1) / np.sqrt(len(along)) if len(along) > 1 else 0
 
 
+def _flat(curvatures: np.ndarray, noise: Any) -> np.ndarray:
+    return ~(curvatures > 3 * noise + 1e-6 * np.abs(curvatures).max() + 1e-6)
+
+
+def _along(axes: np.ndarray) -> np.ndarray:
+    """Which parameters move along some axes."""
+    return (axes**2).sum(1) > 0.005
+
+
+def unmeasured(information: np.ndarray) -> np.ndarray:
+    """The parameters whose curvature is lost in its noise, though the data may well fix them."""
+    if not np.isfinite(information).all():
+        return np.ones(information.shape[1], bool)
+    curvatures, axes, noise = curvatures_of(information)
+    possibly_fixed = (np.abs(curvatures) + 2 * noise > VAGUE**-2) & (noise > 0)
+    return _along(axes[:, _flat(curvatures, noise) & possibly_fixed])
+
+
 def covariance_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of the mean information, and which parameters it leaves undetermined.
 
     A curvature that cannot be told from the noise of its estimates counts as none.
     """
     curvatures, axes, noise = curvatures_of(information)
-    flat = ~(curvatures > 3 * noise + 1e-6 * np.abs(curvatures).max() + 1e-6)
+    flat = _flat(curvatures, noise)
     covariance = (axes / np.where(flat, np.inf, curvatures)) @ axes.T
-    undetermined = (axes[:, flat] ** 2).sum(1) > 0.005
-    return covariance, undetermined | (covariance.diagonal() > _VAGUE**2)
+    return covariance, _along(axes[:, flat]) | (covariance.diagonal() > VAGUE**2)

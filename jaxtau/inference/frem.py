@@ -35,7 +35,7 @@ class FREM:
             nearly meet are used.
         ode_start: phase I as one "joint" fit, as the mean of a fit to each of the "intervals", or
             None to skip it.
-        r_hat: the value of Gelman and Rubin's statistic below which the chains agree.
+        r_hat: the value of `Fit.r_hat` below which the chains agree.
         max_iterations: the limit on phase II.
     """
 

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxtau import xla
 from jaxtau.deterministic.integrator import advance
 from jaxtau.deterministic.mean_field import MeanField, is_signed
-from jaxtau.deterministic.moments import SecondOrder
+from jaxtau.deterministic.moments import SecondOrder, Watched, is_linear, shares_of
 from jaxtau.deterministic.timeline import require_timed_events
-from jaxtau.errors import InputError, SimulationError
+from jaxtau.errors import InputError, SimulationError, warn
 from jaxtau.inference.climbing import climb
 from jaxtau.inference.found import Found, LogLikelihood
 from jaxtau.inference.noise import Noise
@@ -22,6 +22,7 @@ from jaxtau.model.values import evaluator
 from jaxtau.settings import wide
 
 _ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
+_FAR_OFF = 2.0  # The rough error in a variance, as a share of it, past which no row is normal.
 _MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power of their number.
 
 
@@ -31,6 +32,11 @@ class _Resumed(SecondOrder):
 
     def begin(self, x: Any) -> tuple[Array, ...]:
         return x
+
+
+@dataclasses.dataclass(frozen=True)
+class _WatchedResumed(_Resumed, Watched):
+    """The same, with the closure's error."""
 
 
 def _gaussian_update(study: Study, named: Any, t: Any, y: Any, observed: Any) -> tuple[Any, Any]:
@@ -59,12 +65,15 @@ def _gaussian_update(study: Study, named: Any, t: Any, y: Any, observed: Any) ->
     return density, (jnp.maximum(mean + white @ reach, 0), covariance - reach.T @ reach)
 
 
-def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array:
-    """One pass over the rows of every path."""
+def _pass(study: Study, point: Any, equations: Any, update: bool) -> Array:
+    """Each row's log density or, if the equations are watched, the closure's error there."""
     network, data, values = study.network, study.data, study.values(point)
     structure, later = network.structure, continuing(network)
     x0, p0 = (jnp.asarray(values.table(n)[0]) for n in (structure.species, structure.parameters))
-    equations: Any = MeanField(is_signed(network)) if order == 1 else _Resumed()
+    order, watched = 1 + isinstance(equations, SecondOrder), isinstance(equations, Watched)
+    blank = (jnp.zeros((len(x0), len(x0))), jnp.zeros(len(x0)), jnp.zeros(1))[
+        : order - 1 + 2 * watched
+    ]
     arrays, opens, given = (
         values.array_parameters(),
         data.opens_path,
@@ -79,7 +88,7 @@ def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array
     def row(carry: Any, inputs: Any) -> tuple[Any, Array]:
         opens, given, state, begin, t, observed = inputs
         x = jnp.where(given, state, x0)
-        fresh = (x, jnp.zeros((len(x), len(x))))[:order], p0
+        fresh = (x, *blank), p0
         if network.events:  # Those that are due as the path begins.
             fresh = lax.cond(
                 opens, lambda: onward(network.kernel, fresh, begin, begin), lambda: fresh
@@ -91,30 +100,35 @@ def _log_likelihood(study: Study, point: Any, order: int, update: bool) -> Array
             named |= zip(structure.species, jnp.maximum(y[0], 1e-9), strict=True)
             density = study.columns.log_weights(observed, named, t, jnp.zeros(()))
         else:
-            density, conditioned = _gaussian_update(study, named, t, y, observed)
-            y = conditioned if update else y
+            density, conditioned = _gaussian_update(study, named, t, y[:2], observed)
+            density = shares_of(*y[1:3]).max() if watched else density
+            y = (*conditioned, *blank[1:]) if update else y
         return (y, p), jnp.where(given, 0, density)
 
-    first = (x0, jnp.zeros((len(x0), len(x0))))[:order], p0
+    first = (x0, *blank), p0
     rows = opens, given, np.nan_to_num(study.states), begins, data.times, data.values
-    return lax.scan(row, first, rows)[1].sum()
+    return lax.scan(row, first, rows)[1]
 
 
 class _Indirect:
-    def _shape(self, study: Study) -> tuple[int, bool]:
-        """The order of the moments, and whether each row updates them, after any refusal."""
+    def _shape(self, study: Study) -> tuple[Any, bool]:
+        """The equations, and whether each row updates their solution, after any refusal."""
         raise NotImplementedError
+
+    def _check_range(self, study: Study, point: np.ndarray) -> None:
+        """Warn if the equations do not hold at a point."""
 
     def evaluate(self, study: Study) -> LogLikelihood:
         """The log-likelihood at the study's values."""
         shape = self._shape(study)
         with wide():
-            value = float(jax.jit(lambda point: _log_likelihood(study, point, *shape))(study.guess))
+            value = float(jax.jit(lambda point: _pass(study, point, *shape).sum())(study.guess))
         if np.isnan(value):
             raise SimulationError(
                 "The equations or the noise model failed at these parameters. Check them with "
                 "moments(), or use ParticleFilter()."
             )
+        self._check_range(study, study.guess)
         return LogLikelihood(value, 0.0)
 
     def maximise(self, study: Study) -> Found:
@@ -122,13 +136,15 @@ class _Indirect:
         shape = self._shape(study)
 
         def twice(point: Any) -> tuple[Array, Array]:
-            return (value := _log_likelihood(study, point, *shape)), value
+            return (value := _pass(study, point, *shape).sum()), value
 
         both = jax.jit(jax.jacfwd(twice, has_aux=True))
         with wide():
-            return climb(
+            found = climb(
                 lambda u: jax.tree.map(np.asarray, both(u)[::-1]), study.guess, study.progress
             )
+        self._check_range(study, found.point)
+        return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,13 +154,13 @@ class MeanFieldLikelihood(_Indirect):
     It leaves out the process's own noise. Where that matters, its standard errors are too small.
     """
 
-    def _shape(self, study: Study) -> tuple[int, bool]:
+    def _shape(self, study: Study) -> tuple[Any, bool]:
         require_timed_events(study.network, "MeanFieldLikelihood")
         if any(noise is None for noise in study.columns.noises):
             raise InputError(
                 "MeanFieldLikelihood needs noise= for every column, such as GaussianNoise(1.0)."
             )
-        return 1, False
+        return MeanField(is_signed(study.network)), False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +176,7 @@ class MomentLikelihood(_Indirect):
 
     independent: bool = False
 
-    def _shape(self, study: Study) -> tuple[int, bool]:
+    def _shape(self, study: Study) -> tuple[Any, bool]:
         require_timed_events(study.network, "MomentLikelihood", affine=True)
         if any(noise and not isinstance(noise, Noise) for noise in study.columns.noises):
             raise InputError("MomentLikelihood needs a built-in noise model. Use ParticleFilter().")
@@ -169,4 +185,17 @@ class MomentLikelihood(_Indirect):
                 f"MomentLikelihood takes up to {_MOST_SPECIES} species. Use MeanFieldLikelihood() "
                 "or ParticleFilter()."
             )
-        return 2, not self.independent
+        return _Resumed(), not self.independent
+
+    def _check_range(self, study: Study, point: np.ndarray) -> None:
+        if is_linear(study.network):
+            return
+        with wide():
+            errors = jax.jit(lambda u: _pass(study, u, _WatchedResumed(), not self.independent))
+            far = np.asarray(errors(point)) > _FAR_OFF
+        if far.any():
+            warn(
+                f"The moment closure has left its range at row {study.data.rows[far.argmax()]}: "
+                "the law there is far from one narrow peak, so this likelihood can be far off. Use "
+                "ParticleFilter() or ExactLikelihood()."
+            )
