@@ -14,7 +14,7 @@ import xarray
 
 import jaxtau as jt
 from experiments.benchmarks.processes import free_address
-from jaxtau.cli import main, streaming
+from jaxtau.cli import cache, main, streaming
 
 pytestmark = pytest.mark.slow
 
@@ -102,6 +102,39 @@ def test_every_verb_gives_one_answer_on_any_devices_and_processes():
             np.testing.assert_allclose(shared[key], alone[key], rtol=1e-9)
 
 
+_UNEQUAL = """
+import sys, time, jax, numpy as np
+rank = int(sys.argv[2])
+jax.config.update("jax_num_cpu_devices", 1 + rank)
+jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1])
+import jaxtau as jt
+from jaxtau.engine import batches, request
+layout = request.Request.layout
+# Batches as an accelerator of each size would have them.
+request.Request.layout = lambda self, _, *sizes: layout(self, "gpu", *sizes)._replace(lanes=64)
+batches._memory = lambda device: (4, 2)[rank] * 2**30
+jax.devices()
+time.sleep(40 * rank)
+run = jt.simulate(jt.example("sir"), 20.0, 200_000, seed=1, threads=1)
+np.save(f"paths_{rank}.npy", run.states)
+try:
+    jt.simulate(jt.example("sir"), 20.0, 100 + rank, seed=1)
+except jt.InputError as error:
+    print(error, file=sys.stderr)
+"""
+
+
+def test_unequal_processes_agree_on_one_layout_and_a_late_one_is_waited_for():
+    command = [sys.executable, "-c", _UNEQUAL, free_address()]
+    processes = [
+        subprocess.Popen([*command, rank], stderr=subprocess.PIPE, text=True) for rank in "01"
+    ]
+    alone = jt.simulate(jt.example("sir"), 20.0, 200_000, seed=1).states
+    for rank, process in enumerate(processes):
+        assert "asked for different paths" in finish(process)
+        np.testing.assert_array_equal(np.load(f"paths_{rank}.npy"), alone)
+
+
 def test_a_job_survives_signals_a_full_disk_and_a_lost_process():
     Path("job.toml").write_text(f'{LONG}threads = 1\noutput = "out.nc"\n')
     wait_for_checkpoint(process := start())
@@ -147,11 +180,17 @@ def test_a_launch_that_cannot_be_joined_is_refused():
     assert "srun or mpirun" in finish(start("--distributed"), 1)
 
 
-def test_compiled_code_is_kept_between_runs(monkeypatch):
+def test_compiled_code_is_kept_between_runs_within_a_limit_and_heals(monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").absolute()))
     Path("job.toml").write_text(LONG.replace("160_000", "64"))
     finish(start())
+    for entry in Path("cache").rglob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    with open(old := entry.with_name("old-cache"), "wb") as file:
+        file.truncate(cache.MOST_BYTES)
+    os.utime(old, (0, 0))
+    assert "warning" not in finish(start()) and not old.exists()
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     assert "Persistent compilation cache hit for 'jit_resume'" in finish(start())
 

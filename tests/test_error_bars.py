@@ -170,7 +170,7 @@ def test_other_rare_paths_count_in_the_error(name):
     model, truth = RARE[name]
     with warnings.catch_warnings(record=True, action="always"):
         found = jt.estimate(model, "M", 5.0, atol=truth(model) / 5, max_work=3e5, seed=0)
-    assert not found.converged and abs(found.value - truth(model)) < found.error
+    assert abs(found.value - truth(model)) < found.error < np.inf
 
 
 MUTANTS = network(

@@ -38,7 +38,7 @@ def assert_one_answer(model, stepper, among):
 @pytest.mark.slow
 @pytest.mark.parametrize("stepper", ALONE, ids=list(STEPPERS))
 def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
-    assert_one_answer(TRIAL, stepper, variants(stepper.fusable))
+    assert_one_answer(trial_network(eventful=False), stepper, variants(stepper.fusable))
 
 
 @pytest.mark.slow

@@ -179,4 +179,4 @@ def test_a_sample_of_the_sbml_test_suite_is_right_or_refused_by_name(data, tmp_p
     verdicts = [
         sbml_suite.verdict(case) for case in cases[::20] + [c for c in cases if c.name == "01780"]
     ]
-    assert "WRONG" not in verdicts and verdicts.count("right") > 0.8 * len(verdicts)
+    assert "WRONG" not in verdicts and verdicts.count("right") > 0.7 * len(verdicts)

@@ -56,8 +56,8 @@ def variants(fusable: bool = True) -> list[Variant]:
 
 
 @functools.cache
-def trial_network() -> Network:
-    """Reactions whose leaps need every method of the Poisson sampler, a step, and an event."""
+def trial_network(eventful: bool = True) -> Network:
+    """Reactions whose leaps need every method of the Poisson sampler, a step, and any event."""
     return Network(
         {"A": 0, "B": 4000, "C": 0, "N": 49},
         {"k": 40.0, "n": 49.0},
@@ -67,7 +67,7 @@ def trial_network() -> Network:
             Reaction("B -> C", rate=0.2),
             Reaction("2 C -> B", rate=2e-5),
         ],
-        events=[Event("t >= 1.1", {"A": "floor(A / 2)"})],
+        events=[Event("t >= 1.1", {"A": "floor(A / 2)"})] * eventful,
     )
 
 

@@ -91,13 +91,15 @@ def probe(
     problem: Problem, stepper: Stepper, boosts: np.ndarray, paths: int, max_steps: int,
     round_: int, pushes: tuple[Push, ...] = (),
 ) -> Probed:  # fmt: skip
-    """Run paths with each law times its boost. They take the `pushes` in turn, one each."""
+    """Run paths with each law times its boost. The `pushes` are shared out, one to a path."""
     pushed = tuple(sorted({push.species for push in pushes}))
     network, boost_names, push_names = _pushable(problem.network, pushed)
     named = problem.values.named | dict(zip(boost_names, boosts, strict=True))
     if pushes:
         rows = [(push.time, pushed.index(push.species), push.value) for push in pushes]
-        named |= zip(push_names, np.resize(rows, (paths, 3)).T, strict=True)
+        named |= zip(
+            push_names, np.array(rows)[np.arange(paths) * len(rows) // paths].T, strict=True
+        )
     looks = problem.start + problem.span * np.arange(1, _LOOKS) / _LOOKS
     times = np.union1d(looks, problem.times)
     request = Request(

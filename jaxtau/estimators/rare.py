@@ -83,6 +83,12 @@ def _stepper_for(problem: Problem, member: Any) -> Stepper:
     return Euler(problem.span / (leaps * 2**0.5)) if dear else Direct()
 
 
+def _affordable(problem: Problem, stepper: Stepper, like: Probed) -> int:
+    """The paths of a round."""
+    cost = (like.steps.mean() + 100) * stepper.cost * DEFAULT_COSTS.of_jump(problem.network.kernel)
+    return int(np.clip(_ROUND / cost, _FEWEST, _MOST))
+
+
 def _ratios(probed: Probed, boosts: np.ndarray) -> np.ndarray:
     logs = probed.exposure @ (boosts - 1) - probed.fired @ np.log(boosts)
     return np.exp(np.nan_to_num(logs).clip(None, 2 * _FIRINGS + 3))
@@ -122,18 +128,19 @@ def find_rare(problem: Problem, member: Any) -> Rare:
     probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
     finite = np.isfinite(plain.values)
     usual = np.where(finite, plain.values, 0).sum(0) / np.maximum(finite.sum(0), 1)
-    cost = (plain.steps.mean() + 100) * stepper.cost * DEFAULT_COSTS.of_jump(network.kernel)
-    paths = int(np.clip(_ROUND / cost, _FEWEST, _MOST))
     limit = int(min(problem.max_steps, max(_LONG, 30 * plain.steps.max())))
     work, rare = plain.steps.sum(), _chances(plain, np.ones(_FEWEST)) < _RARE
     for round_ in range(1, _ROUNDS + 1):
         tuned = _retuned(probed, boosts, rare, timed)
-        if np.all(np.abs(np.log(tuned / boosts)) < np.log(3)):
+        # A boosted path can be far longer than the others, so a small round comes first.
+        paths = _affordable(problem, stepper, probed) if round_ > 1 else _FEWEST
+        if np.all(np.abs(np.log(tuned / boosts)) < np.log(3)) and paths < 2 * len(probed.steps):
             break
         boosts, probed = tuned, probe(problem, stepper, tuned, paths, limit, round_)
         work += probed.steps.sum()
     dormant, able = np.zeros_like(usual), (probed.exposure > 0).sum(0) >= FEW
     if pushes := pushes_for(problem, probed, able):
+        paths = min(max(4 * len(pushes), _FEWEST), _affordable(problem, stepper, plain))
         woken = probe(problem, stepper, np.ones_like(boosts), paths, limit, _ROUNDS + 1, pushes)
         # A push can make a state that no path could reach, so a failure there proves nothing.
         dormant = np.fmax.reduce(np.abs(woken.values - usual), 0, initial=0)
