@@ -23,12 +23,15 @@ CASES = [
     (PREDATORS, "prey", 3.0, 0.002, ["261,486; 229.1", "4,503; 322.8", "", "1,383; 465.1"]),
     (SIR, "I", 150.0, 2.0, [""] * 4),  # Its step counts exceed the possible number of events.
 ]
+# The paper's figures cannot be right, so the mean and standard deviation have other references:
+# `moments` for the prey, whose law is narrow, and `master_equation` for the epidemic.
+REFERENCES = {"prey": (999.96, 246.9), "I": (181.254, 21.886)}
 
 
 def run(settings):
     """The mean and spread at the final time, and the steps taken."""
-    paths, scores = settings.size(10_000, 256), []
-    for model, name, end, step, theirs in settings.size(CASES, CASES[1:]):
+    paths, scores = settings.size(10_000, 4000), []
+    for model, name, end, step, theirs in CASES:
         methods = {
             "exact": jt.Direct(),
             "adaptive, as published": jt.Adaptive(rule="propensity", order=1),
@@ -46,7 +49,14 @@ def run(settings):
             ax.set(xlabel=f"{name} at time {end:g}", ylabel="paths")
             ax.legend()
         table(f"{model.name}, {paths:,} paths", ["method", "mean", "steps; std", "paper"], rows)
-        scores.append(stats.ttest_ind(samples[0], samples[2]).statistic)
+        mean, std = REFERENCES[name]
+        print(f"The reference is {mean:.1f}, with a standard deviation of {std:.1f}.")
+        for x in (samples[0], samples[2]):
+            squares = (x - mean) ** 2
+            scores += [
+                (x.mean() - mean) / stats.sem(x),
+                (squares.mean() - std**2) / stats.sem(squares),
+            ]
     return scores
 
 

@@ -14,6 +14,12 @@ imported = time.perf_counter()
 jt.simulate(jt.example("sir"), np.linspace(0, 250, 11), 1000, seed=0)
 print(imported - began, time.perf_counter() - imported)
 """
+_THEIR_IMPORT = """
+import time
+began = time.perf_counter()
+import rebop
+print(time.perf_counter() - began)
+"""
 
 
 def run(settings):
@@ -21,6 +27,7 @@ def run(settings):
     (importing, first_call, _), whole = min(starts, key=lambda start: start[1])
     row = [importing, first_call, whole]
     table("Seconds to 1,000 SIR paths", ["import", "first call", "whole process"], [row])
+    theirs = min(peers.in_new_process(_THEIR_IMPORT)[0] for _ in range(settings.size(5, 1)))
     rows, cases = [], [("sir", 250.0, 16384), ("gene", 1.0, 4096), ("lotka_volterra", 10.0, 2048)]
     for name, end, paths in settings.size(cases, [("sir", 250.0, 512)]):
         model, times = jt.example(name), np.linspace(0, end, 11)
@@ -33,6 +40,14 @@ def run(settings):
         _, seconds = race(contenders, settings.size(5, 1))
         compiling = cold - seconds["ours"]
         saved = (4 * peers.rebop_seconds(seconds) - seconds["ours"]) / paths
-        rows.append([name, compiling, f"{compiling / saved:,.0f}" if saved > 0 else "never"])
-    header = ["model", "seconds compiling", "paths to overtake rebop's kernel"]
-    table("One thread, with compilation counted", header, rows)
+        needed = (
+            f"{(importing + compiling - s) / saved:,.0f}" if saved > 0 else "never"
+            for s in (0, theirs)
+        )
+        rows.append([name, compiling, *needed])
+    header = ["model", "seconds compiling", "paths to overtake rebop's kernel", "and its import"]
+    table(
+        f"One thread, with our import and compilation counted; rebop imports in {theirs:.2f} s",
+        header,
+        rows,
+    )

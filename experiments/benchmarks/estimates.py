@@ -31,9 +31,11 @@ def compare(example, name, end, atol, method, paths, repeats):
         "crude": lambda: jt.simulate(model, end, paths, keep=name, seed=0)[name],
     }
     contenders |= peers.rebop_contenders(model, end, 2, paths // 16)
+    contenders["numba"] = peers.numba_runner(model, end, 2, paths // 16)
     results, seconds = race(contenders, repeats)
     found, samples = results["ours"], (1.96 * np.std(results["crude"]) / atol) ** 2 / paths
-    crude = samples * seconds["crude"], samples * 16 * peers.rebop_seconds(seconds)
+    peer = min(peers.rebop_seconds(seconds), seconds["numba"])
+    crude = samples * seconds["crude"], samples * 16 * peer
     chosen = f"{type(found.method).__name__}, {found.method.control or 'no control'}"
     value = f"{found.value:.6g} ± {found.error:.2g}"
     return [example, "default" if method is None else "given", chosen, value, seconds["ours"],
@@ -43,7 +45,15 @@ def compare(example, name, end, atol, method, paths, repeats):
 def run(settings):
     cases = settings.size(CASES, [("gene", "D", 1.0, 100.0, None, 256)])
     rows = [compare(*case, 1) for case in cases]
-    header = ["model", "method", "estimator", "value", "seconds", "× crude Direct", "× crude rebop"]
+    header = [
+        "model",
+        "method",
+        "estimator",
+        "value",
+        "seconds",
+        "× crude Direct",
+        "× fastest peer",
+    ]
     table("Estimates on one core", header, rows)
     rows = []
     for method, atol in settings.size(

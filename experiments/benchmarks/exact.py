@@ -44,7 +44,10 @@ def run(settings):
         events, ours, rebop, numba = compare(
             jt.example(name), end, outputs, paths, paths // (32 if long else 8), repeats
         )
-        rows.append([name, outputs, paths, f"{events:,.0f}", ours, rebop, numba, rebop / ours])
-    header = ["model", "outputs", "paths", "events a path", "jaxtau", "rebop", "Numba", "× rebop"]
+        rows.append(
+            [name, outputs, paths, f"{events:,.0f}", ours, rebop, numba, min(rebop, numba) / ours]
+        )
+    header = ["model", "outputs", "paths", "events a path", "jaxtau", "rebop", "Numba", "× fastest"]
     table("Exact simulation on one core, in nanoseconds an event", header, rows)
-    print(f"Geometric mean at 11 outputs: {gmean([r[-1] for r in rows if r[1] == 11]):.2f}× rebop")
+    ratios = [row[-1] for row in rows if row[1] == 11]
+    print(f"Geometric mean at 11 outputs: {gmean(ratios):.2f}× the fastest peer")

@@ -85,6 +85,20 @@ def numba_runner(network, end, outputs, paths):
     return lambda: _direct(*arguments, np.random.default_rng(0))
 
 
+def bngsim_runner(path, end, outputs, paths):
+    """BioNetGen's own engine on a `.net` file. The function that it gives returns the events."""
+    import bngsim
+
+    model = bngsim.Model.load(str(path))
+    simulator = bngsim.Simulator(model, method="ssa")
+
+    def one(seed):
+        model.reset()
+        return simulator.run(t_span=(0, end), n_points=outputs, seed=seed).solver_stats["n_steps"]
+
+    return lambda: sum(map(one, range(1, paths + 1)))
+
+
 def in_new_process(code):
     """The numbers that some code prints in a new interpreter, and then its peak memory in GB."""
     peak = (

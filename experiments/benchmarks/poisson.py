@@ -10,6 +10,8 @@ from jaxtau.random.bits import Stream
 from jaxtau.steppers.leap import firings
 
 LANES, REACTIONS = 64, 8
+# One for each method of the sampler, then those that need two methods at once.
+RANGES = [(1e-3, 0.1), (0.1, 1), (1, 5), (5, 16), (16, 100), (100, 1e9), (0.01, 20), (0.01, 1e4)]
 
 
 def _draw(seed, rates):
@@ -28,8 +30,9 @@ def _sample(seed, rates):
 def run(settings):
     generator, rows = np.random.default_rng(0), []
     sample = jax.jit(_sample, compiler_options=xla.compiler_options("cpu"))
-    for name, low, high in [("0.01 to 10,000", -2, 4), ("0.01 to 1", -2, 0), ("100 to 1e9", 2, 9)]:
-        rates = 10 ** generator.uniform(low, high, (settings.size(1024, 8), REACTIONS, LANES))
+    for low, high in RANGES:
+        shape = settings.size(1024, 8), REACTIONS, LANES
+        rates = np.exp(generator.uniform(np.log(low), np.log(high), shape))
         with jax.enable_x64(True):
             on_device = jnp.asarray(rates)
             contenders = {
@@ -38,6 +41,6 @@ def run(settings):
             }
             _, seconds = race(contenders, settings.size(30, 1))
         ours, theirs = (seconds[key] * 1e9 / rates.size for key in contenders)
-        rows.append([name, ours, theirs, theirs / ours])
+        rows.append([f"{low:g} to {high:g}", ours, theirs, theirs / ours])
     header = ["rates, log-uniform and shuffled", "jaxtau", "NumPy", "× NumPy"]
     table("Poisson variates on one core, in nanoseconds each", header, rows)
