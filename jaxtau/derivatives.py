@@ -56,9 +56,8 @@ def with_jacobian(
 
         def push(like: Any, blocks: Any) -> Any:
             pairs = zip(blocks, (tangents[i] for i in varied), strict=True)
-            return sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs).astype(
-                like.dtype
-            )  # type: ignore[union-attr]
+            pushed = sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs)
+            return jnp.asarray(pushed, like.dtype)
 
         return result, jax.tree.map(push, result, jacobians)
 

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import jaxtau as jt
 from experiments.coverage import scores
+from experiments.models import chain
 from tests.checks import LEVEL, network
 
 SURE = 1 - LEVEL
@@ -207,3 +208,35 @@ def test_differences_too_small_for_any_pair_to_part_have_a_wide_error():
     (rate,) = DECAY.parameters
     found = jt.sensitivity(DECAY, "A", 1.0, paths=500, initial={"A": 100}, method=method, seed=0)
     assert abs(found.value[rate] + 100 / np.e) < found.error[rate]
+
+
+def test_a_rare_reaction_that_cannot_act_on_the_quantity_has_no_sensitivity():
+    model = network(
+        {"X": 100, "Y": 0}, ("X -> X + Y", "mu"), ("X -> 0", "k"), parameters={"mu": 1e-8, "k": 1}
+    )
+    found = jt.sensitivity(model, "X", 1.0, paths=2000, confidence=SURE, seed=0)
+    assert found.converged and found.value["mu"] == found.error["mu"] == 0
+    assert abs(found.value["k"] + 100 / np.e) < found.error["k"]
+
+
+def test_hybrid_meshes_past_the_stability_limit_are_refined():
+    model = network({"A": 10**5, "B": 10**5}, ("A -> B", 100), ("B -> A", 100))
+    method = jt.Multilevel(jt.Hybrid(0.1), unbiased=False)
+    found = jt.estimate(
+        model, "(A - 1e5)^2", 0.2, rtol=0.15, method=method, confidence=SURE, seed=0
+    )
+    assert_holds(found, 5e4)
+
+
+def test_a_rare_burst_counts_in_a_large_network_too():
+    big = chain(300)
+    model = jt.Network(
+        big.species | SWITCH.species,
+        big.parameters | SWITCH.parameters,
+        big.reactions + SWITCH.reactions,
+    )
+    with pytest.warns(jt.JaxtauWarning, match="budget"):
+        found = jt.estimate(
+            model, "M", 5.0, atol=0.05, max_work=1e6, initial={"X0": 20_000}, seed=0
+        )
+    assert abs(found.value - BURSTS) < found.error < 1

@@ -25,6 +25,7 @@ from jaxtau.model.reaction import Flux
 from jaxtau.settings import lenient
 
 _LAYER = 10  # In units of `atol`: the amount below which a reaction is slowed, so as to stop at 0.
+_MOMENT = 1e-12  # So is one that would take the rest within this share of the time.
 _NOTICED = 1000  # In the same units: the withheld firings that call for a warning.
 
 
@@ -93,7 +94,8 @@ class MeanField:
             rates = wanted = jnp.where(empty & ~jnp.isfinite(rates), 0, rates)
         if limits:
             least = system.evaluate(limits, x, t[None])
-            rates = wanted * (jnp.where(least < self.layer, least, self.layer) / self.layer)
+            layer = self.layer + _MOMENT * jnp.abs(t * wanted)
+            rates = wanted * (jnp.where(least < layer, least, layer) / layer)
         drift = system.kernel.leap(jnp.zeros_like(x), rates)[:, 0]
         return (drift, xla.total(jnp.abs(wanted - rates)))[: len(y)]
 
@@ -153,8 +155,9 @@ def mean_field(
     solved = integrate(real, equations, times, parameters, initial, start, rtol, atol, stiff)
     x, *withheld = solved.ys
     if withheld and not is_traced(x) and (stopped := withheld[0][:, 0] > _NOTICED * atol).any():
-        lowest = x[stopped].min(0)
-        empty = [n for n, v in zip(network.species, lowest, strict=True) if v < equations.layer]
+        first = x[stopped][0]
+        gone = first < equations.layer + 1e3 * _MOMENT * np.abs(first).max()
+        empty = np.array(list(network.species))[gone]
         warn(
             f"A law would have taken {', '.join(empty) or 'an amount':.200} below zero by t = "
             f"{solved.times[stopped][0]:g}. The amount was stopped at zero, as a count would be."

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtau.cgroups import cpu_quota
 from jaxtau.engine.packing import pack, unpack
 from jaxtau.errors import LostProcessError
+from jaxtau.settings import lenient
 
 PATIENCE = 7 * 24 * 3600  # Seconds to wait for a process that is alive. A lost one shows sooner.
 
@@ -75,6 +76,7 @@ def _gatherer() -> tuple[NamedSharding, Any]:
     )
 
 
+@lenient()
 def _all_rows(own: np.ndarray) -> np.ndarray:
     sharding, gather = _gatherer()
     rows = gather(jax.make_array_from_process_local_data(sharding, own[None]))

@@ -14,6 +14,7 @@ from jaxtau.model.values import evaluator
 
 _REACH = 12  # Standard deviations. A count that is further out is taken to be out of reach.
 FEW = 4  # Paths. What fewer of them show may be missing from the next sample.
+_MOST_TRIALS = 2000  # Of a condition at a time. Many conditions are tried at fewer times.
 _TRIES = 64  # Counts on each side of the mean.
 
 
@@ -33,16 +34,17 @@ def _nearest(
     return found
 
 
-def pushes_for(problem: Problem, probed: Probed, able: np.ndarray) -> tuple[Push, ...]:
-    """Changes of one count that would wake an event, or a reaction that was not `able` to fire."""
+def pushes_for(problem: Problem, probed: Probed, idle: np.ndarray) -> tuple[Push, ...]:
+    """Changes of one count that would wake an event, or one of the `idle` reactions."""
     network, sound = problem.network, ~probed.failed
-    conditions = [law for law, awake in zip(laws_of(network), able, strict=True) if not awake]
+    conditions = [law for law, waits in zip(laws_of(network), idle, strict=True) if waits]
     for rule in network.structure.events:
         named = problem.values.named | {name: rows[sound] for name, rows in probed.series.items()}
         met = evaluator(named, probed.times)(rule.trigger) + np.zeros((sound.sum(), 1)) != 0
         conditions += [rule.trigger] * bool(met.any(1).sum() < FEW)
     pushes: dict[Push, None] = {}
-    for k, t in enumerate(probed.times if sound.any() else ()):
+    stride = -(-len(conditions) * len(probed.times) // _MOST_TRIALS) or 1
+    for k, t in list(enumerate(probed.times if sound.any() else ()))[::-stride]:
         series = {name: rows[sound, k] for name, rows in probed.series.items()}
         for condition in conditions:
             names = [name for name in ex.names_in(condition) if name in series]

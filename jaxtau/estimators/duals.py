@@ -22,6 +22,7 @@ from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel
 from jaxtau.settings import wide
 from jaxtau.steppers.coupled import Coupled
+from jaxtau.steppers.hybrid import Hybrid
 
 _PATHS = 128
 _STRETCH = 64  # Steps in one compiled call.
@@ -79,6 +80,8 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
     network, kernel, columns = problem.network, problem.network.kernel, len(problem.unseen)
     if network.events or not isinstance(member.step, float) or not problem.smooth:
         return None
+    if isinstance(member, Hybrid) and member.step * problem.stiffness > 1.01:
+        return None  # Its leaps are shorter than the mesh, along which the weights would blow up.
     steps = problem.span / member.step
     terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
     if not 0 < terms < _MOST_TERMS:

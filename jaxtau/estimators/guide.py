@@ -95,7 +95,7 @@ def follow(
 
     def linearised(x: Array, t: Array, h: Any) -> tuple[Array, Array, Array]:
         slopes, a = jax.jacfwd(rates, has_aux=True)(x, t)
-        jacobian = change @ _finite(slopes)
+        jacobian = kernel.leap(jnp.zeros((len(x), len(x))), _finite(slopes))
         return jnp.maximum(_finite(a), 0), jacobian, jnp.eye(len(x)) - implicit * h * jacobian
 
     def forward(x: Array, cell: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:

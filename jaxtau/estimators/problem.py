@@ -1,5 +1,6 @@
 """The checked arguments of one estimate, and the simulations that it asks for."""
 
+import collections
 import dataclasses
 import functools
 from typing import Any
@@ -15,8 +16,9 @@ from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.estimators.guide import AFFORDABLE, Guide, follow, guide_cost, guide_steps
 from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
-from jaxtau.model.expression import Node
+from jaxtau.model.expression import Node, names_in
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.pairs import laws_of
 from jaxtau.model.smoothness import jumps_with
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
@@ -126,6 +128,22 @@ class Problem:
     def stiffness(self) -> float:
         """The guide's, or 0 if a guide would cost too much."""
         return self.guide().stiffness if guide_cost(self.network.kernel) < AFFORDABLE else 0.0
+
+    @functools.cached_property
+    def relevant(self) -> np.ndarray:
+        """Whether each reaction can act on a quantity or an event, in the network's order."""
+        structure, found = self.network.structure, np.zeros(len(self.network.reactions), bool)
+        events = (node for rule in structure.events for node in rule.expressions)
+        laws, changers = laws_of(self.network), collections.defaultdict(list)
+        for j, change in enumerate(structure.changes):
+            for name, _ in change:
+                changers[name].append(j)
+        waiting = names_in(*self.quantities.nodes, *events)
+        while waiting:
+            for j in changers.pop(waiting.pop(), ()):
+                waiting += [] if found[j] else names_in(laws[j])
+                found[j] = True
+        return found
 
     @functools.cached_property
     def smooth(self) -> bool:

@@ -3,6 +3,7 @@
 A sample's variance knows nothing of a reaction that none of its paths fired. So a few more paths
 are run in which each such reaction is sped up until it does fire. Their likelihood ratios
 L = Π_j b_j^(−R_j) exp((b_j − 1) ∫ a_j dt), for the boosts b_j, say how much such paths weigh.
+On a large network the mean field's linear response stands in for them.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxtau.arrays import MAX_COUNT
 from jaxtau.estimators.dormant import FEW, pushes_for
+from jaxtau.estimators.guide import guide_cost
 from jaxtau.estimators.probes import Probed, probe
 from jaxtau.estimators.problem import Problem
 from jaxtau.model import expression as ex
@@ -25,6 +27,9 @@ _FIRINGS = 1.5  # Of all boosted reactions in a path. More would leave few paths
 _FEWEST, _MOST = 64, 1024  # Paths in a round,
 _ROUND = 3e8  # and the nanoseconds that it should take.
 _ROUNDS = 8  # Each can reach one reaction further along a chain of rare ones.
+_FEWEST_LEAPS = 256.0  # In a path that stands in for an exact one.
+_MANY = 256  # Reactions, past which a few dear paths could not try each, and tracking is slow.
+_DEAREST_GUIDE = 1e11
 _LONG = 10**6  # Steps that a boosted path may always take.
 _SEEN = 10  # Once a sample is expected to hold this many such paths, it counts for half.
 _DARK = 1e4  # The boost in each round for a law of time whose pulse no path has sampled.
@@ -39,7 +44,7 @@ class Rare(NamedTuple):
         effect: how far it moved each column.
         dormant: for each column, the most that waking a reaction or an event moved it.
         usual: each column on the network's own paths.
-        reactions: which are rare, in the network's order.
+        reactions: which are rare and can act on a quantity, in the network's order.
         culprit: the label of the one that matters most.
         work: the steps taken to find all this.
     """
@@ -74,11 +79,9 @@ def _stepper_for(problem: Problem, member: Any) -> Stepper:
     if member.exact or not problem.span:
         return Direct()
     kernel, costs = problem.network.kernel, DEFAULT_COSTS
-    exact, leaps = (
-        problem.jumps * costs.of_jump(kernel),
-        max(256, 4 * problem.span * problem.stiffness),
-    )
-    dear = exact > max(4 * _ROUND / _FEWEST, leaps * costs.of_leap(kernel, kernel.reactions))
+    leaps: float = max(_FEWEST_LEAPS, 4 * problem.span * problem.stiffness)
+    leaping = max(4 * _ROUND / _FEWEST, leaps * costs.of_leap(kernel, kernel.reactions))
+    dear = problem.jumps * costs.of_jump(kernel) > leaping
     # An odd share of the span keeps the mesh off the period of any rate.
     return Euler(problem.span / (leaps * 2**0.5)) if dear else Direct()
 
@@ -109,6 +112,29 @@ def _retuned(probed: Probed, boosts: np.ndarray, rare: np.ndarray, timed: np.nda
     return np.where(total > 0, found, np.where(timed, np.minimum(boosts * _DARK, _DARK**3), boosts))
 
 
+def _is_settled(boosts: np.ndarray, tuned: np.ndarray) -> bool:
+    """Whether no reaction needs its first boost, and hardly any needs a far different one."""
+    change, new = np.abs(np.log(tuned / boosts)), boosts == 1
+    return (
+        not np.any(new & (change > np.log(3))) and np.sum(change > np.log(10)) <= np.sum(~new) // 8
+    )
+
+
+def _linearised(problem: Problem) -> Rare:
+    """A stand-in for each rare reaction's paths, from the mean field and its adjoint."""
+    guide, order = problem.guide(), np.argsort(problem.network.kernel.order)
+    exposure, weights = (part[0][order] for part in guide.on_cells(problem.times[-1:]))
+    rare = problem.relevant & (exposure < _RARE)
+    chance, effect = exposure[rare], np.abs(weights[rare]).T
+    culprit = _culprit(problem, exposure * np.abs(weights).max(1) * rare)
+    usual = np.nan_to_num(guide.values)
+    return Rare(chance, chance, effect, np.zeros_like(usual), usual, rare, culprit, 0.0)
+
+
+def _culprit(problem: Problem, blame: np.ndarray) -> str:
+    return problem.network.reactions[blame.argmax()].label if blame.any() else "reaction or event"
+
+
 def _effects(problem: Problem, probed: Probed, usual: np.ndarray) -> np.ndarray:
     """(paths, columns). A path that failed is taken to have run away, in any one direction."""
     species, nodes = problem.network.species, problem.quantities.nodes
@@ -122,24 +148,28 @@ def _effects(problem: Problem, probed: Probed, usual: np.ndarray) -> np.ndarray:
 
 def find_rare(problem: Problem, member: Any) -> Rare:
     """Probe a problem, whose estimate runs paths of the stepper `member`."""
-    network, stepper = problem.network, _stepper_for(problem, member)
+    network, kernel = problem.network, problem.network.kernel
+    large = kernel.reactions > _MANY and guide_cost(kernel) < _DEAREST_GUIDE
+    if large and problem.jumps * DEFAULT_COSTS.of_jump(kernel) * kernel.reactions > 4 * _ROUND:
+        return _linearised(problem)
+    stepper = _stepper_for(problem, member)
     boosts = np.ones(len(network.reactions))
-    timed = np.array([law.factor.timed for law in network.structure.laws], bool)
+    timed = problem.relevant & np.array([law.factor.timed for law in network.structure.laws], bool)
     probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
     finite = np.isfinite(plain.values)
     usual = np.where(finite, plain.values, 0).sum(0) / np.maximum(finite.sum(0), 1)
     limit = int(min(problem.max_steps, max(_LONG, 30 * plain.steps.max())))
-    work, rare = plain.steps.sum(), _chances(plain, np.ones(_FEWEST)) < _RARE
+    work, rare = plain.steps.sum(), problem.relevant & (_chances(plain, np.ones(_FEWEST)) < _RARE)
     for round_ in range(1, _ROUNDS + 1):
         tuned = _retuned(probed, boosts, rare, timed)
         # A boosted path can be far longer than the others, so a small round comes first.
         paths = _affordable(problem, stepper, probed) if round_ > 1 else _FEWEST
-        if np.all(np.abs(np.log(tuned / boosts)) < np.log(3)) and paths < 2 * len(probed.steps):
+        if _is_settled(boosts, tuned) and paths < 2 * len(probed.steps):
             break
         boosts, probed = tuned, probe(problem, stepper, tuned, paths, limit, round_)
         work += probed.steps.sum()
     dormant, able = np.zeros_like(usual), (probed.exposure > 0).sum(0) >= FEW
-    if pushes := pushes_for(problem, probed, able):
+    if pushes := pushes_for(problem, probed, problem.relevant & ~able):
         paths = min(max(4 * len(pushes), _FEWEST), _affordable(problem, stepper, plain))
         woken = probe(problem, stepper, np.ones_like(boosts), paths, limit, _ROUNDS + 1, pushes)
         # A push can make a state that no path could reach, so a failure there proves nothing.
@@ -149,8 +179,7 @@ def find_rare(problem: Problem, member: Any) -> Rare:
     chances, hit = _chances(probed, ratios), fired.any(1)
     weight, effect = ratios[hit] / len(ratios), _effects(problem, probed, usual)[hit].T
     chance = np.where(fired[hit], chances, 1).min(1, initial=1)
-    blame = (weight * effect.max(0)) @ (fired[hit] & (boosts > 1))
-    culprit = network.reactions[blame.argmax()].label if blame.any() else "reaction or event"
+    culprit = _culprit(problem, (weight * effect.max(0)) @ (fired[hit] & (boosts > 1)))
     return Rare(weight, chance, effect, dormant, usual, rare, culprit, float(work))
 
 

@@ -33,6 +33,7 @@ def likelihood_ratio(
     """A source with a column for each of the problem's, and for each parameter within it."""
     network, terms, nodes = dependence.network, dependence.terms, problem.quantities.nodes
     rare_of(problem, Direct())
+    relevant = problem.relevant
     problem = dataclasses.replace(
         problem, network=network, values=dependence.values(problem.values)
     )
@@ -45,6 +46,8 @@ def likelihood_ratio(
             raise InputError(_ZERO_RATE.format(reaction.label, " or ".join(dependence.wrt[:5])))
 
     refuse(~np.isfinite(spread).all(1))
+    # The score of a reaction that cannot act on the quantities adds nothing but noise.
+    spread = spread * relevant[network.kernel.order[terms.owners], None]
     if method.control and guide_cost(network.kernel) < AFFORDABLE:
         grid = control_grid(problem, Direct())
         weights = problem.guide().on_cells(grid)[1] * common_reactions(problem)

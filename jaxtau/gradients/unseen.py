@@ -1,6 +1,7 @@
 """What paths that a sample does not hold might add to a derivative."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,10 +26,12 @@ def _sizes(problem: Problem, wrt: tuple[str, ...]) -> np.ndarray:
 def scales(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> np.ndarray:
     """For each number in `wrt`, what a sample of the derivative gains if a path changes by one.
 
-    It is nothing if no part reads the parameter. `steps` are those of finite differences.
+    It is zero unless something that acts on a quantity reads the parameter. `steps` are those of
+    finite differences.
     """
     structure, sizes = problem.network.structure, _sizes(problem, wrt)
-    nodes = [*problem.quantities.nodes, *(law.factor for law in structure.laws)]
+    laws = itertools.compress(structure.laws, problem.relevant)
+    nodes = [*problem.quantities.nodes, *(law.factor for law in laws)]
     nodes += [node for rule in structure.events for node in rule.expressions]
     return _read(problem, wrt, nodes) / (np.where(sizes > 0, sizes, 1) if steps is None else steps)
 
@@ -55,8 +58,8 @@ def rare_slopes(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None
     effect = (rare.effect * (1 + np.log1p(rare.effect / unseen)))[:, None]
     if steps is None:
         # The score of a rare firing multiplies the whole quantity, not just its change.
-        pairs = zip(problem.network.structure.laws, rare.reactions, strict=True)
-        own = _read(problem, wrt, [law.factor for law, is_rare in pairs if is_rare])
+        laws = itertools.compress(problem.network.structure.laws, rare.reactions)
+        own = _read(problem, wrt, [law.factor for law in laws])
         effect, share = effect + np.outer(np.abs(rare.usual), own)[..., None], np.ones_like(sizes)
     else:  # The two paths of a pair differ in only a share of such firings.
         share = steps / np.maximum(sizes, steps)
