@@ -149,3 +149,9 @@ def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood()
 )
 def test_solvers_see_pulses_that_their_samples_line_up_with_or_a_trend_hides(solve, law, mean):
     assert solve(network({"X": 0}, ("0 -> X", law)), 16.0)["X"][0] == pytest.approx(mean, rel=1e-4)
+
+
+def test_a_mesh_that_is_never_leapt_aliases_nothing():
+    model = network({"X": 0}, ("0 -> X", "0.1 * (1 + cos(2 * pi * t))"))
+    found = jt.summarize(model, 10.0, 4000, method=jt.Hybrid(1.0), seed=0)
+    assert abs(found.mean["X"][0] - 1) < 4.5 * found.standard_error["X"][0]

@@ -99,8 +99,10 @@ def warn_of_leaps(stepper: Stepper, paths: int, faults: Any) -> None:
         warn(f"{' '.join(notes)} Use a smaller step, or a method that adapts, such as Adaptive().")
 
 
-def warn_of_run(request: Request, faults: Any) -> None:
-    """Warn of whatever was wrong with a request's leaps."""
+def warn_of_run(request: Request, leaps: int, faults: Any) -> None:
+    """Warn of whatever was wrong with a request's leaps, if it took any."""
+    if not leaps:
+        return
     stepper, kernel = request.stepper, request.network.kernel
     warn_of_leaps(stepper, request.paths, faults)
     warn_of_aliasing(kernel, stepper, request.values, request.start, request.times)

@@ -159,5 +159,5 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
         store(*piece)
     fields = shared["fields"]
     faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)
-    warn_of_run(request, faults)
+    warn_of_run(request, fields["leaps"].sum(), faults)
     return fields

@@ -107,7 +107,7 @@ class _Totals(NamedTuple):
     moments: list[SampleMoments]
     histograms: list[Histograms]
     stopped: np.ndarray
-    work: np.ndarray  # The steps, and then the sums of `leap_faults`.
+    work: np.ndarray  # The steps, the sums of `leap_faults`, and the leaps.
 
     def merge(self, other: "_Totals") -> "_Totals":
         return _Totals(
@@ -128,7 +128,9 @@ def _digest(request: Request, bins: int, chunk: Chunk) -> _Totals:
         histograms.append(Histograms.of(samples, bins))
     stopped = np.searchsorted(np.sort(outcome.end_time), request.times, "right")
     faults = leap_faults(outcome.exits, outcome.unstable).sum(0)
-    work = np.append((outcome.exact_steps + outcome.leaps).sum(), faults).astype(np.int64)
+    work = np.array(
+        [(outcome.exact_steps + outcome.leaps).sum(), *faults, outcome.leaps.sum()], np.int64
+    )
     return _Totals(moments, histograms, stopped, work)
 
 
@@ -180,7 +182,7 @@ def summarize(
         request, functools.partial(_digest, request, bins), progress, upgraded_totals
     )
     totals = functools.reduce(_Totals.merge, batches)
-    warn_of_run(request, totals.work[1:])
+    warn_of_run(request, totals.work[-1], totals.work[1:-1])
 
     def by_name(values: Any) -> ByName:
         return ByName(zip(names, values, strict=True))

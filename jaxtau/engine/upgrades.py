@@ -38,4 +38,4 @@ def upgraded_paths(old: tuple[int, dict[str, Any]]) -> tuple[int, dict[str, Any]
 
 def upgraded_totals(old: Any) -> Any:
     """The same for a batch of `summarize`."""
-    return old._replace(work=np.pad(old.work, (0, 2)))
+    return old._replace(work=np.pad(old.work, (0, 3)))

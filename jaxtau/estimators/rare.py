@@ -107,7 +107,7 @@ def _retuned(probed: Probed, boosts: np.ndarray, rare: np.ndarray, timed: np.nda
     exposure = np.nan_to_num(probed.exposure)
     total, scale = exposure.sum(0), exposure.max(0) + 1e-300
     typical = scale * ((exposure / scale) ** 2).sum(0) / (total / scale + 1e-300)
-    wanted = min(1, _FIRINGS / max(np.count_nonzero(rare & (total > 0)), 1))
+    wanted = min(1.0, _FIRINGS / max(int(np.count_nonzero(rare & (total > 0))), 1))
     found = np.where(rare, np.maximum(wanted / (typical + 1e-300), 1), 1)
     return np.where(total > 0, found, np.where(timed, np.minimum(boosts * _DARK, _DARK**3), boosts))
 

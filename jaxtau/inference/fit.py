@@ -30,6 +30,7 @@ LIKELIHOODS: dict[str, Any] = {
     "moments": MomentLikelihood,
     "mean-field": MeanFieldLikelihood,
 }
+Names = tuple[str, ...]
 Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
 
 
@@ -110,11 +111,13 @@ def _method(study: Study, method: Any) -> tuple[Any, str]:
     return FREM(), "Every count is observed exactly."
 
 
-def _faults(method: Any, stepped: tuple[str, ...], noisy: tuple[str, ...]) -> Iterator[str]:
+def _faults(method: Any, stepped: Names, noisy: Names, unjudged: Names) -> Iterator[str]:
     """Why a method, and not the data, has left some errors infinite."""
     blame = (
         f"the method {type(method).__name__}, not the data, is why the error of {{}} is infinite"
     )
+    if unjudged:
+        yield f"{blame.format(', '.join(unjudged))}: no peak was found at which to measure it"
     if stepped:
         yield (
             f"{blame.format(', '.join(stepped))}: the likelihood moves by steps, as through "
@@ -204,10 +207,12 @@ def fit(
     def named(mask: np.ndarray) -> tuple[str, ...]:
         return tuple(np.array(study.wrt)[mask].tolist())
 
-    unidentified = named(vague & ~stepped & ~noisy)
-    faults = [found.problem, *_faults(chosen, named(stepped), named(noisy & ~stepped))]
-    notes = [f"The fit did not converge: {fault}." for fault in faults if fault]
-    if unidentified and not found.problem:
+    # Away from a peak, a flat likelihood says nothing of the data.
+    flat = named(vague & ~stepped & ~noisy)
+    unidentified, unjudged = ((), flat) if found.problem else (flat, ())
+    faults = [found.problem, *_faults(chosen, named(stepped), named(noisy & ~stepped), unjudged)]
+    notes = [f"The fit did not converge: {'; '.join(filter(None, faults))}."] * any(faults)
+    if unidentified:
         notes.append(
             f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
             "fit about as well. Fix some by leaving them out of wrt=, or add data."

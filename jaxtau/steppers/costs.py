@@ -11,7 +11,7 @@ class Costs(NamedTuple):
     """Nanoseconds for the parts of a step. Only their ratios matter.
 
     The defaults were measured by `calibrate` on one core of an AMD EPYC, and rounded. They are
-    fixed, so that a seed gives the same paths on any machine.
+    fixed, so that no path depends on a machine's speed.
 
     Attributes:
         jump, reaction: an exact step costs `jump`, and `reaction` for each reaction.
