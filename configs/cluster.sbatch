@@ -1,6 +1,6 @@
 #!/bin/bash
 # One job on four nodes: sbatch configs/cluster.sbatch configs/gene.toml
-# A requeued job resumes from its checkpoint. For GPUs, ask for one task for each GPU.
+# A requeued job resumes from its checkpoint. For GPUs, ask for one task a node or one a GPU.
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=16
