@@ -82,13 +82,15 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
         ("m.net", NET.replace("3 3 0 k", "3 4 0 k"), "Line 18: There is no species number '4'"),
         ("m.net", NET.replace("3 3 0 k", "3 3 0 Sat k n"), "Sat rate law"),
         ("m.ant", "A -> ; ; ->", "not valid Antimony"),
+        ("m.ant", "species é = 1", "line 1.*must be ASCII"),
         ("m.ant", "k = " + "(" * 50_000, "levels deep"),
         ("m.ant", "k = 1" + " + 1" * 50_000, "operations"),
         ("m.ant", "species A = 1; A' = 1", "rateRule"),
+        ("m.ant", "", "model is empty"),
         ("m.dat", "A -> B", "Cannot tell"),
         ("m.xml", "PK\3\4\0\0\0" * 9 + "abcdefgh" * 99, "not text"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_bad_files_are_named(tmp_path, name, text, message):
     (tmp_path / name).write_text(text, encoding="utf-8")

@@ -170,9 +170,8 @@ class Mover:
         return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
 
     def _check_clock(self, paths: Paths, now: Lanes) -> Paths:
-        arrived = (paths.state.t >= now) & (
-            now > self.batch.start
-        )  # An event need not wait longer.
+        arrived = (paths.state.t >= now) & (now > self.batch.start)
+        # A path that meets an event first has no need of the clock at `now`.
         waiting = self._live(paths) & ((paths.state.due > now) | arrived)
         coarse = self.stepper.outruns_clock(self._context(paths), paths.state, waiting, now)
         return paths._replace(

@@ -63,9 +63,7 @@ def _pushable(network: Network, pushed: tuple[str, ...]) -> tuple[Network, list[
     Also the names of the factors, and those of the event's time, its species' index and its count.
     """
     boosts = [_own_name(network, f"boost {j}") for j in range(len(network.reactions))]
-    push = [_own_name(network, f"push {what}") for what in ("time", "index", "count")] * bool(
-        pushed
-    )
+    push = [_own_name(network, f"push {what}") for what in ("time", "index", "count") if pushed]
     reactions = [
         Reaction(
             reaction.equation,

@@ -127,9 +127,8 @@ def level_of(
 
     label = " − ".join(map(_name, members))
     level = Level(label, _step(members[0]), Simulated(request, read), problem.unseen, coefficients)
-    level.rare = rare_of(
-        problem, members[0]
-    )  # After the pilot, which is the one to report a fault.
+    # After the pilot, which is the one to report a fault.
+    level.rare = rare_of(problem, members[0])
     return level
 
 

@@ -25,6 +25,13 @@ def _check_nesting(text: str) -> None:
             raise InputError(f"A formula has more than {MAX_OPERANDS:,} operations. Split it up.")
 
 
+def _last_error() -> str:
+    try:
+        return antimony.getLastError().strip()
+    except UnicodeDecodeError as error:  # The message quotes one byte of a longer character.
+        return f"{error.object.decode(errors='replace').strip()} Names and signs must be ASCII."
+
+
 def antimony_to_sbml(text: str, path: Path) -> str:
     """The main model of an Antimony file, with its modules flattened."""
     _check_nesting(text)
@@ -32,7 +39,7 @@ def antimony_to_sbml(text: str, path: Path) -> str:
         try:
             antimony.addDirectory(str(path.absolute().parent))
             if antimony.loadAntimonyString(text + "\n") < 0:
-                raise InputError(f"This is not valid Antimony: {antimony.getLastError().strip()}")
+                raise InputError(f"This is not valid Antimony: {_last_error()}")
             return antimony.getSBMLString(antimony.getMainModuleName())
         finally:
             antimony.clearPreviousLoads()

@@ -149,5 +149,7 @@ def from_sbml(text: str, path: Path, molecules_per_unit: float | None, net: bool
     frozen = {name: others.pop(name) for name in list(others) if name in reader.frozen}
     frozen = dict(zip(frozen, symbols.at_start(frozen.values()), strict=True))  # type: ignore[arg-type]
     name = model.getName() or model.getId()
+    if not (species or others or frozen or symbols.rules or reactions or events):
+        raise InputError("The model is empty. The file may have been cut short.")
     species = species or {symbols.claim("nothing"): ex.ZERO}  # A network needs one count.
     return Network(species, others, reactions, symbols.rules | frozen, events, name)
