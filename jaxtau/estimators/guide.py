@@ -118,14 +118,14 @@ def follow(
         within = implicit * (np.arange(len(mesh) - 1) * _GOLDEN % 1)
         cells = mesh[:-1] + within * jnp.diff(mesh), jnp.diff(mesh)
         system = kernel.bind(parameters[:, None], arrays)
-        last, (states, exposures) = lax.scan(forward, x, cells)
+        last, course = lax.scan(forward, x, cells)
+        states, exposures = course
         at = xla.take(jnp.concatenate([states, last[None]]), ends), times
         sloped = functools.partial(columns, nodes=list(map(_sloped, nodes)))
         terminal = _finite(jax.vmap(jax.jacfwd(sloped))(*at)).transpose(2, 1, 0)
         phi = jnp.zeros((kernel.species, len(nodes) * len(times)))
-        weights = lax.scan(backward, phi, (jnp.arange(len(states)), states, *cells), reverse=True)[
-            1
-        ]
+        numbered = jnp.arange(len(states)), states, *cells
+        _, weights = lax.scan(backward, phi, numbered, reverse=True)
         some = np.linspace(0, len(states) - 1, _JACOBIANS).astype(int)
         jacobians = lax.map(lambda at: linearised(at[0], at[1], 0.0)[1], (states[some], mesh[some]))
         values = jax.vmap(functools.partial(columns, nodes=nodes))(*at).T.reshape(-1)
