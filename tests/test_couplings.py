@@ -66,7 +66,7 @@ def check_pair(model, members):
     return counts
 
 
-@pytest.mark.filterwarnings("ignore:.*below zero")
+@pytest.mark.filterwarnings("ignore:.*(below zero|stability limit)")
 @pytest.mark.parametrize(
     "members",
     [

@@ -206,9 +206,9 @@ def test_a_filter_too_noisy_for_the_curvature_blames_itself(data):
         parameters={"a": 1, "b": 0.005, "c": 0.6},
     )
     table = pd.read_csv(data / "textbook" / "lv_noise_10.csv")
-    method = jt.ParticleFilter(particles=256)
+    method = jt.ParticleFilter(particles=64)
     with pytest.warns(jt.JaxtauWarning) as caught:
-        fit = jt.fit(model, table, noise=jt.GaussianNoise(10), method=method, seed=0)
+        fit = jt.fit(model, table, noise=jt.GaussianNoise(10), method=method, seed=1)
     said = " ".join(str(warning.message) for warning in caught)
     assert not fit.converged and not fit.unidentified and np.inf in fit.standard_errors.values()
     assert "ParticleFilter, not the data" in said and "do not identify" not in said

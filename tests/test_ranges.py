@@ -1,5 +1,7 @@
 """An approximation that has left its range says so."""
 
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -144,11 +146,33 @@ def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood()
     [
         ("100 * (t % 1 < 0.001)", 1.6),
         ("t / 4 + 2 * (abs(t - 5.3) < 0.01)", 32.04),
+        ("1e5 * (abs(t - 8) < 5e-6)", 1.0),
+        ("10 * (t < 0.1) + 10 * (abs(t - 0.5) < 0.05)", 2.0),
         ("t * exp(-t)", 1 - 17 / np.e**16),
     ],
 )
 def test_solvers_see_pulses_that_their_samples_line_up_with_or_a_trend_hides(solve, law, mean):
     assert solve(network({"X": 0}, ("0 -> X", law)), 16.0)["X"][0] == pytest.approx(mean, rel=1e-4)
+
+
+def test_the_mean_field_sees_a_pulse_of_any_width_wherever_it_falls():
+    law = "(abs(t - centre) < width / 2) / width + (t % period < width) / width"
+    model = network({"X": 0}, ("0 -> X", law), parameters={"centre": 1, "width": 1, "period": 1})
+    for width, centre, pulses in itertools.product([1e-5, 1e-3, 0.1], np.arange(1, 32), [1, 8, 32]):
+        given = {"centre": centre * 10 / 32, "width": width, "period": 10 / pulses}
+        found = jt.mean_field(model, 10.0, parameters=given)["X"][0]
+        assert found == pytest.approx(1 + pulses, rel=1e-4), given
+
+
+@pytest.mark.parametrize("centre", [0.0, 5.0, 10.0])
+def test_a_pulse_on_a_mesh_point_warns_and_a_switch_there_does_not(centre):
+    def leap(law):
+        model = network({"X": 0}, ("0 -> X", law), parameters={"centre": 0})
+        return jt.simulate(model, 10.0, method=jt.Euler(0.5), parameters={"centre": centre}, seed=0)
+
+    with pytest.warns(jt.JaxtauWarning, match="aliased"):
+        leap("1e4 * (abs(t - centre) < 1e-3)")
+    assert (leap("100 * (t >= centre)")["X"][0, 0] > 0) == (centre < 10)
 
 
 def test_a_mesh_that_is_never_leapt_aliases_nothing():

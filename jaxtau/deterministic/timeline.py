@@ -19,6 +19,8 @@ from jaxtau.random.bits import Stream
 SAMPLES = 8  # A solver must take at least this many steps across a `resolved_window`.
 SOME = 8  # Molecules of each species, at which no law is switched off for want of reactants.
 _PARTS = 8  # Of the cell between two samples, on each of which the rates are bounded.
+_CROSSINGS = 2.5  # Of its range in a cell, past which a rate does more than turn once.
+_NO_FIRINGS = 1e-10  # So few expected firings may go unseen in a window.
 
 
 def require_timed_events(network: Network, method: str, affine: bool = False) -> None:
@@ -71,19 +73,32 @@ def resolved_window(system: System, x: Array, t: Array, end: Array) -> Array:
         found = system.raw_propensities(states, jnp.tile(times, x.shape[1]))
         return found.reshape(len(found), x.shape[1], len(times))
 
-    def unresolved(end: Array) -> Array:
+    def shortened(end: Array) -> Array:
         points = jnp.linspace(t, end, SAMPLES * _PARTS + 1)
         samples, cells = rates(points[::_PARTS]), (-1, x.shape[1], SAMPLES, _PARTS)
         whole = enclose(rates, points[:-1:_PARTS], points[_PARTS::_PARTS])
         low, high = (bound.reshape(cells) for bound in enclose(rates, points[:-1], points[1:]))
         widths, ends = high - low, jnp.stack([samples[..., :-1], samples[..., 1:]])
+        slight = jnp.maximum(1e-9 * jnp.abs(ends).max(0), _NO_FIRINGS / (end - t))
         # A pulse stands out from the ends of its cell, by more than the bounds are loose elsewhere.
         beyond = jnp.maximum(high.max(-1) - ends.max(0), ends.min(0) - low.min(-1))
         pulse = beyond - 2 * widths.min(-1) - jnp.ptp(samples, axis=-1, keepdims=True) / 16
         # A rate that turns once in a cell crosses its range twice, and one that swings, more often.
-        swings = (widths.sum(-1) - 2.5 * (whole.high - whole.low)) / _PARTS
-        unseen = jnp.maximum(pulse, swings)
-        hidden = (unseen > 1e-9 * jnp.abs(ends).max(0)) & (unseen * (end - t) > 1e-10)
-        return hidden.any() & (end - t > 1e-13 * jnp.abs(end) + 1e-100)
+        swings = (widths.sum(-1) - _CROSSINGS * (whole.high - whole.low)) / _PARTS
+        briefest = 1e-13 * jnp.maximum(jnp.abs(t), jnp.abs(end)) + 1e-100
+        hidden = (jnp.maximum(pulse, swings) > slight).any() & (end - t > briefest)
+        # A jump may be the edge of a pulse that holds a sample, or have one beside it. The window
+        # stops short of it, and later ones close in until it lies in a part too brief to matter.
+        extra = widths - widths.min(-1, keepdims=True)
+        half_range = jnp.maximum((high.max(-1) - low.min(-1)) / 2, widths.min(-1))
+        much = jnp.minimum(extra.sum(-1) / _CROSSINGS, half_range)
+        abrupt = extra > jnp.maximum(much, slight)[..., None]
+        abrupt &= points[1] - t > briefest
+        before = jnp.where(abrupt.any((0, 1)).ravel(), points[:-1].at[0].set(points[1]), end).min()
+        return jnp.where(hidden, jnp.minimum(before, t + (end - t) / 2), before)
 
-    return lax.while_loop(unresolved, lambda end: t + (end - t) / 2, end)
+    def onward(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        return ends[1], shortened(ends[1])
+
+    first = jnp.full_like(end, jnp.inf), end
+    return lax.while_loop(lambda ends: ends[1] < ends[0], onward, first)[1]

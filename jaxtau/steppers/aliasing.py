@@ -117,6 +117,12 @@ def survey(kernel: Kernel, values: Values, mesh: np.ndarray) -> Survey:
         return Survey(*(np.nan_to_num(part, posinf=1e200) for part in joined))
 
 
+def _hides_much(found: Survey) -> bool:
+    """Whether much of a function lies unseen within cells, or in a spike at either end."""
+    size, spike = found.size.sum(1), found.bend[:, [0, -1]].max(1)
+    return bool(np.any((found.hidden.sum(1) > _GROSS * size) | (spike > size)))
+
+
 def warn_of_aliasing(
     kernel: Kernel, stepper: Any, values: Values, start: Any, times: np.ndarray
 ) -> None:
@@ -128,8 +134,13 @@ def warn_of_aliasing(
         mesh = start + stepper.step * np.arange(MOST_CELLS)
     elif isinstance(stepper.step, Mesh):  # Past its end, steps are exact.
         mesh = mesh[mesh <= max(stepper.step.times[-1], start)]
-    found = survey(kernel, values, mesh)
-    if np.any(found.hidden.sum(1) > _GROSS * found.size.sum(1)):
+    if len(mesh) < 2:
+        return
+    # A rate that switches just as the run ends does nothing.
+    mesh = np.append(mesh[:-1], mesh[-1] - 1e-6 * (mesh[-1] - mesh[-2]))
+    # A pulse on a mesh point is read as if it lasted a step. It shows between the cells' middles.
+    middles = np.concatenate([mesh[:1], (mesh[:-1] + mesh[1:]) / 2, mesh[-1:]])
+    if any(_hides_much(survey(kernel, values, points)) for points in (mesh, middles)):
         warn(
             f"A rate rises and falls within one step of {stepper}, which reads it only at the mesh "
             "points. A period or a pulse is aliased, so the result can be far off. Use a smaller "
