@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxtau as jt
 from experiments.coverage import scores
-from experiments.models import chain
+from experiments.models import chain, small_sir
 from tests.checks import LEVEL, network
 
 SURE = 1 - LEVEL
@@ -103,6 +103,12 @@ def test_meshes_that_all_empty_a_species_are_not_trusted():
     method = jt.Multilevel(jt.Euler(8.0), unbiased=False)
     found = jt.estimate(DECAY, "A", 8.0, atol=10, method=method, confidence=SURE, seed=0)
     assert_holds(found, 1e6 * np.exp(-8))
+
+
+def test_dual_weights_that_blow_up_on_an_extinct_epidemic_are_set_aside():
+    model, method = small_sir(300), jt.Multilevel(jt.Euler(0.5))
+    found = jt.estimate(model, "R", 25.0, atol=8, method=method, confidence=SURE, seed=0)
+    assert_holds(found, jt.master_equation(model, 25.0)["R"][0])
 
 
 def switch(on=1e-5, burst=1e4):

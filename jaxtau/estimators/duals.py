@@ -20,6 +20,7 @@ from jaxtau.estimators.problem import Problem
 from jaxtau.model import expression as ex
 from jaxtau.model.expression import Node
 from jaxtau.model.kernel import Kernel
+from jaxtau.model.values import evaluator
 from jaxtau.settings import wide
 from jaxtau.steppers.coupled import Coupled
 from jaxtau.steppers.hybrid import Hybrid
@@ -72,6 +73,13 @@ def _sweep(
         return lax.scan(back, carry, steps, reverse=True)[0]
 
 
+def _variances(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """That of each column, from the counts at the output times: (times, species, paths)."""
+    counts = dict(zip(problem.network.species, x.transpose(1, 0, 2), strict=True))
+    evaluate = evaluator(problem.values.named | counts, problem.times[:, None])
+    return np.concatenate([(evaluate(n) + 0 * x[:, 0]).var(1) for n in problem.quantities.nodes])
+
+
 def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray | None:
     """A member's bias, and the variance of its difference from a finer one: (2, columns).
 
@@ -100,6 +108,7 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
 
     parts = zip(*run_batches(request, kept), strict=True)
     x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
+    spread = _variances(problem, x[np.searchsorted(mesh, problem.times)])
     padding = -(len(mesh) - 1) % _STRETCH  # Steps of length zero, before the start.
     mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
     each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
@@ -112,4 +121,7 @@ def dual_estimates(problem: Problem, member: Any, refinement: int) -> np.ndarray
             carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
     _, bias, drift, noise = map(np.asarray, carry)
     found = np.stack([bias.mean(1), drift.var(1, ddof=1) + noise.mean(1)])
-    return found if np.isfinite(found).all() else None
+    # No difference has over four times the variance of its terms. Weights that say otherwise have
+    # grown along an unstable state, as where an epidemic has died out among its susceptibles.
+    possible = found[1] <= 4 * (spread + problem.unseen**2)
+    return found if np.isfinite(found).all() and possible.all() else None
