@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("agg")
+gc.set_threshold(100_000, 20, 100)  # JAX's caches hold millions of objects, slow to look through.
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -20,13 +22,20 @@ settings.load_profile("seeded")
 
 # The longest files go first, so that the workers finish together.
 _LONGEST = (
+    "error_bars",
+    "layouts",
     "experiments",
-    "estimates",
     "cluster",
+    "public_models",
+    "steppers",
+    "estimates",
+    "gradients",
     "project",
     "inference",
-    "steppers",
-    "public_models",
+    "adaptive",
+    "ranges",
+    "couplings",
+    "sbml_meaning",
 )
 
 
@@ -37,6 +46,7 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin on other workers' cores.
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

@@ -22,7 +22,7 @@ def test_pooled_coverage_would_fail_error_bars_a_fifth_too_narrow():
         ("decay", "exact, adjoint"),
         ("decay", "multilevel"),
         ("tail", "multilevel, biased"),
-        ("SIR final size", "multilevel, adjoint"),
+        ("decay", "multilevel, adjoint"),
     ]
     # Each case has seeds of its own, so that the runs are independent.
     found = np.array([scores(*case, range(200 * k, 200 * k + 200)) for k, case in enumerate(cases)])
@@ -31,11 +31,12 @@ def test_pooled_coverage_would_fail_error_bars_a_fifth_too_narrow():
     assert np.all(np.sum(found <= 1, axis=1) >= stats.binom.ppf(1e-3, 200, 0.95))
 
 
-def driven(law, **parameters):
-    return network({"X": 0}, ("0 -> X", law), ("X -> 0", 0.02), parameters=parameters)
-
-
-SEASONS = driven("k * (1 + a * cos(2 * pi * t))", k=100, a=1)
+SEASONS = network(
+    {"X": 0},
+    ("0 -> X", "k * (1 + a * cos(2 * pi * t)) + pulse * (abs(t - 7.7) < 0.005)"),
+    ("X -> 0", 0.02),
+    parameters={"k": 100, "a": 1, "pulse": 0},
+)
 
 
 def seasons_mean(end, k=100, a=1):
@@ -64,7 +65,7 @@ def test_meshes_that_are_multiples_of_a_period_are_not_trusted(method, end, para
 
 
 def test_a_pulse_between_mesh_points_is_not_missed():
-    model = driven("1000 + 1e6 * (abs(t - 7.7) < 0.005)")
+    model = SEASONS.replace(parameters={"k": 1000, "a": 0, "pulse": 1e6})
     truth = 5e4 * -np.expm1(-0.36) + 1e4 * np.exp(-0.02 * 10.3)
     method = jt.Multilevel(unbiased=False)
     assert_holds(
