@@ -4,6 +4,7 @@ Every group from the process's own up to the root can hold one, and the tightest
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 
@@ -48,8 +49,9 @@ def memory_left(resident: int) -> float:
     return left
 
 
+@functools.cache
 def cpu_quota() -> float:
-    """How many cores' worth of time may be used."""
+    """How many cores' worth of time may be used. It is read once, since every call asks."""
     cores = math.inf
     for folder in _folders("cpu"):
         old = (_words(f"{folder}/cpu.cfs_{part}_us") for part in ("quota", "period"))

@@ -27,7 +27,9 @@ def groups(tmp_path, monkeypatch):
 
     monkeypatch.setattr(cgroups, "_ROOT", str(tmp_path))
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", str(tmp_path / "own"))
-    return write
+    cgroups.cpu_quota.cache_clear()
+    yield write
+    cgroups.cpu_quota.cache_clear()
 
 
 @pytest.mark.parametrize(

@@ -42,5 +42,9 @@ def run(settings):
             ax.axvline(exact_cost, color="k", ls="--", label="Direct")
             ax.axhspan(1e-3, 3 / np.sqrt(paths), color="0.9", label="sampling noise")
             ax.set(xlabel="microseconds a path", title=model.name, ylim=(1e-3, 3))
-        np.ravel(axes)[0].set(ylabel="error in mean or std, in true stds")
-        np.ravel(axes)[0].legend(fontsize=8)
+            ax.tick_params(which="minor", labelbottom=False)
+        axes = np.ravel(axes)
+        axes[0].set(ylabel="error in mean or std, in true stds")
+        axes[-1].legend(
+            *axes[0].get_legend_handles_labels(), fontsize=8, ncols=2, loc="upper right"
+        )

@@ -26,8 +26,9 @@ def available_cores() -> int:
 
 def local_devices() -> list[Any]:
     """Every device of this process, or the one that `jax.default_device` names."""
-    chosen = next(iter(jax.device_put(np.float32(0)).devices()))
-    return jax.local_devices() if jax.config.jax_default_device is None else [chosen]  # type: ignore[attr-defined]
+    if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        return jax.local_devices()
+    return list(jax.device_put(np.float32(0)).devices())
 
 
 def own_threads() -> int:
