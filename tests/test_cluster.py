@@ -16,7 +16,7 @@ import jaxtau as jt
 from experiments.benchmarks.processes import free_address
 from jaxtau.cli import cache, main, streaming
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("every_core")]
 
 LONG = 'model = "gene"\nverb = "summarize"\ntimes = [1.0]\npaths = 160_000\nbatch_size = 500\n'
 

@@ -17,6 +17,8 @@ from jaxtau import progress
 from jaxtau.engine.histograms import Histograms
 from tests.checks import assert_continuous_law, assert_law, assert_mean, network
 
+pytestmark = pytest.mark.usefixtures("every_core")
+
 SIR, DECAY = jt.example("sir"), jt.example("decay")
 TIMES = [0.0, 50.0, 50.0, 250.0]
 

@@ -73,7 +73,7 @@ def test_memory_is_what_the_tightest_group_has_left(groups, membership, files, l
         ("3:cpu:/a", {"cpu/a/cpu.cfs_quota_us": -1, "cpu/a/cpu.cfs_period_us": 1000}, np.inf),
     ],
 )
-def test_threads_follow_the_cpu_quota(groups, membership, files, quota):
+def test_threads_follow_the_cpu_quota(every_core, groups, membership, files, quota):
     groups(membership, files)
     assert cgroups.cpu_quota() == quota
     assert available_cores() == (1 if quota <= 1 else len(os.sched_getaffinity(0)))

@@ -66,7 +66,7 @@ def test_a_circuit_is_tuned_to_its_targets(run):
     assert np.allclose(run("tune_circuit"), 1, atol=0.05)
 
 
-def test_the_benchmarks_print_their_tables():
+def test_the_benchmarks_print_their_tables(every_core):
     pytest.importorskip("rebop")
     command = [sys.executable, "-m", "experiments.benchmarks", "--quick", "--here"]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True)
