@@ -175,6 +175,15 @@ def test_a_pulse_on_a_mesh_point_warns_and_a_switch_there_does_not(centre):
     assert (leap("100 * (t >= centre)")["X"][0, 0] > 0) == (centre < 10)
 
 
+@pytest.mark.parametrize("given", [{"k": [0, 1]}, {"centre": [50, 5]}, {"k": np.arange(200)}])
+def test_a_pulse_warns_when_the_first_path_has_none(given):
+    law = "1e4 * k * (abs(t - centre) < 1e-3)"
+    model = network({"X": 0}, ("0 -> X", law), parameters={"k": 1, "centre": 5})
+    (paths,) = map(len, given.values())
+    with pytest.warns(jt.JaxtauWarning, match="aliased"):
+        jt.simulate(model, 10.0, paths, method=jt.Euler(0.5), parameters=given, seed=0)
+
+
 def test_a_mesh_that_is_never_leapt_aliases_nothing():
     model = network({"X": 0}, ("0 -> X", "0.1 * (1 + cos(2 * pi * t))"))
     found = jt.summarize(model, 10.0, 4000, method=jt.Hybrid(1.0), seed=0)

@@ -5,6 +5,7 @@ pulse, on every mesh alike. Interval arithmetic sees that, where more samples mi
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxtau.steppers.hybrid import Mesh
 MOST_CELLS = 2**21  # A longer mesh is not examined.
 _CELLS_AT_ONCE = 1024
 _PARTS = 8  # Of a cell.
+_MOST_PATHS = 64  # With values of their own, that are examined. Each costs a survey.
 _GROSS = 0.05  # The share of a rate's integral that a mesh may hide before `simulate` warns.
 
 
@@ -102,10 +104,11 @@ def mesh_of(step: Any, start: Any, times: np.ndarray) -> np.ndarray | None:
     return np.unique(np.concatenate([[start], points, times]))
 
 
-def survey(kernel: Kernel, values: Values, mesh: np.ndarray) -> Survey:
-    """What the laws do between the points of a mesh, with the values of the first path."""
+def survey(kernel: Kernel, values: Values, mesh: np.ndarray, path: int = 0) -> Survey:
+    """What the laws do between the points of a mesh, with the values of one path."""
     structure, cells = kernel.structure, len(mesh) - 1
-    x, p = (values.table(n, slice(1)).T for n in (structure.species, structure.parameters))
+    own = slice(path, path + 1)
+    x, p = (values.table(n, own).T for n in (structure.species, structure.parameters))
     inputs = kernel, np.maximum(x, SOME), p, values.array_parameters()
     mesh = np.pad(mesh, (0, _CELLS_AT_ONCE), "edge")
     with wide():
@@ -115,6 +118,17 @@ def survey(kernel: Kernel, values: Values, mesh: np.ndarray) -> Survey:
         ]
         joined = (np.concatenate(part, 1)[:, :cells] for part in zip(*parts, strict=True))
         return Survey(*(np.nan_to_num(part, posinf=1e200) for part in joined))
+
+
+def _unlike_paths(kernel: Kernel, values: Values) -> np.ndarray:
+    """A path for each set of values that the laws of time read. Of many, a spread and extremes."""
+    read, structure = ex.names_in(*functions_of_time(kernel).nodes), kernel.structure
+    table = values.table(tuple(n for n in (*structure.species, *structure.parameters) if n in read))
+    if len(table) == 1:
+        return np.zeros(1, int)
+    rows, paths = np.unique(table, axis=0, return_index=True)
+    spread = np.linspace(0, len(rows) - 1, _MOST_PATHS).round().astype(int)
+    return paths[np.unique([*spread, *rows.argmin(0), *rows.argmax(0)])]
 
 
 def _hides_much(found: Survey) -> bool:
@@ -140,7 +154,8 @@ def warn_of_aliasing(
     mesh = np.append(mesh[:-1], mesh[-1] - 1e-6 * (mesh[-1] - mesh[-2]))
     # A pulse on a mesh point is read as if it lasted a step. It shows between the cells' middles.
     middles = np.concatenate([mesh[:1], (mesh[:-1] + mesh[1:]) / 2, mesh[-1:]])
-    if any(_hides_much(survey(kernel, values, points)) for points in (mesh, middles)):
+    trials = itertools.product((mesh, middles), _unlike_paths(kernel, values))
+    if any(_hides_much(survey(kernel, values, *trial)) for trial in trials):
         warn(
             f"A rate rises and falls within one step of {stepper}, which reads it only at the mesh "
             "points. A period or a pulse is aliased, so the result can be far off. Use a smaller "
