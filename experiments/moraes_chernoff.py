@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxtau as jt
 from experiments.common import main, table
-from jaxtau.steppers.step_bounds import chernoff_step, gaussian_step
+from jaxtau.steppers.adaptive.step_bounds import chernoff_step, gaussian_step
 
 DECAY = jt.example("decay").replace(initial={"A": 100})
 

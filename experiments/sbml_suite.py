@@ -21,9 +21,9 @@ from tqdm import tqdm
 
 import jaxtau as jt
 from experiments.common import table
-from jaxtau.formats.sbml_document import read_document
-from jaxtau.formats.sbml_symbols import Symbols
-from jaxtau.model.values import evaluator
+from jaxtau.expressions.operations import evaluator
+from jaxtau.formats.sbml.document import read_document
+from jaxtau.formats.sbml.symbols import Symbols
 
 # Molecules a unit. The fewest that load are taken, where counts differ most from real amounts.
 SCALES = (1.0, 1e-6)

@@ -1,35 +1,35 @@
 """Stochastic reaction networks on JAX. The public interface is what `__all__` lists."""
 
-from jaxtau.deterministic.distribution import Distribution
-from jaxtau.deterministic.master_equation import master_equation
+from jaxtau.deterministic.master.distribution import Distribution
+from jaxtau.deterministic.master.equation import master_equation
 from jaxtau.deterministic.mean_field import mean_field
 from jaxtau.deterministic.moments import moments
 from jaxtau.deterministic.solution import Moments, Solution
-from jaxtau.engine.calibrate import calibrate
-from jaxtau.engine.run import Run
-from jaxtau.engine.simulate import simulate
-from jaxtau.engine.summarize import Summary, summarize
-from jaxtau.engine.trajectory import Trajectory, trajectory
 from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationError, TooLargeError
 from jaxtau.estimators.estimate import Estimate, estimate
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
-from jaxtau.formats.loading import load_result
 from jaxtau.formats.models import example, load
-from jaxtau.formats.observations import read_observations
 from jaxtau.gradients.expectation import expectation
 from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
 from jaxtau.gradients.sensitivity import Sensitivity, sensitivity
 from jaxtau.inference.bridge import Bridge, bridge
-from jaxtau.inference.exact import ExactLikelihood
 from jaxtau.inference.fit import Fit, fit, log_likelihood
-from jaxtau.inference.found import LogLikelihood
-from jaxtau.inference.frem import FREM
-from jaxtau.inference.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.frem.method import FREM
+from jaxtau.inference.likelihoods.exact import ExactLikelihood
+from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.noise import BinomialNoise, GaussianNoise, NegativeBinomialNoise, PoissonNoise
 from jaxtau.inference.observations import Observations
-from jaxtau.inference.particles import ParticleFilter
+from jaxtau.inference.optimum import LogLikelihood
+from jaxtau.inference.reader import read_observations
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
+from jaxtau.results.loading import load_result
+from jaxtau.simulation.calibrate import calibrate
+from jaxtau.simulation.run import Run
+from jaxtau.simulation.simulate import simulate
+from jaxtau.simulation.summarize import Summary, summarize
+from jaxtau.simulation.trajectory import Trajectory, trajectory
 from jaxtau.status import Status
 from jaxtau.steppers import (
     Adaptive,
@@ -44,8 +44,8 @@ from jaxtau.steppers import (
     NextReaction,
     Trapezoidal,
 )
-from jaxtau.steppers.bias import leap_bias
-from jaxtau.steppers.costs import Costs
+from jaxtau.steppers.adaptive.costs import Costs
+from jaxtau.steppers.leaps.bias import leap_bias
 from jaxtau.version import VERSION
 
 __version__ = VERSION

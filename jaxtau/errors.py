@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+from jaxtau.status import Status
+
 
 class JaxtauError(Exception):
     """The base of every error that jaxtau raises on purpose."""
@@ -23,7 +25,15 @@ class UnknownNameError(InputError, KeyError):
 
 
 class SimulationError(JaxtauError, RuntimeError):
-    """A computation that started and could not give a right answer."""
+    """A computation that started and could not give a right answer.
+
+    Attributes:
+        status: how the path or the equations failed, or None if the fault lies elsewhere.
+    """
+
+    def __init__(self, *args: object, status: Status | None = None) -> None:
+        super().__init__(*args)
+        self.status = status
 
 
 class LostProcessError(SimulationError):

@@ -10,7 +10,7 @@ from jaxtau.errors import InputError, unknown_name
 T = TypeVar("T")
 
 
-def fold(text: Any) -> str:
+def normalised(text: Any) -> str:
     """A name without its letter case and separators."""
     return re.sub(r"[-_\s]", "", str(text)).casefold()
 
@@ -18,7 +18,7 @@ def fold(text: Any) -> str:
 def find_named(kind: str, name: str, known: Mapping[str, T]) -> T:
     """The entry for a name, in any letter case and with or without separators."""
     for candidate, entry in known.items():
-        if fold(candidate) == fold(name):
+        if normalised(candidate) == normalised(name):
             return entry
     raise unknown_name(kind, name, known)
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxtau as jt
 from experiments.models import small_sir
-from jaxtau.steppers.step_bounds import chernoff_step, gaussian_step
+from jaxtau.steppers.adaptive.step_bounds import chernoff_step, gaussian_step
 from tests.checks import BOUND, assert_mean, assert_variance, network
 
 CHEAP_LEAPS = jt.Costs(leap=1, species=1, variate=1)  # So that small test models do leap.

@@ -12,9 +12,9 @@ import xarray
 
 import jaxtau as jt
 from jaxtau.cli import main
-from jaxtau.engine import journal as module
-from jaxtau.engine.journal import Journal, recording
-from jaxtau.engine.tasks import run_tasks
+from jaxtau.cluster import checkpoint as module
+from jaxtau.cluster.checkpoint import Checkpoint, recording
+from jaxtau.cluster.tasks import run_tasks
 from jaxtau.errors import LostProcessError
 
 HEADER = {"model": "m", "job": "j", "release": "0", "seed": 1}
@@ -28,15 +28,15 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 def recorded():
-    journal = Journal(PATH, HEADER)
-    journal.close()
-    return journal.found
+    checkpoint = Checkpoint(PATH, HEADER)
+    checkpoint.close()
+    return checkpoint.found
 
 
 def interrupted(error=KeyboardInterrupt):
-    with pytest.raises(error), recording(journal := Journal(PATH, HEADER)):
+    with pytest.raises(error), recording(checkpoint := Checkpoint(PATH, HEADER)):
         for i in range(64):
-            journal.put(str(i), i)
+            checkpoint.put(str(i), i)
         raise error
 
 
@@ -75,36 +75,36 @@ def test_results_are_written_on_time_while_an_earlier_task_drags_on(monkeypatch)
             pytest.fail("The finished tasks were not written.")
 
     deadline = time.monotonic() + 60
-    with recording(Journal(PATH, HEADER)):
+    with recording(Checkpoint(PATH, HEADER)):
         assert list(run_tasks(6, work, lambda i: i, 2, tick)) == list(range(6))
     assert not os.listdir()
 
 
 def test_a_second_job_on_one_checkpoint_is_told_so(capsys):
-    with recording(Journal(PATH, HEADER)):
+    with recording(Checkpoint(PATH, HEADER)):
         assert main(COMMAND) == 1 and "locked by another running job" in capsys.readouterr().err
     assert main(COMMAND) == 0
 
 
 def test_no_message_advises_deleting_a_good_checkpoint(monkeypatch):
     interrupted()
-    monkeypatch.setattr(Journal, "_connect", lambda self: sqlite3.connect(self.path, timeout=0))
+    monkeypatch.setattr(Checkpoint, "_connect", lambda self: sqlite3.connect(self.path, timeout=0))
     other = sqlite3.connect(PATH)
     other.execute("BEGIN EXCLUSIVE")
     with pytest.raises(OSError, match="locked by another program") as locked:
-        Journal(PATH, HEADER)
+        Checkpoint(PATH, HEADER)
     other.close()
     with pytest.raises(jt.InputError, match="different job") as different:
-        Journal(PATH, HEADER | {"job": "other"})
+        Checkpoint(PATH, HEADER | {"job": "other"})
     assert "delete" not in f"{locked.value} {different.value}".lower() and recorded() == 64
     PATH.write_text("Notes, and no database, though long enough to be taken for one. " * 4)
     with pytest.raises(jt.InputError, match="not a checkpoint"):
-        Journal(PATH, HEADER)
+        Checkpoint(PATH, HEADER)
 
 
 def test_another_release_is_no_obstacle():
     interrupted()
-    later = Journal(PATH, HEADER | {"release": "9", "seed": 2})
+    later = Checkpoint(PATH, HEADER | {"release": "9", "seed": 2})
     assert later.get("7") == 7 and later.header["seed"] == 1
     later.close()
 

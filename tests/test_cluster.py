@@ -47,7 +47,7 @@ def start_two(*arguments):
 
 def wait_for_checkpoint(process):
     path = Path("out.nc.checkpoint")
-    while not path.exists() or not path.stat().st_size or Path(f"{path}-journal").exists():
+    while not path.exists() or not path.stat().st_size or Path(f"{path}-checkpoint").exists():
         assert process.poll() is None, process.communicate()
         time.sleep(0.02)
 
@@ -109,9 +109,9 @@ jax.config.update("jax_num_cpu_devices", 1 + rank)
 jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1])
 import jaxtau as jt
 from jaxtau.engine import batches, request
-layout = request.Request.layout
+layout = request.Request.partition
 # Batches as an accelerator of each size would have them.
-request.Request.layout = lambda self, _, *sizes: layout(self, "gpu", *sizes)._replace(lanes=64)
+request.Request.partition = lambda self, _, *sizes: layout(self, "gpu", *sizes)._replace(lanes=64)
 batches._memory = lambda device: (4, 2)[rank] * 2**30
 jax.devices()
 time.sleep(40 * rank)

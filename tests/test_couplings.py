@@ -10,10 +10,10 @@ from scipy import stats
 import jaxtau as jt
 from jaxtau.engine.batches import run_batches
 from jaxtau.engine.outputs import chunk_measures
-from jaxtau.estimators.problem import Problem
-from jaxtau.model import expression as ex
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.expressions import nodes as ex
 from jaxtau.model.pairs import side_by_side, split
-from jaxtau.steppers.coupled import Coupled
+from jaxtau.steppers.coupled.coupled import Coupled
 from tests.checks import LEVEL, assert_law, assert_mean, network
 
 CHEAP = jt.Costs(leap=3, species=1, variate=1)
@@ -33,7 +33,10 @@ PATHS = 20_000
 def run_coupled(model, members):
     """The counts of each member, (members, paths, species), and their ledgers."""
     common = dict.fromkeys(["parameters", "initial", "threads"]) | {"start": 0, "max_steps": 10**9}
-    problem, pair = Problem.checked("", model, "P", 1.0, seed=0, **common), side_by_side(model)
+    problem, pair = (
+        EstimationProblem.checked("", model, "P", 1.0, seed=0, **common),
+        side_by_side(model),
+    )
     request = problem.request(
         Coupled(members, model.kernel, "firings"),
         network=pair.network,

@@ -11,14 +11,14 @@ import jaxtau as jt
 from experiments.models import eyam
 from jaxtau.engine.loop import blank_loop, resume
 from jaxtau.engine.request import Request
-from jaxtau.inference.bridges import Bridges, simulate_and_join
-from jaxtau.inference.maximisation import m_step
-from jaxtau.inference.study import Study
+from jaxtau.inference.frem.forward_reverse import ForwardReverse, simulate_and_join
+from jaxtau.inference.frem.maximisation import m_step
+from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
+from jaxtau.kernels.terms import Terms
 from jaxtau.model.pairs import side_by_side, split
-from jaxtau.model.terms import Terms
 from jaxtau.steppers import STEPPERS
-from jaxtau.steppers.coupled import Coupled
+from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.tracked import Tracked
 
 SIR = jt.example("sir").replace(events=[jt.Event("t >= 30", {"beta": "beta / 2"})])
@@ -62,10 +62,10 @@ def test_steppers_and_couplings(model, stepper):
 @pytest.mark.portable
 def test_the_frem_update():
     options = dict.fromkeys(["wrt", "noise", "parameters", "initial", "threads", "progress"])
-    study = Study.checked(*eyam(), fitting=True, start=0, seed=0, **options)
-    bridges = Bridges(study, Transitions.of(study))
+    problem = InferenceProblem.checked(*eyam(), fitting=True, start=0, seed=0, **options)
+    bridges = ForwardReverse(problem, Transitions.of(problem))
     programs, batches, group = bridges.inputs(
-        study.guess[None], np.array([[0, 0, 4]]), [0, 1], 100, "gpu"
+        problem.guess[None], np.array([[0, 0, 4]]), [0, 1], 100, "gpu"
     )
     e_step = functools.partial(simulate_and_join, bridges.halves, programs, batches)
     assert not host_calls(

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxtau as jt
 from jaxtau import progress
-from jaxtau.engine.histograms import Histograms
+from jaxtau.results.histograms import Histograms
 from tests.checks import assert_continuous_law, assert_law, assert_mean, network
 
 pytestmark = pytest.mark.usefixtures("every_core")

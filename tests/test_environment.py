@@ -12,8 +12,8 @@ from jax._src import clusters
 import jaxtau as jt
 from jaxtau import cgroups, memory
 from jaxtau.cli import cache, process
+from jaxtau.cluster.devices import available_cores
 from jaxtau.engine import batches
-from jaxtau.engine.cluster import available_cores
 
 GB = 10**9
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import jaxtau as jt
-from jaxtau.model.intervals import enclose
-from jaxtau.model.parser import parse_expression
-from jaxtau.model.values import evaluator
+from jaxtau.expressions.intervals import enclose
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.parser import parse_expression
 from tests.checks import assert_continuous_law, assert_law, assert_mean, network
 
 E = jt.Event
@@ -200,7 +200,7 @@ def test_a_function_of_time_with_no_bound_is_refused():
     ],
 )
 def test_enclosures_hold_every_value(text):
-    from jaxtau.model import expression as ex
+    from jaxtau.expressions import nodes as ex
 
     tree = ex.substitute(parse_expression(text), {"t": ex.TIME})
     generator = np.random.default_rng(0)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import jaxtau as jt
-from jaxtau.formats import files
+from jaxtau import files
 from jaxtau.formats.bionetgen import from_net
 from jaxtau.formats.models import example_names
-from jaxtau.formats.toml_model import from_toml, to_toml
+from jaxtau.model.text import from_toml, to_toml
 from tests.checks import network
 
 TOML = """

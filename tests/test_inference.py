@@ -1,4 +1,4 @@
-"""Bridges, likelihoods and fits, against the master equation and closed forms."""
+"""ForwardReverse, likelihoods and fits, against the master equation and closed forms."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxtau as jt
 from experiments.models import birth_death, eyam, observed
-from jaxtau.inference.joining import lattice_basis
+from jaxtau.inference.frem.joining import lattice_basis
 from tests.checks import network
 
 SLACK = 2.3  # From a 95% half-width to 4.5 standard errors.

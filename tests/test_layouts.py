@@ -9,12 +9,12 @@ from scipy import stats
 import jaxtau as jt
 from experiments.models import chain
 from jaxtau.cli import check, main
-from jaxtau.engine import layouts
-from jaxtau.engine.layouts import STEP, differing, paths_of, trial_network, variants
+from jaxtau.kernels.terms import Terms
 from jaxtau.model.pairs import side_by_side
-from jaxtau.model.terms import Terms
+from jaxtau.simulation import layouts
+from jaxtau.simulation.layouts import STEP, differing, paths_of, trial_network, variants
 from jaxtau.steppers import STEPPERS
-from jaxtau.steppers.coupled import Coupled
+from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.tracked import Tracked
 from tests.checks import assert_law, network
 

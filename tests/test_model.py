@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxtau as jt
-from jaxtau.model import expression as ex
-from jaxtau.model.parser import parse_equation, parse_expression
-from jaxtau.model.printer import equation_text, expression_text
-from jaxtau.model.values import evaluator
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.parser import parse_equation, parse_expression
+from jaxtau.expressions.printer import equation_text, expression_text
 from tests.checks import network
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxtau import xla
+from jaxtau.kernels import xla
 from jaxtau.random import variates
 from jaxtau.random.bits import Stream, philox, seed_word
 from jaxtau.random.poisson import SWITCH, poisson
-from jaxtau.steppers.direct import direct_draw
-from jaxtau.steppers.selection import choose
+from jaxtau.steppers.exact.direct import direct_draw
+from jaxtau.steppers.exact.selection import weighted_row
 from tests.checks import BOUND, assert_continuous_law, assert_mean
 
 
@@ -128,7 +128,7 @@ def test_a_reaction_a_billion_times_rarer_gets_its_share_of_the_bits(rare):
 def test_choose_follows_the_weights_and_never_takes_a_zero(rows):
     weights = np.random.default_rng(rows).random(rows) * (np.arange(rows) % 3 == 1)
     u = np.concatenate([(np.arange(20_000) + 0.5) / 20_000, [2.0**-41, 1 - 2.0**-41]])
-    _, chosen = jax.jit(choose)(jnp.broadcast_to(weights[:, None], (rows, len(u))), u)
+    _, chosen = jax.jit(weighted_row)(jnp.broadcast_to(weights[:, None], (rows, len(u))), u)
     counts = np.bincount(chosen, minlength=rows)
     assert not counts[weights == 0].any()
     np.testing.assert_allclose(counts, weights / weights.sum() * 20_000, atol=BOUND)

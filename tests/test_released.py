@@ -110,7 +110,7 @@ def test_released_work_that_may_be_wrong_is_redone_and_said_to_be(copied, capsys
     Path("job.toml").write_text(job)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Path, "unlink", lambda *a, **k: None)
-        patch.setattr("jaxtau.engine.journal._PENDING_BYTES", 0)
+        patch.setattr("jaxtau.cluster.checkpoint._PENDING_BYTES", 0)
         assert main(["run", "job.toml", "-o", "unbroken.nc"]) == 0
     with (
         sqlite3.connect("unbroken.nc.checkpoint") as new,

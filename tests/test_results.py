@@ -11,7 +11,7 @@ import xarray
 from matplotlib import pyplot
 
 import jaxtau as jt
-from jaxtau.formats.plain import record
+from jaxtau.results.records import record
 from tests.checks import network
 
 # Names that a file, a label or a web page could mistake.

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxtau as jt
-from jaxtau.model.printer import expression_text
+from jaxtau.expressions.printer import expression_text
 from tests.checks import assert_law, assert_mean, network
 from tests.sbml_text import document, math, reaction, setting, species
 
@@ -23,7 +23,7 @@ def load(tmp_path):
 
 
 def rates(model, **counts):
-    from jaxtau.model.values import evaluator
+    from jaxtau.expressions.operations import evaluator
 
     evaluate = evaluator(model.values(initial=counts).named, 0.0)
     return [float(evaluate(law.product)) for law in model.structure.laws]

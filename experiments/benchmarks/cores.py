@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxtau as jt
 from experiments.common import race, table
-from jaxtau.engine.cluster import available_cores
+from jaxtau.cluster.devices import available_cores
 
 
 def run(settings):

@@ -6,9 +6,9 @@ import jaxtau as jt
 from experiments.benchmarks.peers import timed_process
 from experiments.common import race, table
 from experiments.models import autoregulation, observed
-from jaxtau.inference.bridges import Bridges
-from jaxtau.inference.joining import TILE
-from jaxtau.inference.study import Study
+from jaxtau.inference.frem.forward_reverse import ForwardReverse
+from jaxtau.inference.frem.joining import TILE
+from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
 
 _FIT = """
@@ -25,10 +25,10 @@ def e_step(intervals, paths):
     model = autoregulation()
     options = dict.fromkeys(["wrt", "noise", "parameters", "initial", "threads", "progress"])
     data = observed(model, np.arange(intervals + 1) / 2, 0)
-    study = Study.checked(model, data, fitting=True, start=0, seed=0, **options)
-    bridges = Bridges(study, Transitions.of(study))
+    problem = InferenceProblem.checked(model, data, fitting=True, start=0, seed=0, **options)
+    bridges = ForwardReverse(problem, Transitions.of(problem))
     groups = np.array([(0, k, paths // TILE) for k in range(intervals)])
-    return lambda: bridges.sample(study.guess[None], groups, False)
+    return lambda: bridges.sample(problem.guess[None], groups, False)
 
 
 def run(settings):

@@ -8,7 +8,7 @@ import numpy as np
 import rebop
 
 from experiments.common import race, timed
-from jaxtau.model.values import evaluator
+from jaxtau.expressions.operations import evaluator
 
 
 def _mass_action(network):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.common import race, table
-from jaxtau import xla
+from jaxtau.kernels import xla
 from jaxtau.random.bits import Stream
-from jaxtau.steppers.leap import firings
+from jaxtau.steppers.leaps.fixed_step import firings
 
 LANES, REACTIONS = 64, 8
 # One for each method of the sampler, then those that need two methods at once.

@@ -10,6 +10,7 @@ from jaxtau.cli import cache, process
 from jaxtau.cli.arguments import parse
 from jaxtau.cli.check import Check, run_check
 from jaxtau.cli.running import run_job
+from jaxtau.cluster.launch import join
 from jaxtau.errors import JaxtauError
 
 
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if arguments is None:
                 process.take_charge()
             if launch:
-                process.join(launch)
+                join(launch)
             if isinstance(job, Check):
                 run_check(job)
             else:

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtau.cli.check import Check
 from jaxtau.cli.jobs import Job, read_job
-from jaxtau.cli.process import Launch
+from jaxtau.cluster.launch import Launch
 from jaxtau.errors import InputError
 from jaxtau.formats.models import REVERSIBLE, example_names
 from jaxtau.inference.fit import LIKELIHOODS

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import jax
 
-from jaxtau import xla
-from jaxtau.engine import layouts
-from jaxtau.engine.cluster import local_devices
+from jaxtau.cluster.devices import local_devices
 from jaxtau.errors import SimulationError
+from jaxtau.kernels import xla
+from jaxtau.simulation import layouts
 from jaxtau.steppers import STEPPERS
 from jaxtau.version import VERSION
 

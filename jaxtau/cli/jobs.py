@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
-from jaxtau.engine.simulate import simulate
-from jaxtau.engine.summarize import summarize
-from jaxtau.engine.trajectory import trajectory
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.estimators.estimate import estimate
-from jaxtau.formats.files import as_path, check_keys, naming, read_text, read_toml
+from jaxtau.files import as_path, check_keys, naming, read_text, read_toml
 from jaxtau.formats.models import example, example_names, load
-from jaxtau.formats.observations import read_observations
 from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.fit import fit
+from jaxtau.inference.reader import read_observations
 from jaxtau.model.network import Network
 from jaxtau.model.times import MAX_OUTPUTS
+from jaxtau.simulation.simulate import simulate
+from jaxtau.simulation.summarize import summarize
+from jaxtau.simulation.trajectory import trajectory
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {

@@ -1,32 +1,17 @@
-"""What the command does to its own process: the compilation cache, signals, and joining others."""
+"""What the command does to its own process: the compilation cache and signals."""
 
 import io
-import os
 import signal
 import sys
-from typing import Any, NamedTuple
-
-import jax
+from typing import Any
 
 from jaxtau.cli.cache import use_cache
-from jaxtau.cli.devices import own_devices
-from jaxtau.engine.cluster import PATIENCE
-from jaxtau.errors import InputError
 
-_HEARTBEAT = 30  # Seconds of silence after which a process is taken as lost.
 _ENDINGS = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")  # Schedulers send these.
 
 
 class Terminated(KeyboardInterrupt):
     """A signal that ends a job as Ctrl-C does. Its argument is the signal's number."""
-
-
-class Launch(NamedTuple):
-    """How to find the other processes. What is None, JAX reads from SLURM or MPI."""
-
-    coordinator: str | None = None
-    processes: int | None = None
-    process_index: int | None = None
 
 
 def take_charge() -> None:
@@ -42,31 +27,3 @@ def take_charge() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that has no ± must not lose a result.
         sys.stdout.reconfigure(errors="replace")
     use_cache()
-
-
-def join(launch: Launch) -> None:
-    """Join the other processes of a job, before JAX has been used."""
-    address, count, index = launch
-    if any(part is not None for part in launch):
-        if address is None or count is None or index is None or not 0 <= index < count:
-            raise InputError(
-                "Give all of --coordinator HOST:PORT, --processes N and --process-index from 0 to "
-                "N - 1, or none of them."
-            )
-        if not address.rpartition(":")[2].isdigit():
-            raise InputError(f"--coordinator must be HOST:PORT, not {address!r}.")
-    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-    for kind in ("local", "global"):  # One process may be slow to read its model.
-        jax.config.update(f"jax_cpu_get_{kind}_topology_timeout_minutes", PATIENCE // 60)
-    local = address and address.startswith(("localhost:", "127."))
-    try:
-        jax.distributed.initialize(
-            address, count, index, local_device_ids=own_devices(os.environ),
-            heartbeat_timeout_seconds=_HEARTBEAT,
-            coordinator_bind_address=address if local else None,
-        )  # fmt: skip
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot join a distributed job ({error}). Start it with srun or mpirun, or give "
-            "--coordinator, --processes and --process-index."
-        ) from None

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 
 from jaxtau.cli.jobs import VERBS, Job
-from jaxtau.cli.products import Product, product_of
-from jaxtau.cli.streaming import LARGE, Stream
+from jaxtau.cli.output import JobOutput, output_of
+from jaxtau.cli.streaming import LARGE, SlabWriter
 from jaxtau.cli.sweeps import run_sweep
-from jaxtau.engine.cluster import agreed, resolve_seed
-from jaxtau.engine.journal import Journal, recording
+from jaxtau.cluster.checkpoint import Checkpoint, recording
+from jaxtau.cluster.processes import agreed, resolve_seed
 from jaxtau.errors import InputError
-from jaxtau.formats import results
-from jaxtau.formats.display import as_text
-from jaxtau.formats.files import as_path, check_writable, remove_partial, writing
-from jaxtau.formats.plain import plain
-from jaxtau.formats.toml_model import to_toml
+from jaxtau.files import as_path, check_writable, remove_partial, writing
 from jaxtau.model.network import Network
+from jaxtau.model.text import to_toml
+from jaxtau.results import storage as results
+from jaxtau.results.records import plain
+from jaxtau.results.reports import as_text
 from jaxtau.version import VERSION
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -32,7 +32,9 @@ def _fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()
 
 
-def _journal(job: Job, network: Network, arguments: dict[str, Any], seed: Any) -> Journal | None:
+def _open_checkpoint(
+    job: Job, network: Network, arguments: dict[str, Any], seed: Any
+) -> Checkpoint | None:
     """The job's checkpoint, after checking that its files can be written."""
     for name, suffixes in ((job.output, results.SUFFIXES), (job.plot, _PICTURES)):
         if name is not None:
@@ -49,42 +51,44 @@ def _journal(job: Job, network: Network, arguments: dict[str, Any], seed: Any) -
         "job": _fingerprint([job.verb, settled, job.sweep]),
     }
     translated = as_path(job.model).suffix.lower() not in ("", ".toml")
-    journal = Journal(as_path(name), header | {"release": VERSION, "seed": seed}, translated)
-    if journal.set_aside:
+    checkpoint = Checkpoint(as_path(name), header | {"release": VERSION, "seed": seed}, translated)
+    if checkpoint.set_aside:
         _say(
             f"the checkpoint {name} is of a job that failed, or of a model that this release reads "
-            f"otherwise, so its work is redone. It is kept as {journal.set_aside}"
+            f"otherwise, so its work is redone. It is kept as {checkpoint.set_aside}"
         )
-    if journal.origin:
-        release = journal.origin.get("release", VERSION)
+    if checkpoint.origin:
+        release = checkpoint.origin.get("release", VERSION)
         _say(f"found the checkpoint {name}{f', from jaxtau {release}' * (release != VERSION)}")
         if job.output:
             remove_partial(as_path(job.output))
-    return journal
+    return checkpoint
 
 
 def _say(message: str) -> None:
     print(f"jaxtau: {message}", file=sys.stderr, flush=True)
 
 
-def _report_reuse(journal: Journal) -> None:
-    if journal.restored:
-        _say(f"took {journal.restored:,} batches from the checkpoint")
-    if (unused := journal.found - journal.restored) > 0:
+def _report_reuse(checkpoint: Checkpoint) -> None:
+    if checkpoint.restored:
+        _say(f"took {checkpoint.restored:,} batches from the checkpoint")
+    if (unused := checkpoint.found - checkpoint.restored) > 0:
         _say(
             f"{unused:,} recorded batches could not be reused, so that work was redone. Another "
             "release computed them differently, or other threads or processes divided the paths"
         )
 
 
-def _produce(job: Job, network: Network, arguments: dict[str, Any], output: Path | None) -> Product:
+def _produce(
+    job: Job, network: Network, arguments: dict[str, Any], output: Path | None
+) -> JobOutput:
     if job.sweep is not None:
         return run_sweep(VERBS[job.verb], network, arguments, job.sweep, output)
     if job.verb == "simulate" and job.output:
-        stream = Stream(network, arguments)
+        stream = SlabWriter(network, arguments)
         if job.stream or stream.bytes > LARGE:
             return stream.run(output)
-    return product_of(VERBS[job.verb](network, **arguments), output)
+    return output_of(VERBS[job.verb](network, **arguments), output)
 
 
 def run_job(job: Job) -> None:
@@ -92,16 +96,18 @@ def run_job(job: Job) -> None:
     if job.stream and (job.verb != "simulate" or not job.output or job.sweep is not None):
         raise InputError("stream is for the verb simulate, with an output and no sweep.")
     network, leads = job.network(), jax.process_index() == 0
-    arguments, journal, refusal = job.decoded(network), None, None
+    arguments, checkpoint, refusal = job.decoded(network), None, None
     seed = resolve_seed(arguments.get("seed"))
     try:
-        journal = _journal(job, network, arguments, seed) if leads else None
+        checkpoint = _open_checkpoint(job, network, arguments, seed) if leads else None
     except (InputError, OSError) as error:  # Sent, so that every process can raise it.
         refusal = InputError(str(error))
     if not leads:
         arguments["progress"] = False
-    with recording(journal), contextlib.ExitStack() as files:
-        refusal, arguments["seed"] = agreed((refusal, journal.header["seed"] if journal else seed))
+    with recording(checkpoint), contextlib.ExitStack() as files:
+        refusal, arguments["seed"] = agreed(
+            (refusal, checkpoint.header["seed"] if checkpoint else seed)
+        )
         if refusal:
             raise refusal
         output, picture = (
@@ -110,15 +116,15 @@ def run_job(job: Job) -> None:
             else None
             for name, suffixes in ((job.output, results.SUFFIXES), (job.plot, _PICTURES))
         )
-        product = _produce(job, network, arguments, output)
+        made = _produce(job, network, arguments, output)
         if leads:
-            print(json.dumps(product.record()) if job.json else as_text(product.view()), flush=True)
+            print(json.dumps(made.record()) if job.json else as_text(made.view()), flush=True)
         if picture:
             import matplotlib
 
             matplotlib.use("agg")
-            np.ravel(product.plot())[0].figure.savefig(picture, dpi=150)
-    if journal:
-        _report_reuse(journal)
+            np.ravel(made.plot())[0].figure.savefig(picture, dpi=150)
+    if checkpoint:
+        _report_reuse(checkpoint)
     for name in filter(None, (job.output, job.plot) if leads else ()):
         print(f"Wrote {name}", file=sys.stderr if job.json else sys.stdout)

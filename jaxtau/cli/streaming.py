@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxtau.cli.products import Product
-from jaxtau.engine.cluster import agreed
-from jaxtau.engine.moments import SampleMoments
+from jaxtau.cli.output import JobOutput
+from jaxtau.cluster.processes import agreed
 from jaxtau.engine.request import Request, kept_names
-from jaxtau.engine.simulate import path_bytes, run_request, simulate
 from jaxtau.errors import TooLargeError
-from jaxtau.formats.display import statistics
-from jaxtau.formats.plain import plain, record
-from jaxtau.formats.results import append_dataset, stored_name, unclaimed, write_dataset
 from jaxtau.model.network import Network
 from jaxtau.progress import Progress
+from jaxtau.results.records import plain, record
+from jaxtau.results.reports import statistics
+from jaxtau.results.sample_moments import SampleMoments
+from jaxtau.results.storage import append_dataset, stored_name, unclaimed, write_dataset
+from jaxtau.simulation.simulate import path_bytes, run_request, simulate
 
 _SLAB_BYTES = 2**26
 LARGE = 2**30  # The bytes of paths past which a job with an output file streams unasked.
 
 
-class Stream:
+class SlabWriter:
     """A call of `simulate`, checked."""
 
     def __init__(self, network: Network, arguments: dict[str, Any]) -> None:
@@ -49,7 +49,7 @@ class Stream:
         )
         return run_request(request, self.names, self.throw, False)
 
-    def run(self, output: Path | None) -> Product:
+    def run(self, output: Path | None) -> JobOutput:
         """Write every slab to `output`, which only the first process has."""
         total, dimension = self.request.paths, unclaimed("path", self.request.network.scope.names)
         if 2 * self.bytes > (free := agreed(output and shutil.disk_usage(output.parent).free)):
@@ -91,7 +91,7 @@ class Stream:
         fields = {
             k: {name: getattr(m, k) for name, m in moments.items()} for k in ("mean", "variance")
         }
-        return Product(
+        return JobOutput(
             lambda: [*statistics(sample, total, steps, last, stopped / total), note],
             lambda: (
                 record(sample) | plain(fields | {"paths": total, "failed": failed, "steps": steps})

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
-from jaxtau.cli.products import Product
-from jaxtau.engine.run import Run
+from jaxtau.cli.output import JobOutput
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.formats.display import Table
-from jaxtau.formats.files import check_keys, naming
-from jaxtau.formats.plain import FORMAT_VERSION, record
-from jaxtau.formats.results import stored_name, write_dataset
+from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
+from jaxtau.results.records import FORMAT_VERSION, record
+from jaxtau.results.reports import ReportTable
+from jaxtau.results.storage import stored_name, write_dataset
+from jaxtau.simulation.run import Run
 
 _MOST_POINTS = 100_000
 _HEADLINES = {
@@ -64,9 +64,12 @@ def _headline(result: Any) -> Any:
 
 
 def run_sweep(
-    verb: Callable[..., Any], network: Network, arguments: dict[str, Any], sweep: Any,
+    verb: Callable[..., Any],
+    network: Network,
+    arguments: dict[str, Any],
+    sweep: Any,
     output: Path | None,
-) -> Product:  # fmt: skip
+) -> JobOutput:
     """Every point has the job's seed, so that differences between points are not just noise."""
     import xarray
 
@@ -82,7 +85,7 @@ def run_sweep(
         raise InputError(
             f"The sweep has {size:,} points, and the limit is {_MOST_POINTS:,}. Thin it."
         )
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.made(*axes.values())]
 
     def at(point: dict[str, float]) -> dict[str, Any]:
         kinds = {"parameters": network.parameters, "initial": network.species}
@@ -124,10 +127,10 @@ def run_sweep(
         last[list(variables)[:2]].to_dataframe().drop(columns="time", errors="ignore").reset_index()
     )
     heading = f"{network.name or 'Model'}: {verb.__name__} at {size:,} points, seed {result.seed}"
-    return Product(
+    return JobOutput(
         lambda: [
             heading,
-            Table([str(c).removeprefix("sweep_") for c in table], table.to_numpy().tolist()),
+            ReportTable([str(c).removeprefix("sweep_") for c in table], table.to_numpy().tolist()),
         ],
         lambda: {"format_version": FORMAT_VERSION, "result": "Sweep", "points": records},
         lambda: _plot(table, network.name),
@@ -136,7 +139,7 @@ def run_sweep(
 
 def _plot(table: Any, title: str) -> Any:
     """The last two columns, a value and its error, against the first."""
-    from jaxtau.plot.parts import literal, new_axes
+    from jaxtau.results.plots import literal, new_axes
 
     ax, (x, *labels, value, error) = new_axes(), table.columns
     for key, rows in itertools.islice(table.groupby(labels, sort=False), 20):

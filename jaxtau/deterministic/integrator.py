@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtau import xla
 from jaxtau.arrays import is_traced, number_between, under_jit
-from jaxtau.derivatives import with_forward_derivatives
 from jaxtau.deterministic.timeline import SAMPLES, SOME, resolved_window, settle
 from jaxtau.errors import SimulationError
-from jaxtau.model.events import Agenda, Events
-from jaxtau.model.kernel import Kernel, System
+from jaxtau.kernels import xla
+from jaxtau.kernels.derivatives import with_forward_derivatives
+from jaxtau.kernels.events import Agenda, Events
+from jaxtau.kernels.kernel import Kernel, System, kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
@@ -44,7 +44,7 @@ class Equations(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Problem:
+class _Ode:
     kernel: Kernel
     equations: Equations
     stiff: bool
@@ -68,7 +68,7 @@ class _Carry(NamedTuple):
     status: Array
 
 
-def _unit_interval(field: Any, y: Any, problem: _Problem, inputs: _Inputs) -> tuple[Any, Array]:
+def _unit_interval(field: Any, y: Any, ode: _Ode, inputs: _Inputs) -> tuple[Any, Array]:
     """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
 
     The loop is ours because `diffeqsolve` does not compile in 64 bits inside a 32-bit `jit`.
@@ -77,12 +77,12 @@ def _unit_interval(field: Any, y: Any, problem: _Problem, inputs: _Inputs) -> tu
 
     from jaxtau.deterministic.rosenbrock import Rodas
 
-    term, solver = diffrax.ODETerm(field), Rodas() if problem.stiff else diffrax.Tsit5()
-    longest = 1 / SAMPLES if problem.kernel.timed else None
+    term, solver = diffrax.ODETerm(field), Rodas() if ode.stiff else diffrax.Tsit5()
+    longest = 1 / SAMPLES if ode.kernel.timed else None
     controller: Any = diffrax.PIDController(inputs.rtol, inputs.atol, dtmax=longest)
     order, zero = solver.error_order(term), jnp.zeros(())
     end, control = controller.init(term, zero, zero + 1, y, zero + 1 / SAMPLES, None, None, order)
-    limit = _IMPLICIT_STEPS if problem.stiff else _EXPLICIT_STEPS
+    limit = _IMPLICIT_STEPS if ode.stiff else _EXPLICIT_STEPS
 
     def step(carry: Any) -> Any:
         begin, end, y, memory, control, steps = carry
@@ -99,28 +99,28 @@ def _unit_interval(field: Any, y: Any, problem: _Problem, inputs: _Inputs) -> tu
     return last[2], last[0] >= 1
 
 
-def _segment(problem: _Problem, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
-    system = problem.kernel.bind(carry.parameters, inputs.arrays)
-    if problem.kernel.timed:
+def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
+    system = ode.kernel.bind(carry.parameters, inputs.arrays)
+    if ode.kernel.timed:
         fixed = jax.lax.stop_gradient((carry.parameters, inputs.arrays, carry.y[0], carry.t, end))
-        frozen = problem.kernel.bind(*fixed[:2])
+        frozen = ode.kernel.bind(*fixed[:2])
         window = resolved_window(frozen, jnp.maximum(fixed[2], SOME)[:, None], *fixed[3:])
         end = jnp.where(window < end, window, end)
 
     # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
     def field(s: Array, y: tuple[Array, ...], _: None) -> tuple[Array, ...]:
-        rates = problem.equations.derivative(system, carry.t + s * (end - carry.t), y)
+        rates = ode.equations.derivative(system, carry.t + s * (end - carry.t), y)
         return tuple(rate * (end - carry.t) for rate in rates)
 
-    y, solved = _unit_interval(field, carry.y, problem, inputs)
+    y, solved = _unit_interval(field, carry.y, ode, inputs)
     rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
     negative = jnp.any(rates < -1e-6 * (1 + jnp.abs(rates).sum()))
-    status = jnp.where(solved, NEGATIVE * (negative & (not problem.equations.signed)), UNSOLVED)
+    status = jnp.where(solved, NEGATIVE * (negative & (not ode.equations.signed)), UNSOLVED)
     return carry._replace(t=end, y=y, status=status.astype(jnp.int32))
 
 
-def _fire(problem: _Problem, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
-    system = problem.kernel.bind(carry.parameters, inputs.arrays)
+def _fire(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
+    system = ode.kernel.bind(carry.parameters, inputs.arrays)
 
     def counts_after(x: Array) -> tuple[Array, Any]:
         settled = settle(events, system, x[:, None], carry.agenda, carry.t, inputs.times[-1])  # type: ignore[arg-type]
@@ -128,7 +128,7 @@ def _fire(problem: _Problem, events: Events, inputs: _Inputs, carry: _Carry) -> 
 
     if len(carry.y) > 1:
         jacobian, settled = jax.jacfwd(counts_after, has_aux=True)(carry.y[0])
-        others = problem.equations.carry_over(jacobian, carry.y)
+        others = ode.equations.carry_over(jacobian, carry.y)
     else:
         settled, others = counts_after(carry.y[0])[1], ()
     status = jnp.where(settled.status[0] > 0, EVENT_FAILED, carry.status)
@@ -136,9 +136,9 @@ def _fire(problem: _Problem, events: Events, inputs: _Inputs, carry: _Carry) -> 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
+def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
     """The solution and the parameters at each time, and a status, as a float."""
-    kernel = problem.kernel
+    kernel = ode.kernel
     events = Events(kernel, None, integer=False) if kernel.structure.events else None
 
     def to_output(carry: _Carry, output: Array) -> tuple[_Carry, Any]:
@@ -148,10 +148,10 @@ def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
 
         def onward(carry: _Carry) -> _Carry:
             if not (events and carry.agenda):
-                return _segment(problem, inputs, carry, output)
+                return _segment(ode, inputs, carry, output)
             wake = carry.agenda.wake[0]
-            carry = _segment(problem, inputs, carry, jnp.where(wake <= output, wake, output))
-            fire = functools.partial(_fire, problem, events, inputs)
+            carry = _segment(ode, inputs, carry, jnp.where(wake <= output, wake, output))
+            fire = functools.partial(_fire, ode, events, inputs)
             return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)
 
         carry = lax.while_loop(unfinished, onward, carry)
@@ -161,7 +161,7 @@ def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
 
     with xla.targeting(xla.Target.PLAIN):
         agenda = events.blank(inputs.start, 1) if events else None
-        y = problem.equations.begin(inputs.initial)
+        y = ode.equations.begin(inputs.initial)
         ordered = jnp.all(jnp.diff(inputs.times, prepend=inputs.start) >= 0)
         status = jnp.where(ordered, SOLVED, UNSOLVED).astype(jnp.int32)
         first = _Carry(inputs.start, y, inputs.parameters[:, None], agenda, status)
@@ -170,12 +170,17 @@ def _solve(problem: _Problem, inputs: _Inputs) -> tuple[Any, Array, Array]:
 
 
 def advance(
-    kernel: Kernel, equations: Equations, initial: Any, parameters: Any, arrays: Any, begin: Any,
+    kernel: Kernel,
+    equations: Equations,
+    initial: Any,
+    parameters: Any,
+    arrays: Any,
+    begin: Any,
     end: Any,
-) -> tuple[tuple[Array, ...], Array]:  # fmt: skip
+) -> tuple[tuple[Array, ...], Array]:
     """The solution and the parameters at `end`, or NaN, for a caller that is traced in 64 bits."""
     inputs = _Inputs(end[None], begin, initial, parameters, arrays, 1e-8, 1e-8)
-    ys, assigned, _ = _solve(_Problem(kernel, equations, True), inputs)
+    ys, assigned, _ = _solve(_Ode(kernel, equations, True), inputs)
     return tuple(y[0] for y in ys), assigned[0]
 
 
@@ -190,9 +195,16 @@ class Solved(NamedTuple):
 
 
 def integrate(
-    network: Network, equations: Equations, times: Any, parameters: Any, initial: Any, start: Any,
-    rtol: float, atol: float, stiff: bool | None,
-) -> Solved:  # fmt: skip
+    network: Network,
+    equations: Equations,
+    times: Any,
+    parameters: Any,
+    initial: Any,
+    start: Any,
+    rtol: float,
+    atol: float,
+    stiff: bool | None,
+) -> Solved:
     """Solve with an explicit method, and with an implicit one if that fails or `stiff` is true."""
     structure = network.structure
     tolerances = number_between(rtol, "rtol", 0, 1), number_between(atol, "atol")
@@ -207,7 +219,7 @@ def integrate(
             values = network.values(given[1], given[2], None, start, whole=False)
             x, p = (values.table(names)[0] for names in (structure.species, structure.parameters))
             inputs = _Inputs(times, start, x, p, values.array_parameters(), *tolerances)
-            return _solve(_Problem(network.kernel, equations, stiff), inputs)
+            return _solve(_Ode(kernel_of(network), equations, stiff), inputs)
 
     if is_traced(given) or under_jit():
         # Choosing a solver by trial would compile both, so the default is the safe one.

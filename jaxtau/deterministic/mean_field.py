@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtau import xla
 from jaxtau.arrays import is_traced, number_between
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Solution
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import warn
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.formulas import Formulas
-from jaxtau.model.kernel import Kernel, System
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels import xla
+from jaxtau.kernels.formulas import Formulas
+from jaxtau.kernels.kernel import Kernel, System, kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Flux
 from jaxtau.settings import lenient
@@ -151,7 +151,7 @@ def mean_field(
     require_timed_events(require_network(network), "mean_field")
     signed, atol = is_signed(network), number_between(atol, "atol")
     real = _unrounded(network)
-    equations = MeanField(signed, _LAYER * atol, _tables(real.kernel, signed)[2] is not None)
+    equations = MeanField(signed, _LAYER * atol, _tables(kernel_of(real), signed)[2] is not None)
     solved = integrate(real, equations, times, parameters, initial, start, rtol, atol, stiff)
     x, *withheld = solved.ys
     if withheld and not is_traced(x) and (stopped := withheld[0][:, 0] > _NOTICED * atol).any():

@@ -14,13 +14,13 @@ from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Moments
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import SimulationError, warn
+from jaxtau.expressions import nodes as ex
+from jaxtau.kernels.formulas import Formulas
+from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.reads import reads_of
+from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.memory import require_memory
-from jaxtau.model import expression as ex
-from jaxtau.model.dependencies import dependencies_of
-from jaxtau.model.formulas import Formulas
-from jaxtau.model.kernel import Kernel, System
 from jaxtau.model.network import Network, require_network
-from jaxtau.model.triggers import linear_in_time
 from jaxtau.settings import lenient
 
 # The rough error in a variance, as a share of it, that calls for a warning. On two dozen small
@@ -54,7 +54,7 @@ class SecondOrder:
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         kernel, (mean, covariance) = system.kernel, y
-        change: Any = kernel.change
+        change: Any = kernel.stoichiometry
 
         def laws(x: Array) -> Array:
             return system.evaluate(_smooth_laws(kernel), x, t[None])
@@ -86,14 +86,14 @@ class Watched(SecondOrder):
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         kernel, (mean, covariance) = system.kernel, lax.stop_gradient(y[:2])
-        variance, loops = jnp.maximum(covariance.diagonal(), 0), dependencies_of(kernel).loops
+        variance, loops = jnp.maximum(covariance.diagonal(), 0), reads_of(kernel).loops
         spread = jnp.sqrt(variance + 1e-12)
         at, lines = jnp.broadcast_to(mean[:, None], covariance.shape), covariance / spread
 
         def drift(x: Array) -> Array:
             """Lane i has that of species i."""
             rates = system.evaluate(_smooth_laws(kernel, guarded=False), x, t[None])
-            return jnp.where(kernel.change.T != 0, kernel.change.T * rates, 0).sum(0)
+            return jnp.where(kernel.stoichiometry.T != 0, kernel.stoichiometry.T * rates, 0).sum(0)
 
         def finite(part: Array) -> Array:
             return lax.stop_gradient(jnp.where(jnp.isfinite(part), part, 0))

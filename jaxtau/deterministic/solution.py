@@ -11,10 +11,10 @@ import numpy as np
 from jaxtau.arrays import as_caller_dtype, is_traced
 from jaxtau.deterministic.integrator import Solved
 from jaxtau.errors import unknown_name
-from jaxtau.model import expression as ex
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import evaluator
 from jaxtau.model.network import Network
-from jaxtau.model.values import evaluator
-from jaxtau.results import ByName, Result
+from jaxtau.results.result import ByName, Result
 from jaxtau.settings import wide
 
 _SHARED = ["times", "start", "_series", "_values"]

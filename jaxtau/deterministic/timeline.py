@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtau.errors import InputError
-from jaxtau.model import expression as ex
-from jaxtau.model.events import Agenda, Events, Settled
-from jaxtau.model.intervals import enclose
-from jaxtau.model.kernel import System
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.intervals import enclose
+from jaxtau.expressions.operations import evaluator
+from jaxtau.kernels.events import Agenda, Events, Settled
+from jaxtau.kernels.kernel import System
+from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.model.network import Network
-from jaxtau.model.triggers import linear_in_time
-from jaxtau.model.values import evaluator
 from jaxtau.random.bits import Stream
 
 SAMPLES = 8  # A solver must take at least this many steps across a `resolved_window`.

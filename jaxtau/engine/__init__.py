@@ -1,1 +1,1 @@
-"""The one loop that advances lanes and records them, and the calls that run it."""
+"""The one loop that advances lanes and records them, and its batches."""

@@ -12,16 +12,18 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxtau import xla
-from jaxtau.engine.cluster import exchange, local_devices, own_threads
-from jaxtau.engine.journal import active_journal
+from jaxtau.cluster.checkpoint import active_checkpoint
+from jaxtau.cluster.devices import local_devices, own_threads
+from jaxtau.cluster.processes import exchange
+from jaxtau.cluster.tasks import POLL, run_tasks
 from jaxtau.engine.lanes import Batch
 from jaxtau.engine.loop import Loop, Records, blank_loop, resume
 from jaxtau.engine.outcome import Outcome
-from jaxtau.engine.request import Layout, Request
-from jaxtau.engine.tasks import POLL, run_tasks
+from jaxtau.engine.request import Partition, Request
 from jaxtau.engine.upgrades import is_as_in_version_1
 from jaxtau.errors import InputError, SimulationError
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.progress import Progress
 from jaxtau.random.bits import seed_word
 
@@ -73,20 +75,24 @@ class _Worker:
 
     def __init__(self, request: Request) -> None:
         self.request, device = request, local_devices()[0]
-        self.layout = _agreed_layout(request, device)
-        self.program = request.program(self.layout.lanes, request.target(device.platform))
+        self.partition = _agreed_partition(request, device)
+        self.program = request.program(self.partition.lanes, request.target(device.platform))
         self.done: dict[int, float] = {}
-        leaves, tree = jax.tree.flatten(request.batch(0, 1, self.layout.capacity))
-        self._shapes = self.layout.capacity, self.layout.rows, tree, *map(np.shape, leaves)
+        leaves, tree = jax.tree.flatten(request.batch(0, 1, self.partition.capacity))
+        self._shapes = self.partition.capacity, self.partition.rows, tree, *map(np.shape, leaves)
         self._compiling = threading.Lock()
         self._warm: set[Any] = set()
-        work = self.layout.lanes * request.stepper.cost * (request.network.kernel.reactions + 16)
+        work = (
+            self.partition.lanes
+            * request.stepper.cost
+            * (kernel_of(request.network).reactions + 16)
+        )
         self._budget = 2**26 / work
 
     def span(self, index: int) -> tuple[int, int]:
         """The first path of a batch, and how many it has."""
-        first = index * self.layout.size
-        return first, min(self.layout.size, self.request.paths - first)
+        first = index * self.partition.size
+        return first, min(self.partition.size, self.request.paths - first)
 
     def batch(self, index: int, capacity: int | None = None) -> Batch:
         """The inputs of a batch."""
@@ -94,7 +100,9 @@ class _Worker:
 
     def _new_loop(self, batch: Batch, device: Any) -> Loop:
         with self._compiling:
-            blank = blank_loop(self.program, batch, self.layout.capacity, self.layout.rows, np)
+            blank = blank_loop(
+                self.program, batch, self.partition.capacity, self.partition.rows, np
+            )
             loop = jax.device_put(blank, device, may_alias=False)
             if device not in self._warm:  # One thread compiles, and the others wait for it.
                 loop, _ = self._resume(batch, loop, True, 0, device)
@@ -109,7 +117,7 @@ class _Worker:
         self, digest: Callable[[Chunk], T], index: int, device: Any, cancelled: threading.Event
     ) -> tuple[int, int, T]:
         """Simulate a batch. Return its `span`, and its digest."""
-        batch = self.batch(index, self.layout.capacity)
+        batch = self.batch(index, self.partition.capacity)
         spare = _spare_loops(self.program, device, *self._shapes)
         try:
             loop = spare.get_nowait()
@@ -136,9 +144,9 @@ def _memory(device: Any) -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
-def _agreed_layout(request: Request, device: Any) -> Layout:
-    """This process's layout, with the batches and threads that the smallest process can take."""
-    own = request.layout(device.platform, own_threads(), _memory(device))
+def _agreed_partition(request: Request, device: Any) -> Partition:
+    """This process's partition, with the batches and threads that the smallest process can take."""
+    own = request.partition(device.platform, own_threads(), _memory(device))
     asked = [request.paths, request.first_path, len(request.times), int(seed_word(request.seed))]
     calls, threads, sizes = zip(*exchange([asked, own.threads, own.size]), strict=True)
     if any(call != asked for call in calls):
@@ -161,7 +169,7 @@ def run_batches(
     number of paths done so far. `upgrade` converts a digest from a checkpoint of version 1.
     """
     worker = _Worker(request)
-    size, work = worker.layout.size, functools.partial(worker.run, digest)
+    size, work = worker.partition.size, functools.partial(worker.run, digest)
 
     def tick(finished: int) -> None:
         for index in [index for index in worker.done.copy() if index < finished]:
@@ -172,8 +180,8 @@ def run_batches(
         assert upgrade
         return *worker.span(index), upgrade(old)
 
-    reusable = upgrade and active_journal() and is_as_in_version_1(request)
-    tasks = -(-request.paths // size), work, worker.batch, worker.layout.threads, tick
+    reusable = upgrade and active_checkpoint() and is_as_in_version_1(request)
+    tasks = -(-request.paths // size), work, worker.batch, worker.partition.threads, tick
     covered = 0
     with contextlib.closing(run_tasks(*tasks, upgraded if reusable else None)) as results:
         for first, paths, result in results:

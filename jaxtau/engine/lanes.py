@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtau import xla
 from jaxtau.arrays import MAX_COUNT, Counts, Lanes, is_count, just_before
 from jaxtau.engine.outcome import Outcome
-from jaxtau.model.events import Agenda, Events
-from jaxtau.model.expression import Node
-from jaxtau.model.kernel import Kernel, System
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels import xla
+from jaxtau.kernels.events import Agenda, Events
+from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
 from jaxtau.status import Status
-from jaxtau.steppers.base import RUNAWAY, Context, State, Stepper
+from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Paths(NamedTuple):
 
     slot: Lanes
     output: Lanes
-    state: State
+    state: PathState
     parameters: Array | None
     agenda: Agenda | None
     status: Lanes
@@ -80,7 +80,7 @@ def _columns(rows: Array, slot: Lanes) -> Array:
     return jnp.broadcast_to(chosen.T, (rows.shape[1], len(slot)))
 
 
-class Mover:
+class LaneOperations:
     """The operations on the lanes of one batch."""
 
     def __init__(self, program: Program, batch: Batch) -> None:
@@ -96,9 +96,11 @@ class Mover:
         """The network with each lane's parameters."""
         return self.shared or self.kernel.bind(paths.parameters, self.batch.arrays)  # type: ignore[arg-type]
 
-    def _context(self, paths: Paths, horizon: Any = None) -> Context:
+    def _context(self, paths: Paths, horizon: Any = None) -> StepContext:
         stream = Stream.of(self.batch.seed, self.batch.first_path + paths.slot)
-        return Context(self.system(paths), stream, self.batch.start, horizon, self.batch.max_steps)
+        return StepContext(
+            self.system(paths), stream, self.batch.start, horizon, self.batch.max_steps
+        )
 
     def begin(self, slot: Lanes) -> Paths:
         """The paths at some places of the batch, at their start."""
@@ -109,7 +111,7 @@ class Mover:
         paths = Paths(
             slot=slot,
             output=zero,
-            state=State(jnp.abs(jnp.round(x)), t, t, jnp.zeros(lanes, jnp.int64), memory),
+            state=PathState(jnp.abs(jnp.round(x)), t, t, jnp.zeros(lanes, jnp.int64), memory),
             parameters=_columns(batch.parameters, slot) if self.private else None,
             agenda=self.events.blank(batch.start, lanes) if self.events else None,
             status=zero,

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtau import xla
-from jaxtau.engine.lanes import Batch, Mover, Paths, Program
+from jaxtau.engine.lanes import Batch, LaneOperations, Paths, Program
 from jaxtau.engine.outcome import Outcome
-from jaxtau.model.expression import Node
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels import xla
 
 MISSING = -1  # The count recorded for a path after it has failed.
 
@@ -78,25 +78,25 @@ def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any
 @functools.partial(jax.jit, static_argnums=0)
 def begin(program: Program, batch: Batch, slot: Any) -> Paths:
     """The paths at some places of a batch, at their start."""
-    return Mover(program, batch).begin(slot)
+    return LaneOperations(program, batch).begin(slot)
 
 
-def _admit(mover: Mover, loop: Loop) -> Loop:
-    idle = ~mover.running(loop.paths)
+def _admit(operations: LaneOperations, loop: Loop) -> Loop:
+    idle = ~operations.running(loop.paths)
     slot = loop.admitted + xla.rank(idle)
-    new = xla.stage(lambda: idle & (slot < mover.batch.paths))
-    paths = xla.where(new, mover.begin(slot), loop.paths)
-    admitted = jnp.minimum(slot[-1] + idle[-1], mover.batch.paths).astype(jnp.int32)
+    new = xla.stage(lambda: idle & (slot < operations.batch.paths))
+    paths = xla.where(new, operations.begin(slot), loop.paths)
+    admitted = jnp.minimum(slot[-1] + idle[-1], operations.batch.paths).astype(jnp.int32)
     return loop._replace(paths=paths, admitted=admitted)
 
 
-def snapshot(mover: Mover, paths: Paths) -> tuple[Array, Array]:
+def snapshot(operations: LaneOperations, paths: Paths) -> tuple[Array, Array]:
     """The rows of `Records.counts` and `Records.extras` for each lane's present state."""
-    kernel, failed = mover.kernel, paths.status > 0
+    kernel, failed = operations.kernel, paths.status > 0
     x = paths.state.x
-    if mover.program.kept != tuple(range(len(x))):
-        x = xla.take(x, np.array(mover.program.kept, np.int32))
-    if mover.stepper.integer:
+    if operations.program.kept != tuple(range(len(x))):
+        x = xla.take(x, np.array(operations.program.kept, np.int32))
+    if operations.stepper.integer:
         x = jnp.where(failed, MISSING, x).astype(jnp.int32)
     else:
         x = jnp.where(failed, jnp.nan, x)
@@ -106,12 +106,14 @@ def snapshot(mover: Mover, paths: Paths) -> tuple[Array, Array]:
     return x.T, extras.T
 
 
-def _record(mover: Mover, loop: Loop, ready: Array, output: Array) -> Loop:
+def _record(operations: LaneOperations, loop: Loop, ready: Array, output: Array) -> Loop:
     paths, records = loop.paths, loop.records
-    row = jnp.where(ready, paths.slot * mover.batch.outputs + paths.output, len(records.counts) - 1)
-    counts, extras = snapshot(mover, paths)
-    if mover.stepper.measures():
-        extras = jnp.concatenate([extras, xla.stage(mover.measure, paths, output).T], axis=1)
+    row = jnp.where(
+        ready, paths.slot * operations.batch.outputs + paths.output, len(records.counts) - 1
+    )
+    counts, extras = snapshot(operations, paths)
+    if operations.stepper.measures():
+        extras = jnp.concatenate([extras, xla.stage(operations.measure, paths, output).T], axis=1)
     records = records._replace(
         counts=xla.put_rows(records.counts, row, counts),
         extras=xla.put_rows(records.extras, row, extras),
@@ -119,9 +121,9 @@ def _record(mover: Mover, loop: Loop, ready: Array, output: Array) -> Loop:
     return loop._replace(paths=paths._replace(output=paths.output + ready), records=records)
 
 
-def _retire(mover: Mover, loop: Loop, finished: Array) -> Loop:
+def _retire(operations: LaneOperations, loop: Loop, finished: Array) -> Loop:
     table = loop.records.outcomes
-    columns = [jnp.broadcast_to(c, finished.shape) for c in mover.outcome(loop.paths)]
+    columns = [jnp.broadcast_to(c, finished.shape) for c in operations.outcome(loop.paths)]
     rows = jnp.stack([column.astype(jnp.float64) for column in columns]).T
     table = xla.put_rows(table, jnp.where(finished, loop.paths.slot, len(table) - 1), rows)
     return loop._replace(records=loop.records._replace(outcomes=table))
@@ -132,10 +134,10 @@ def _count(mask: Array) -> Array:
 
 
 def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
-    mover, lanes = Mover(program, batch), program.lanes
+    operations, lanes = LaneOperations(program, batch), program.lanes
     width = len(program.kept) + 2 * _extras(program, batch)
-    size = max(1, (mover.kernel.species + 2 * batch.stepper.measures()) / 16)
-    cost = mover.stepper.cost * max(1, mover.kernel.reactions / 16) / size
+    size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / 16)
+    cost = operations.stepper.cost * max(1, operations.kernel.reactions / 16) / size
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
         loop, budget, wasted, running = carry
@@ -143,10 +145,10 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         between = (loop.steps + 1) / (loop.stops + 1)
         length = jnp.sqrt(2 * between * _RECORD_COST / cost).clip(1, _LONGEST_BLOCK)
         length = length.astype(jnp.int64)
-        output = mover.next_output(loop.paths)
-        paths, ready = mover.attend(mover.advance(loop.paths, output, length), output)
+        output = operations.next_output(loop.paths)
+        paths, ready = operations.attend(operations.advance(loop.paths, output, length), output)
         taken = paths.state.ticks - loop.paths.state.ticks
-        stopped = mover.running(paths) & (ready | (taken < length))
+        stopped = operations.running(paths) & (ready | (taken < length))
         loop = loop._replace(
             paths=paths,
             steps=0.9 * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
@@ -154,10 +156,12 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         )
         if width > 16:  # A loop run once or never: a branch would copy the records.
             times = ready.any().astype(jnp.int32)
-            loop = lax.fori_loop(0, times, lambda _, on: _record(mover, on, ready, output), loop)
+            loop = lax.fori_loop(
+                0, times, lambda _, on: _record(operations, on, ready, output), loop
+            )
         else:
-            loop = _record(mover, loop, ready, output)
-        running = _count(mover.running(loop.paths))
+            loop = _record(operations, loop, ready, output)
+        running = _count(operations.running(loop.paths))
         waiting = jnp.where(loop.admitted < batch.paths, lanes - running, 0)
         return loop, budget - length, wasted + waiting * (length * cost + _RECORD_COST), running
 
@@ -166,15 +170,15 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         return (budget > 0) & (running > 0) & (wasted < _REFILL_COST * lanes)
 
     def turn(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
-        loop = _admit(mover, carry[0])
-        held = mover.running(loop.paths)
+        loop = _admit(operations, carry[0])
+        held = operations.running(loop.paths)
         start = (loop, carry[1], jnp.zeros(()), _count(held))
         loop, budget, _, _ = lax.while_loop(worth_going_on, block, start)
-        return _retire(mover, loop, held & ~mover.running(loop.paths)), budget
+        return _retire(operations, loop, held & ~operations.running(loop.paths)), budget
 
     def unfinished(carry: tuple[Loop, Array]) -> Array:
         loop, budget = carry
-        return (budget > 0) & ((loop.admitted < batch.paths) | mover.running(loop.paths).any())
+        return (budget > 0) & ((loop.admitted < batch.paths) | operations.running(loop.paths).any())
 
     return lax.while_loop(unfinished, turn, (loop, budget))[0]
 

@@ -9,12 +9,14 @@ from jaxtau.engine.batches import Chunk
 from jaxtau.engine.outcome import Outcome, explain
 from jaxtau.engine.request import Request
 from jaxtau.errors import SimulationError, warn
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.values import Values, evaluator
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.model.values import Values
 from jaxtau.settings import wide
-from jaxtau.steppers.aliasing import warn_of_aliasing
 from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 
 
 def read_outputs(
@@ -103,6 +105,6 @@ def warn_of_run(request: Request, leaps: int, faults: Any) -> None:
     """Warn of whatever was wrong with a request's leaps, if it took any."""
     if not leaps:
         return
-    stepper, kernel = request.stepper, request.network.kernel
+    stepper, kernel = request.stepper, kernel_of(request.network)
     warn_of_leaps(stepper, request.paths, faults)
     warn_of_aliasing(kernel, stepper, request.values, request.start, request.times)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtau import xla
 from jaxtau.arrays import as_floats, is_traced, whole_number
-from jaxtau.engine.cluster import resolve_seed
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.lanes import Batch, Program
 from jaxtau.errors import unknown_name
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.functions import fusable
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.printer import expression_text
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network, require_network
-from jaxtau.model.printer import expression_text
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.random.bits import MAX_PATHS, seed_word
@@ -47,7 +47,7 @@ def _round_up(n: int, base: int = 2) -> int:
     return next(base**k for k in range(64) if base**k >= n)
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     """How paths are divided. Sizes are rounded, so that similar runs share their compiled code.
 
     Attributes:
@@ -89,10 +89,22 @@ class Request:
 
     @classmethod
     def checked(
-        cls, network: Network, times: Any, *, names: Sequence[str], paths: Any, method: Any,
-        seed: Any, parameters: Any, initial: Any, start: Any, stop: Any, max_steps: Any,
-        threads: Any = None, batch_size: Any = None,
-    ) -> "Request":  # fmt: skip
+        cls,
+        network: Network,
+        times: Any,
+        *,
+        names: Sequence[str],
+        paths: Any,
+        method: Any,
+        seed: Any,
+        parameters: Any,
+        initial: Any,
+        start: Any,
+        stop: Any,
+        max_steps: Any,
+        threads: Any = None,
+        batch_size: Any = None,
+    ) -> "Request":
         """A request from a user's arguments. Needs 64-bit mode if any is traced."""
         require_network(network)
         times, start = check_times(times, start)
@@ -136,19 +148,21 @@ class Request:
 
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         """How the kernel is laid out."""
-        can_fuse = self.network.kernel.fusable and (self.stop is None or fusable(self.stop))
+        can_fuse = kernel_of(self.network).fusable and (
+            self.stop is None or xla.can_fuse(self.stop)
+        )
         return xla.choose_target(platform, can_fuse and self.stepper.fusable, outermost)
 
     def lanes_for(self, paths: int, target: xla.Target) -> int:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""
-        reactions = self.network.kernel.reactions
+        reactions = kernel_of(self.network).reactions
         if target is xla.Target.FUSED:
             return 1 if paths <= 8 else 64
         if target is xla.Target.STAGED:  # Each operation has a fixed cost to spread.
             return min(_round_up(paths, 4), 256 if reactions <= 64 else 64)
         return min(_round_up(paths), max(1024, 2**26 // _round_up(reactions + 64)))
 
-    def layout(self, platform: str, threads: int, memory: int | None = None) -> Layout:
+    def partition(self, platform: str, threads: int, memory: int | None = None) -> Partition:
         """Divide the paths among processes, threads and batches. `memory` is an accelerator's."""
         threads = min(self.threads or threads, self.paths)
         workers = threads * jax.process_count()
@@ -165,11 +179,11 @@ class Request:
         batches = -(-self.paths // (most * workers)) * workers  # As many for each thread.
         size = -(-self.paths // batches)
         lanes = self.lanes_for(capacity if self.steady else size, self.target(platform))
-        return Layout(threads, lanes, size, capacity, rows)
+        return Partition(threads, lanes, size, capacity, rows)
 
     def program(self, lanes: int, target: xla.Target) -> Program:
         """What to compile."""
-        kernel = self.network.kernel
+        kernel = kernel_of(self.network)
         kept = tuple(kernel.index[name] for name in self.recorded)
         return Program(kernel, self.stop, kept, lanes, target)
 

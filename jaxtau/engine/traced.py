@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtau.derivatives import one_by_one
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.lanes import Batch, Program, valid_inputs
 from jaxtau.engine.loop import MISSING, blank_loop, resume
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, TooLargeError
+from jaxtau.kernels.derivatives import one_by_one
 from jaxtau.status import Status
 
 

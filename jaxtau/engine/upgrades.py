@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxtau.engine.request import Request
-from jaxtau.model import expression as ex
-from jaxtau.model.operations import STEPS
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import STEPS
 
 _SPANS = 1e3  # The start may be this many lengths of the run from zero, with no thought of clocks.
 

@@ -9,17 +9,17 @@ import jax
 
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
-from jaxtau.estimators.automatic import choose
 from jaxtau.estimators.goal import Budget, Goal
 from jaxtau.estimators.methods import ESTIMATORS, MonteCarlo, Multilevel
-from jaxtau.estimators.monte_carlo import monte_carlo
-from jaxtau.estimators.multilevel import Telescope
-from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked
-from jaxtau.estimators.scheme import converge
+from jaxtau.estimators.schemes.automatic import cheapest_scheme
+from jaxtau.estimators.schemes.monte_carlo import monte_carlo
+from jaxtau.estimators.schemes.multilevel import Telescope
+from jaxtau.estimators.schemes.scheme import converge
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
-from jaxtau.results import Result
+from jaxtau.results.result import Result
 from jaxtau.settings import lenient
 from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper
@@ -131,15 +131,23 @@ def estimate(
         seed, parameters, initial, start, max_steps, progress, threads: as for `simulate`, with one
             value each.
     """
-    problem = Problem.checked(
-        "estimate", network, quantity, times, seed=seed, parameters=parameters, initial=initial,
-        start=start, max_steps=max_steps, threads=threads,
-    )  # fmt: skip
+    problem = EstimationProblem.checked(
+        "estimate",
+        network,
+        quantity,
+        times,
+        seed=seed,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        max_steps=max_steps,
+        threads=threads,
+    )
     if atol is None and rtol is None:
         raise InputError("Give a tolerance: atol= in the quantity's units, or rtol= such as 0.01.")
     goal, budget = Goal.checked(atol, rtol, confidence), Budget(max_work, max_time)
     if method is None:
-        scheme = choose(problem, goal, budget)
+        scheme = cheapest_scheme(problem, goal, budget)
     elif isinstance(chosen := resolve_method(ESTIMATORS | STEPPERS, method), Multilevel):
         scheme = Telescope(problem, goal, budget, chosen)
     else:
@@ -153,11 +161,18 @@ def estimate(
     verdict, shaped = scheme.verdict(goal), problem.quantities.shaped
     rows = (
         LevelRow(
-            v.label, v.step, v.paths, shaped(v.mean), shaped(v.variance), shaped(v.kurtosis),
-            int(v.work), shaped(v.dual[0]), shaped(v.dual[1]),
+            v.label,
+            v.step,
+            v.paths,
+            shaped(v.mean),
+            shaped(v.variance),
+            shaped(v.kurtosis),
+            int(v.work),
+            shaped(v.dual[0]),
+            shaped(v.dual[1]),
         )
         for v in scheme.levels
-    )  # fmt: skip
+    )
     return Estimate(
         network=network,
         method=scheme.method,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtau.arrays import number_between
-from jaxtau.engine.cluster import agreed
+from jaxtau.cluster.processes import agreed
 
 
 @dataclasses.dataclass(frozen=True)

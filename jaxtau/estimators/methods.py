@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxtau.arrays import whole_number
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.estimators.controls import CONTROLS
+from jaxtau.estimators.levels.controls import CONTROLS
 from jaxtau.model.network import Network
 from jaxtau.names import find_named
 from jaxtau.steppers import STEPPERS, resolve_stepper
-from jaxtau.steppers.euler import Euler
-from jaxtau.steppers.hybrid import Hybrid
-from jaxtau.steppers.mixed import Mixed
+from jaxtau.steppers.adaptive.hybrid import Hybrid
+from jaxtau.steppers.adaptive.mixed import Mixed
+from jaxtau.steppers.leaps.euler import Euler
 
 
 def _stepper(given: Any, tunable: tuple[type, ...]) -> Any:

@@ -9,29 +9,36 @@ import jax
 import numpy as np
 
 from jaxtau.arrays import is_traced, under_jit, whole_number
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.batches import Chunk
-from jaxtau.engine.cluster import resolve_seed
 from jaxtau.engine.outputs import chunk_series, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError
-from jaxtau.estimators.guide import AFFORDABLE, Guide, follow, guide_cost, guide_steps
+from jaxtau.estimators.linearisation import (
+    AFFORDABLE,
+    Linearisation,
+    linearisation_cost,
+    linearisation_steps,
+    linearise_mean_field,
+)
 from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
-from jaxtau.model.expression import Node, names_in
+from jaxtau.expressions.nodes import Node, names_in
+from jaxtau.expressions.smoothness import jumps_with
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.pairs import laws_of
-from jaxtau.model.smoothness import jumps_with
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.random.bits import seed_word, substream
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.euler import Euler
+from jaxtau.steppers.leaps.euler import Euler
 
 _MOST_COLUMNS = 10_000
 
 
 @dataclasses.dataclass(eq=False)
-class Problem:
+class EstimationProblem:
     """A network, its values, and the columns whose means are wanted.
 
     Attributes:
@@ -48,13 +55,23 @@ class Problem:
     threads: int | None
     rare: Any = None
     _streams: int = 0
-    _guides: dict[Any, Guide] = dataclasses.field(default_factory=dict)
+    _linearisations: dict[Any, Linearisation] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def checked(
-        cls, verb: str, network: Network, quantity: Asked, times: Any, *, seed: Any,
-        parameters: Any, initial: Any, start: Any, max_steps: Any, threads: Any,
-    ) -> "Problem":  # fmt: skip
+        cls,
+        verb: str,
+        network: Network,
+        quantity: Asked,
+        times: Any,
+        *,
+        seed: Any,
+        parameters: Any,
+        initial: Any,
+        start: Any,
+        max_steps: Any,
+        threads: Any,
+    ) -> "EstimationProblem":
         """From a user's arguments."""
         if under_jit() or is_traced(times, seed, parameters, initial, start):
             raise InputError(
@@ -83,10 +100,18 @@ class Problem:
         """A simulation whose paths are independent of those of every earlier one."""
         self._streams += 1
         request = Request(
-            self.network, stepper, self.times, self.start, 1,
-            int(substream(seed_word(self.seed), self._streams)), self.values, self.quantities.nodes,
-            max_steps=self.max_steps, threads=self.threads, steady=True,
-        )  # fmt: skip
+            self.network,
+            stepper,
+            self.times,
+            self.start,
+            1,
+            int(substream(seed_word(self.seed), self._streams)),
+            self.values,
+            self.quantities.nodes,
+            max_steps=self.max_steps,
+            threads=self.threads,
+            steady=True,
+        )
         return dataclasses.replace(request, **changes)
 
     def read(self, request: Request, chunk: Chunk, nodes: tuple[Node, ...]) -> np.ndarray:
@@ -104,30 +129,37 @@ class Problem:
             )
         return columns
 
-    def guide(self, member: Stepper | None = None) -> Guide:
-        """The guide that suits the paths of a stepper."""
-        structure, finest = self.network.structure, self.span / guide_steps(self.network.kernel)
+    def linearisation(self, member: Stepper | None = None) -> Linearisation:
+        """The linearisation that suits the paths of a stepper."""
+        structure, finest = (
+            self.network.structure,
+            self.span / linearisation_steps(kernel_of(self.network)),
+        )
         explicit = isinstance(member, Euler) and member.step >= finest
         key = (member.step if explicit else finest, 1.0 - explicit)  # type: ignore[union-attr]
-        if key not in self._guides:
+        if key not in self._linearisations:
             x, p = (self.values.table(n)[0] for n in (structure.species, structure.parameters))
             inputs = x, p, self.values.array_parameters(), self.start, self.times
             with wide():
-                found = follow(
-                    self.network.kernel, self.quantities.nodes, *inputs, *map(np.float64, key)
+                found = linearise_mean_field(
+                    kernel_of(self.network), self.quantities.nodes, *inputs, *map(np.float64, key)
                 )
-            self._guides[key] = jax.tree.map(np.asarray, found)
-        return self._guides[key]
+            self._linearisations[key] = jax.tree.map(np.asarray, found)
+        return self._linearisations[key]
 
     @functools.cached_property
     def jumps(self) -> float:
         """About how many an exact path makes: by the mean field, until a pilot sets it."""
-        return float(self.guide().exposures.sum())
+        return float(self.linearisation().exposures.sum())
 
     @functools.cached_property
     def stiffness(self) -> float:
-        """The guide's, or 0 if a guide would cost too much."""
-        return self.guide().stiffness if guide_cost(self.network.kernel) < AFFORDABLE else 0.0
+        """The linearisation's, or 0 if a linearisation would cost too much."""
+        return (
+            self.linearisation().stiffness
+            if linearisation_cost(kernel_of(self.network)) < AFFORDABLE
+            else 0.0
+        )
 
     @functools.cached_property
     def relevant(self) -> np.ndarray:

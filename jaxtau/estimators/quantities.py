@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxtau.errors import InputError
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition, describe
-from jaxtau.model.values import Values, evaluator
-from jaxtau.results import ByName
+from jaxtau.model.values import Values
+from jaxtau.results.result import ByName
 
 Asked = Definition | Sequence[Definition] | Mapping[str, Definition]
 

@@ -1,1 +1,1 @@
-"""Reading and writing models and results."""
+"""Readers and writers of models."""

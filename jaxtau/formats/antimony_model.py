@@ -8,8 +8,8 @@ from pathlib import Path
 import antimony
 
 from jaxtau.errors import InputError
-from jaxtau.formats.sbml_document import MAX_OPERANDS
-from jaxtau.model import expression as ex
+from jaxtau.expressions import nodes as ex
+from jaxtau.formats.sbml.document import MAX_OPERANDS
 
 _library = threading.Lock()  # It holds one model at a time.
 

@@ -11,14 +11,14 @@ from typing import Any
 
 from jaxtau.arrays import is_count
 from jaxtau.errors import InputError, warn
-from jaxtau.formats.files import naming
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.definitions import evaluate_definitions
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.parser import Macros, parse_expression
+from jaxtau.expressions.printer import equation_text
+from jaxtau.files import naming
 from jaxtau.model.network import Network
-from jaxtau.model.parser import Macros, parse_expression
-from jaxtau.model.printer import equation_text
 from jaxtau.model.reaction import Reaction
-from jaxtau.model.values import evaluate_definitions
 
 _READ = ("parameters", "species", "groups", "functions", "reactions")
 # These describe the rules that the network came from, and add nothing to it.

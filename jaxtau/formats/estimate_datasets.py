@@ -8,12 +8,12 @@ import xarray
 
 from jaxtau.estimators.estimate import Estimate, LevelRow
 from jaxtau.estimators.quantities import Quantities
-from jaxtau.formats.datasets import dataset_of, to_dataset
-from jaxtau.formats.plain import method_of, plain
 from jaxtau.gradients.sensitivity import Sensitivity
 from jaxtau.inference.fit import Fit
 from jaxtau.inference.observations import Observations
-from jaxtau.results import ByName
+from jaxtau.results.datasets import dataset_of, to_dataset
+from jaxtau.results.records import method_of, plain
+from jaxtau.results.result import ByName
 
 _ERRORS = ("value", "error", "statistical_error", "discretisation_error", "exit_error", "tolerance")
 _BY_LEVEL = ("step", "paths", "work")
@@ -141,9 +141,12 @@ def _(fit: Fit) -> xarray.Dataset:
     variables |= {key: ("row", getattr(fit.data, field)) for key, field in _BY_ROW.items()}
     labels = {"parameter": names, "other": names, "column": list(fit.data.names)}
     return dataset_of(fit, variables, labels).assign_attrs(
-        log_likelihood=fit.log_likelihood, log_likelihood_error=fit.log_likelihood_error,
-        converged=int(fit.converged), reason=fit.reason, noise=json.dumps(plain(fit.noise)),
-    )  # fmt: skip
+        log_likelihood=fit.log_likelihood,
+        log_likelihood_error=fit.log_likelihood_error,
+        converged=int(fit.converged),
+        reason=fit.reason,
+        noise=json.dumps(plain(fit.noise)),
+    )
 
 
 def read_fit(dataset: xarray.Dataset, **common: Any) -> Fit:

@@ -5,12 +5,16 @@ import re
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from jaxtau.arrays import number_between
 from jaxtau.errors import InputError, unknown_name
+from jaxtau.files import as_path, naming, read_text, writing
 from jaxtau.formats.bionetgen import from_net
-from jaxtau.formats.files import as_path, naming, read_text, writing
-from jaxtau.formats.toml_model import from_toml, to_toml, uses_functions
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import describe
+from jaxtau.model.text import from_toml, to_toml, uses_functions
+from jaxtau.results.reports import ReportTable, as_html
 
 REVERSIBLE = ("split", "net")
 _SUFFIXES = {".toml": "toml", ".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".net": "net"}
@@ -57,7 +61,7 @@ def load(
             if molecules_per_unit is not None:
                 raise InputError("molecules_per_unit is for SBML and Antimony; this holds counts.")
             return from_toml(text) if kind == "toml" else from_net(text)
-        from jaxtau.formats.sbml import from_sbml
+        from jaxtau.formats.sbml.reader import from_sbml
 
         if kind == "antimony":
             from jaxtau.formats.antimony_model import antimony_to_sbml
@@ -74,6 +78,37 @@ def save_network(network: Network, path: str | PathLike[str], overwrite: bool) -
     with writing(path, (".toml", ".xml", ".sbml"), overwrite) as partial:
         text = to_toml(network) if partial.suffix == ".toml" else network.to_sbml()
         partial.write_text(text, encoding="utf-8")
+
+
+def network_sbml(network: Network) -> str:
+    """A network as SBML text."""
+    from jaxtau.formats.sbml.export import to_sbml  # libSBML is slow to import.
+
+    return to_sbml(network)
+
+
+def network_html(network: Network) -> str:
+    """A network as tables, for a notebook."""
+    laws = [
+        (r.equation, "propensity" if r.rate is None else "rate", describe(r.law))
+        for r in network.reactions
+    ]
+    values = [
+        (n, f"array {np.shape(v)}" if np.ndim(v) else v) for n, v in network.parameters.items()
+    ]
+    events = [
+        (describe(e.trigger), ", ".join(f"{n} = {describe(v)}" for n, v in e.assignments.items()))
+        for e in network.events
+    ]
+    observables = [(n, describe(v)) for n, v in network.observables.items()]
+    tables = [
+        ReportTable(["reaction", "kind", "law"], laws),
+        ReportTable(["species", "initial count"], list(network.species.items())),
+        ReportTable(["parameter", "value"], values),
+        ReportTable(["observable", "value"], observables),
+        ReportTable(["event", "sets"], events),
+    ]
+    return as_html([repr(network).strip("<>"), *(table for table in tables if table.rows)])
 
 
 def example_names() -> list[str]:

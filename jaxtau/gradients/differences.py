@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError
-from jaxtau.estimators.level import Samples
-from jaxtau.estimators.problem import Problem
-from jaxtau.estimators.sources import Simulated, path_cost
+from jaxtau.estimators.levels.level import Samples
+from jaxtau.estimators.levels.sources import Simulated, path_cost
+from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.gradients.methods import FiniteDifferences
 from jaxtau.model.pairs import renamed, split
 from jaxtau.model.values import Values
@@ -26,9 +26,13 @@ class Differences:
     """
 
     def __init__(
-        self, problem: Problem, wrt: tuple[str, ...], method: FiniteDifferences,
-        parameters: Mapping[str, Any] | None, initial: Any,
-    ) -> None:  # fmt: skip
+        self,
+        problem: EstimationProblem,
+        wrt: tuple[str, ...],
+        method: FiniteDifferences,
+        parameters: Mapping[str, Any] | None,
+        initial: Any,
+    ) -> None:
         self.problem, self.size, network = problem, len(wrt), problem.network
         for name in wrt:
             if network.scope.parameters[name]:

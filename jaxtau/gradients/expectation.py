@@ -7,21 +7,22 @@ import jax
 import numpy as np
 
 from jaxtau.arrays import is_traced, under_jit, whole_number
-from jaxtau.derivatives import split_traced, with_jacobian
 from jaxtau.engine.outcome import explain
 from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.estimators.quantities import Asked, Quantities
-from jaxtau.gradients.means import Means, Plan, means
-from jaxtau.model.dependence import USE_DIFFERENCES, dependence
+from jaxtau.gradients.dependence import USE_DIFFERENCES, dependence
+from jaxtau.gradients.means import Means, MeansProgram, means
+from jaxtau.kernels.derivatives import split_traced, with_jacobian
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.settings import lenient, wide
 from jaxtau.steppers import resolve_stepper
-from jaxtau.steppers.aliasing import warn_of_aliasing
 from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 
 
 @lenient()
@@ -67,17 +68,17 @@ def expectation(
     leaves, rebuild = split_traced(given)
     places = [path for path, leaf in jax.tree.leaves_with_path(given) if is_traced(leaf)]
 
-    def run(leaves: list[Any], wrt: tuple[str, ...] = ()) -> tuple[Means, Plan]:
+    def run(leaves: list[Any], wrt: tuple[str, ...] = ()) -> tuple[Means, MeansProgram]:
         now = rebuild(leaves)
         times, start = check_times(now["times"], now["start"])
         values = network.values(now["parameters"], now["initial"], None, start)
         overridden = frozenset([*now["parameters"], *now["initial"]])
         depends = dependence(network, wrt, overridden) if wrt else None
-        plan = Plan(
+        program = MeansProgram(
             depends.network if depends else network, quantities.nodes, paths, max_steps, depends
         )
         named = (depends.values(values) if depends else values).named
-        return means(plan, stepper, now["seed"], times, start, named), plan
+        return means(program, stepper, now["seed"], times, start, named), program
 
     def linearise(leaves: list[Any], varied: list[int]) -> tuple[Any, Any]:
         for kind, *name in (places[i] for i in varied):
@@ -86,8 +87,8 @@ def expectation(
                     f"expectation has derivatives in whole entries of parameters=, not in this "
                     f"{kind.key}=. {USE_DIFFERENCES}"
                 )
-        found, plan = run(leaves, tuple(places[i][1].key for i in varied))
-        blocks = plan.dependence.unflatten(found.jacobian)  # type: ignore[union-attr]
+        found, program = run(leaves, tuple(places[i][1].key for i in varied))
+        blocks = program.dependence.unflatten(found.jacobian)  # type: ignore[union-attr]
         return found.value, tuple(blocks.values())
 
     if leaves or under_jit():
@@ -101,5 +102,5 @@ def expectation(
     if not np.isfinite(found.value).all():
         raise SimulationError("A quantity is NaN or infinite on some path, so it has no mean.")
     warn_of_leaps(stepper, paths, found.faults)
-    warn_of_aliasing(network.kernel, stepper, values, origin, grid)
+    warn_of_aliasing(kernel_of(network), stepper, values, origin, grid)
     return quantities.shaped(found.value)

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.outputs import chunk_measures, chunk_series
 from jaxtau.errors import InputError
-from jaxtau.estimators.controls import common_reactions, control_grid
-from jaxtau.estimators.guide import AFFORDABLE, guide_cost
-from jaxtau.estimators.problem import Problem
-from jaxtau.estimators.rare import rare_of
-from jaxtau.estimators.sources import Simulated
+from jaxtau.estimators.levels.controls import common_reactions, control_grid
+from jaxtau.estimators.levels.sources import Simulated
+from jaxtau.estimators.linearisation import AFFORDABLE, linearisation_cost
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.search import rare_of
+from jaxtau.gradients.dependence import Dependence
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
-from jaxtau.model.dependence import Dependence
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.settings import wide
-from jaxtau.steppers.direct import Direct
+from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.tracked import Tracked
 
 _ZERO_RATE = (
@@ -28,7 +29,7 @@ _ZERO_RATE = (
 
 
 def likelihood_ratio(
-    problem: Problem, dependence: Dependence, method: LikelihoodRatio
+    problem: EstimationProblem, dependence: Dependence, method: LikelihoodRatio
 ) -> Simulated:
     """A source with a column for each of the problem's, and for each parameter within it."""
     network, terms, nodes = dependence.network, dependence.terms, problem.quantities.nodes
@@ -42,18 +43,18 @@ def likelihood_ratio(
 
     def refuse(rows: np.ndarray) -> None:
         if rows.any():
-            reaction = network.reactions[network.kernel.order[terms.owners[rows.argmax()]]]
+            reaction = network.reactions[kernel_of(network).order[terms.owners[rows.argmax()]]]
             raise InputError(_ZERO_RATE.format(reaction.label, " or ".join(dependence.wrt[:5])))
 
     refuse(~np.isfinite(spread).all(1))
     # The score of a reaction that cannot act on the quantities adds nothing but noise.
-    spread = spread * relevant[network.kernel.order[terms.owners], None]
-    if method.control and guide_cost(network.kernel) < AFFORDABLE:
+    spread = spread * relevant[kernel_of(network).order[terms.owners], None]
+    if method.control and linearisation_cost(kernel_of(network)) < AFFORDABLE:
         grid = control_grid(problem, Direct())
-        weights = problem.guide().on_cells(grid)[1] * common_reactions(problem)
+        weights = problem.linearisation().on_cells(grid)[1] * common_reactions(problem)
     else:
         grid = np.unique(problem.times)
-        weights = np.zeros((len(grid), network.kernel.reactions, len(problem.unseen)))
+        weights = np.zeros((len(grid), kernel_of(network).reactions, len(problem.unseen)))
     request = problem.request(Tracked(Direct(), terms), times=grid)
     at = np.searchsorted(grid, problem.times)
 

@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtau import xla
 from jaxtau.engine.outcome import Outcome
 from jaxtau.engine.outputs import chunk_measures, chunk_series, leap_faults, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.engine.traced import run_batch
-from jaxtau.estimators.guide import AFFORDABLE, follow, guide_cost, guide_steps
+from jaxtau.estimators.linearisation import (
+    AFFORDABLE,
+    linearisation_cost,
+    linearisation_steps,
+    linearise_mean_field,
+)
+from jaxtau.expressions.nodes import Node
+from jaxtau.gradients.dependence import Dependence
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
-from jaxtau.model.dependence import Dependence
-from jaxtau.model.expression import Node
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
-from jaxtau.model.terms import Terms
 from jaxtau.model.values import Values
 from jaxtau.steppers.tracked import Tracked
 
@@ -28,7 +34,7 @@ _CHUNK_BYTES = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class MeansProgram:
     """What fixes the compiled code. `dependence` is None if no derivative is wanted."""
 
     network: Network
@@ -53,22 +59,26 @@ class Means(NamedTuple):
     faults: Any
 
 
-def _cells(plan: Plan, stepper: Any, values: Values, times: Any, start: Any) -> tuple[Any, Any]:
+def _cells(
+    program: MeansProgram, stepper: Any, values: Values, times: Any, start: Any
+) -> tuple[Any, Any]:
     """A grid that cuts no leap short, and the adjoint weights of its cells."""
-    kernel, span = plan.network.kernel, times[-1] - start
-    finest = span / guide_steps(kernel)
+    kernel, span = kernel_of(program.network), times[-1] - start
+    finest = span / linearisation_steps(kernel)
     step = finest if stepper.exact else stepper.step
     cell = step * jnp.ceil(span / (_CELLS * step + 1e-300) - 1e-9)
     added = jnp.minimum(start + cell * jnp.arange(1, _CELLS), times[-1])
     grid = jnp.sort(jnp.concatenate([added, times]))
-    if guide_cost(kernel) > AFFORDABLE:
-        return grid, jnp.zeros((len(grid), kernel.reactions, len(plan.nodes) * len(times)))
+    if linearisation_cost(kernel) > AFFORDABLE:
+        return grid, jnp.zeros((len(grid), kernel.reactions, len(program.nodes) * len(times)))
     x, p = (
         values.table(names)[0] for names in (kernel.structure.species, kernel.structure.parameters)
     )
     inputs = x, p, values.array_parameters(), start, times, jnp.maximum(step, finest)
-    guide = follow(kernel, plan.nodes, *inputs, jnp.where(step <= finest, 1.0, 0.0))
-    return grid, guide.on_cells(grid, jnp)[1]
+    linearisation = linearise_mean_field(
+        kernel, program.nodes, *inputs, jnp.where(step <= finest, 1.0, 0.0)
+    )
+    return grid, linearisation.on_cells(grid, jnp)[1]
 
 
 def _cross_fitted(sums: dict[str, Any], paths: int) -> tuple[Any, Any]:
@@ -87,52 +97,57 @@ def _cross_fitted(sums: dict[str, Any], paths: int) -> tuple[Any, Any]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def means(plan: Plan, stepper: Any, seed: Any, times: Any, start: Any, named: Any) -> Means:
+def means(
+    program: MeansProgram, stepper: Any, seed: Any, times: Any, start: Any, named: Any
+) -> Means:
     """Run the paths chunk by chunk, keeping only sums. Needs 64-bit mode."""
-    network, depends = plan.network, plan.dependence
+    network, depends = program.network, program.dependence
     values = Values(named, network.array_names)
-    terms = depends.terms if depends else Terms(network.kernel)
+    terms = depends.terms if depends else Terms(kernel_of(network))
     spread, inner = (
         depends.chain(named, start) if depends else (np.zeros((len(terms.owners), 0)), None)
     )
-    grid, weights = _cells(plan, stepper, values, times, start)
+    grid, weights = _cells(program, stepper, values, times, start)
     tracked = Tracked(stepper, terms)
     request = Request(
         network,
         tracked,
         grid,
         start,
-        plan.paths,
+        program.paths,
         seed,
         values,
-        plan.nodes,
-        max_steps=plan.max_steps,
+        program.nodes,
+        max_steps=program.max_steps,
     )
     path_bytes = len(grid) * request.row_bytes + 32 * weights.shape[-1] * spread.shape[1]
-    chunks = -(-plan.paths // max(_CHUNK_BYTES // path_bytes, 64))
-    size, target = -(-plan.paths // chunks), request.target(jax.default_backend(), outermost=False)
-    program, at = (
+    chunks = -(-program.paths // max(_CHUNK_BYTES // path_bytes, 64))
+    size, target = (
+        -(-program.paths // chunks),
+        request.target(jax.default_backend(), outermost=False),
+    )
+    lane_program, at = (
         request.program(request.lanes_for(size, target), target),
         (grid < times[:, None]).sum(1),
     )
 
     def summed(first: Any) -> tuple[dict[str, Any], Any, Outcome]:
-        chunk = run_batch(program, size, request.batch(0, size)._replace(first_path=first))
+        chunk = run_batch(lane_program, size, request.batch(0, size)._replace(first_path=first))
         index = first + jnp.arange(size)
-        half = ((index % 2 == jnp.arange(2)[:, None]) & (index < plan.paths)).astype(jnp.float64)
+        half = ((index % 2 == jnp.arange(2)[:, None]) & (index < program.paths)).astype(jnp.float64)
         series = {n: xla.take(rows.T, at).T for n, rows in chunk_series(request, chunk).items()}
         inputs = series, values, slice(None), times, jnp.zeros((size, len(times)), bool)
-        g = jnp.concatenate([read_outputs(node, *inputs) for node in plan.nodes], axis=1)
+        g = jnp.concatenate([read_outputs(node, *inputs) for node in program.nodes], axis=1)
         m, s, d = parts_of(jnp, chunk_measures(request, chunk), weights, at, terms.owners, spread)
         each = {"g": g, "m": m, "gg": g * g, "gm": g * m, "mm": m * m, "paths": jnp.ones(size)}
         each["faults"] = leap_faults(chunk.outcome.exits, chunk.outcome.unstable, jnp)
         if depends:
             each |= {"s": s, "d": d, "gs": g[..., None] * s, "ms": m[..., None] * s}
-            if reads_parameters(depends, plan.nodes):
+            if reads_parameters(depends, program.nodes):
                 tiled = jnp.tile(times, (size, 1))
-                each["gs"] += direct_slopes(depends, plan.nodes, named, series, tiled, inner)
-        failed = (chunk.outcome.status > 0) & (index < plan.paths)
-        worst = jnp.where(failed, index, plan.paths).min()
+                each["gs"] += direct_slopes(depends, program.nodes, named, series, tiled, inner)
+        failed = (chunk.outcome.status > 0) & (index < program.paths)
+        worst = jnp.where(failed, index, program.paths).min()
         outcome = jax.tree.map(
             lambda field: jnp.where(index == worst, field, 0).sum(), chunk.outcome
         )
@@ -144,12 +159,12 @@ def means(plan: Plan, stepper: Any, seed: Any, times: Any, start: Any, named: An
         return (jax.tree.map(jnp.add, total[0], sums), *failure), None
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, jnp.int64(0)))
-    start_total = zero[0], zero[1] + plan.paths, zero[2]
+    start_total = zero[0], zero[1] + program.paths, zero[2]
     (sums, worst, outcome), _ = lax.scan(add, start_total, size * jnp.arange(chunks))
-    sound = (worst == plan.paths) & jnp.all(jnp.diff(times, prepend=start) >= 0)
+    sound = (worst == program.paths) & jnp.all(jnp.diff(times, prepend=start) >= 0)
     value, jacobian = jax.tree.map(
-        lambda v: jnp.where(sound, v, jnp.nan), _cross_fitted(sums, plan.paths)
+        lambda v: jnp.where(sound, v, jnp.nan), _cross_fitted(sums, program.paths)
     )
     return Means(
-        value, jacobian, jnp.where(worst < plan.paths, worst, -1), outcome, sums["faults"].sum(0)
+        value, jacobian, jnp.where(worst < program.paths, worst, -1), outcome, sums["faults"].sum(0)
     )

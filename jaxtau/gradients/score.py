@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.model.dependence import Dependence
-from jaxtau.model.expression import Node
-from jaxtau.model.smoothness import leaves_in
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.gradients.dependence import Dependence
 
 
 class Parts(NamedTuple):
@@ -52,9 +52,13 @@ def reads_parameters(dependence: Dependence, nodes: tuple[Node, ...]) -> bool:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def direct_slopes(
-    dependence: Dependence, nodes: tuple[Node, ...], named: Mapping[str, Any],
-    series: Mapping[str, Any], times: Any, inner: Any,
-) -> Any:  # fmt: skip
+    dependence: Dependence,
+    nodes: tuple[Node, ...],
+    named: Mapping[str, Any],
+    series: Mapping[str, Any],
+    times: Any,
+    inner: Any,
+) -> Any:
     """∂g at fixed counts: (paths, columns, parameters). `series` and `times` are (paths, times)."""
     named = {**named, **{name: rows.ravel().astype(jnp.float64) for name, rows in series.items()}}
     rows = [

@@ -12,20 +12,20 @@ from jaxtau.arrays import whole_number
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
 from jaxtau.estimators.goal import Budget, Goal
-from jaxtau.estimators.level import LEAST_PATHS, Level, Source
-from jaxtau.estimators.problem import Problem
+from jaxtau.estimators.levels.level import LEAST_PATHS, Level, Source
+from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked
-from jaxtau.estimators.scheme import Scheme, converge
+from jaxtau.estimators.schemes.scheme import Scheme, converge
+from jaxtau.gradients.dependence import checked_wrt, dependence
 from jaxtau.gradients.differences import Differences
 from jaxtau.gradients.likelihood_ratio import likelihood_ratio
 from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, LikelihoodRatio
 from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
-from jaxtau.model.dependence import checked_wrt, dependence
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
-from jaxtau.results import ByName, Result
+from jaxtau.results.result import ByName, Result
 from jaxtau.settings import lenient
 
 
@@ -106,10 +106,18 @@ def sensitivity(
         InputError: the likelihood ratio is invalid, since a rate is zero or a parameter moves an
             event or an initial count. `FiniteDifferences` handles those.
     """
-    problem = Problem.checked(
-        "sensitivity", network, quantity, times, seed=seed, parameters=parameters, initial=initial,
-        start=start, max_steps=max_steps, threads=threads,
-    )  # fmt: skip
+    problem = EstimationProblem.checked(
+        "sensitivity",
+        network,
+        quantity,
+        times,
+        seed=seed,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        max_steps=max_steps,
+        threads=threads,
+    )
     names, goal = checked_wrt(network, wrt), Goal.checked(atol, rtol, confidence)
     budget = Budget(max_work, max_time)
     if (paths is None) == (atol is None and rtol is None) or (paths and budget.limited):

@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxtau.estimators.problem import Problem
-from jaxtau.estimators.rare import Rare, rare_of
-from jaxtau.model.smoothness import leaves_in
-from jaxtau.steppers.direct import Direct
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.search import RarePaths, rare_of
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.steppers.exact.direct import Direct
 
 
-def _read(problem: Problem, wrt: tuple[str, ...], nodes: list[Any]) -> np.ndarray:
+def _read(problem: EstimationProblem, wrt: tuple[str, ...], nodes: list[Any]) -> np.ndarray:
     """Whether each number in some parameters is read by some expressions, or by another value."""
     read = leaves_in(*nodes, *problem.network.derived.values())
     return np.repeat([n in read for n in wrt], [np.size(problem.values.named[n]) for n in wrt])
 
 
-def _sizes(problem: Problem, wrt: tuple[str, ...]) -> np.ndarray:
+def _sizes(problem: EstimationProblem, wrt: tuple[str, ...]) -> np.ndarray:
     return np.concatenate([np.abs(np.ravel(problem.values.named[name])) for name in wrt])
 
 
-def scales(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> np.ndarray:
+def scales(
+    problem: EstimationProblem, wrt: tuple[str, ...], steps: np.ndarray | None
+) -> np.ndarray:
     """For each number in `wrt`, what a sample of the derivative gains if a path changes by one.
 
     It is zero unless something that acts on a quantity reads the parameter. `steps` are those of
@@ -37,9 +39,12 @@ def scales(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> 
 
 
 def moved_up(
-    problem: Problem, wrt: tuple[str, ...], steps: np.ndarray, parameters: Mapping[str, Any] | None,
+    problem: EstimationProblem,
+    wrt: tuple[str, ...],
+    steps: np.ndarray,
+    parameters: Mapping[str, Any] | None,
     initial: Any,
-) -> Problem:  # fmt: skip
+) -> EstimationProblem:
     """The problem with the parameters moved that their steps would more than double."""
     named = problem.values.named
     far = {n: named[n] + step for n, step in zip(wrt, steps, strict=True) if step > abs(named[n])}
@@ -47,8 +52,10 @@ def moved_up(
     return dataclasses.replace(problem, values=values)
 
 
-def rare_slopes(problem: Problem, wrt: tuple[str, ...], steps: np.ndarray | None) -> Rare:
-    """`Rare` for the derivatives, with a column for each of the problem's and each number in `wrt`.
+def rare_slopes(
+    problem: EstimationProblem, wrt: tuple[str, ...], steps: np.ndarray | None
+) -> RarePaths:
+    """`RarePaths` for the derivatives, with a column for each of the problem's and each number in `wrt`.
 
     A path's chance goes as a power of a rate, and an effect that grows exponentially changes with
     its rate by about its own logarithm.

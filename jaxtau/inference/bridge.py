@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtau.errors import InputError
-from jaxtau.inference.bridges import Bridges
-from jaxtau.inference.frem import replicated
+from jaxtau.inference.frem.forward_reverse import ForwardReverse
+from jaxtau.inference.frem.method import replicated
+from jaxtau.inference.frem.sampler import AdaptiveSampler
 from jaxtau.inference.observations import Observations
-from jaxtau.inference.sampler import Sampler
-from jaxtau.inference.study import Study
+from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
+from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
@@ -61,20 +62,29 @@ def bridge(
     ]
     counts = np.array([[named[name] for name in final] for named in ends])
     data = Observations(tuple(final), np.append(first, times), counts, np.zeros(2), np.arange(1, 3))
-    study = Study.checked(
-        network, data, fitting=False, wrt=None, noise=None, parameters=parameters, initial=initial,
-        start=start, seed=seed, threads=threads, progress=False,
-    )  # fmt: skip
-    if not study.complete:
-        missing = ", ".join(name for name in study.needed if name not in final)
+    problem = InferenceProblem.checked(
+        network,
+        data,
+        fitting=False,
+        wrt=None,
+        noise=None,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        seed=seed,
+        threads=threads,
+        progress=False,
+    )
+    if not problem.complete:
+        missing = ", ".join(name for name in problem.needed if name not in final)
         raise InputError(f"A bridge needs the final counts of {missing} too.")
-    transitions = Transitions.of(study, "the initial and final counts")
-    sampler = Sampler(Bridges(study, transitions), min(2.5 * rtol, 0.15), 65_536)
+    transitions = Transitions.of(problem, "the initial and final counts")
+    sampler = AdaptiveSampler(ForwardReverse(problem, transitions), min(2.5 * rtol, 0.15), 65_536)
     for _ in range(4):  # To set the sample size.
-        sampler(study.guess[None])
-    likelihood, bridged = replicated(sampler, study.guess)
-    kernel = sampler.bridges.halves.forward.kernel
-    both = bridged.statistics.reshape(-1, 2, kernel.reactions)[..., np.argsort(kernel.order)]
+        sampler(problem.guess[None])
+    likelihood, means = replicated(sampler, problem.guess)
+    kernel = kernel_of(sampler.e_step.halves.forward)
+    both = means.statistics.reshape(-1, 2, kernel.reactions)[..., np.argsort(kernel.order)]
     both = both[..., : len(network.reactions)]
     mean, error = both.mean(0), 2.04 * both.std(0, ddof=1) / np.sqrt(len(both))
     probability = float(np.exp(likelihood.value))

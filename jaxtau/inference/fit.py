@@ -9,18 +9,18 @@ import jax
 import numpy as np
 
 from jaxtau.errors import warn
-from jaxtau.inference.bridges import MOST_JUMPS
-from jaxtau.inference.exact import ExactLikelihood
-from jaxtau.inference.found import LogLikelihood, covariance_of, unmeasured
-from jaxtau.inference.frem import FREM
-from jaxtau.inference.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.frem.forward_reverse import MOST_JUMPS
+from jaxtau.inference.frem.method import FREM
+from jaxtau.inference.likelihoods.exact import ExactLikelihood
+from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.noise import Measurement, Noise
 from jaxtau.inference.observations import Observations
-from jaxtau.inference.particles import ParticleFilter
-from jaxtau.inference.study import Study
+from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
+from jaxtau.inference.problem import InferenceProblem
 from jaxtau.model.network import Network
 from jaxtau.names import resolve_method
-from jaxtau.results import ByName, Result
+from jaxtau.results.result import ByName, Result
 from jaxtau.settings import lenient
 
 LIKELIHOODS: dict[str, Any] = {
@@ -93,17 +93,19 @@ class Fit(Result):
         return f"<Fit by {type(self.method).__name__}: {', '.join(pairs):.400}{state}>"
 
 
-def _method(study: Study, method: Any) -> tuple[Any, str]:
+def _method(problem: InferenceProblem, method: Any) -> tuple[Any, str]:
     """The method that was given, or the one that suits the data, and the reason."""
     if method is not None:
         return resolve_method(LIKELIHOODS, method), ""
-    changes = np.abs(np.diff(study.data.values, axis=0))[~study.data.opens_path[1:]]
-    built_in = all(noise is None or isinstance(noise, Noise) for noise in study.columns.noises)
+    changes = np.abs(np.diff(problem.data.values, axis=0))[~problem.data.opens_path[1:]]
+    built_in = all(
+        noise is None or isinstance(noise, Noise) for noise in problem.measurements.noises
+    )
     if built_in and np.nansum(changes, 1).max(initial=0) > MOST_JUMPS / 10:
         return MomentLikelihood(), "The counts are large enough to be taken as normal."
-    if not study.complete:
+    if not problem.complete:
         return ParticleFilter(), "The data are partial or noisy."
-    if study.network.events:
+    if problem.network.events:
         return (
             ExactLikelihood(),
             "Every count is observed exactly, and bridges cannot cross events.",
@@ -149,11 +151,20 @@ def log_likelihood(
     threads: int | None = None,
 ) -> LogLikelihood:
     """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s."""
-    study = Study.checked(
-        network, data, fitting=False, wrt=None, noise=noise, parameters=parameters, initial=initial,
-        start=start, seed=seed, threads=threads, progress=False,
-    )  # fmt: skip
-    return _method(study, method)[0].evaluate(study)
+    problem = InferenceProblem.checked(
+        network,
+        data,
+        fitting=False,
+        wrt=None,
+        noise=noise,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        seed=seed,
+        threads=threads,
+        progress=False,
+    )
+    return _method(problem, method)[0].evaluate(problem)
 
 
 @lenient()
@@ -187,13 +198,22 @@ def fit(
         parameters: the values of fixed parameters, and the guesses for fitted ones.
         seed, initial, start, progress, threads: as for `simulate`, with one value each.
     """
-    study = Study.checked(
-        network, data, fitting=True, wrt=wrt, noise=noise, parameters=parameters, initial=initial,
-        start=start, seed=seed, threads=threads, progress=progress,
-    )  # fmt: skip
-    chosen, reason = _method(study, method)
-    found = chosen.maximise(study)
-    estimates = ByName({name: float(value) for name, value in study.fitted(found.point).items()})
+    problem = InferenceProblem.checked(
+        network,
+        data,
+        fitting=True,
+        wrt=wrt,
+        noise=noise,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        seed=seed,
+        threads=threads,
+        progress=progress,
+    )
+    chosen, reason = _method(problem, method)
+    found = chosen.maximise(problem)
+    estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
     stepped, noisy = (
         found.stepped & vague,
@@ -205,12 +225,12 @@ def fit(
     covariance[vague], covariance[:, vague] = np.nan, np.nan
 
     def named(mask: np.ndarray) -> tuple[str, ...]:
-        return tuple(np.array(study.wrt)[mask].tolist())
+        return tuple(np.array(problem.wrt)[mask].tolist())
 
     # Away from a peak, a flat likelihood says nothing of the data.
     flat = named(vague & ~stepped & ~noisy)
-    unidentified, unjudged = ((), flat) if found.problem else (flat, ())
-    faults = [found.problem, *_faults(chosen, named(stepped), named(noisy & ~stepped), unjudged)]
+    unidentified, unjudged = ((), flat) if found.fault else (flat, ())
+    faults = [found.fault, *_faults(chosen, named(stepped), named(noisy & ~stepped), unjudged)]
     notes = [f"The fit did not converge: {'; '.join(filter(None, faults))}."] * any(faults)
     if unidentified:
         notes.append(
@@ -221,14 +241,16 @@ def fit(
         warn(" ".join(notes))
 
     def by_name(values: Any) -> ByName:
-        return ByName(zip(study.wrt, np.broadcast_to(values, len(study.wrt)).tolist(), strict=True))
+        return ByName(
+            zip(problem.wrt, np.broadcast_to(values, len(problem.wrt)).tolist(), strict=True)
+        )
 
     return Fit(
         network=network,
         method=chosen,
         reason=reason,
-        data=study.data,
-        noise=study.columns.noises,
+        data=problem.data,
+        noise=problem.measurements.noises,
         converged=not any(faults),
         unidentified=unidentified,
         parameters=estimates,
@@ -236,9 +258,9 @@ def fit(
         covariance=covariance,
         log_likelihood=found.likelihood.value,
         log_likelihood_error=found.likelihood.error,
-        history=ByName(study.fitted(found.history)),
+        history=ByName(problem.fitted(found.history)),
         r_hat=by_name(np.nan if found.r_hat is None else found.r_hat),
-        seed=study.seed,
-        start=study.start,
-        _values=study.values(found.point).named,
+        seed=problem.seed,
+        start=problem.start,
+        _values=problem.values(found.point).named,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtau.errors import unknown_name
-from jaxtau.results import Displayed
+from jaxtau.results.result import Displayed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtau.deterministic.state_space import StateSpace
+from jaxtau.deterministic.master.state_space import StateSpace
 from jaxtau.errors import InputError
-from jaxtau.inference.study import Study
+from jaxtau.inference.problem import InferenceProblem
 
 _SEARCHED_STATES = 20_000
 
@@ -22,26 +22,27 @@ class Transitions(NamedTuple):
     labels: list[str]
 
     @classmethod
-    def of(cls, study: Study, label: str = "rows {} and {}") -> "Transitions":
+    def of(cls, problem: InferenceProblem, label: str = "rows {} and {}") -> "Transitions":
         """Those of complete data, after refusing any that is impossible."""
-        data, states = study.data, study.states
+        data, states = problem.data, problem.states
         last = np.flatnonzero(~data.opens_path)
         if not len(last):
             raise InputError("No path has two rows, so there is no transition. Add a starting row.")
         labels = [label.format(data.rows[i - 1], data.rows[i]) for i in last]
         found = cls(data.times[last - 1], data.times[last], states[last - 1], states[last], labels)
-        if not study.network.events:
-            found.check(study)
+        if not problem.network.events:
+            found.check(problem)
         return found
 
-    def check(self, study: Study) -> None:
+    def check(self, problem: InferenceProblem) -> None:
         """Refuse a transition that no order of reactions makes."""
-        search = _Search(study)
+        search = _Search(problem)
         for before, after, label in zip(self.before, self.after, self.labels, strict=True):
             if not search.possible(before.astype(np.int64), after.astype(np.int64)):
                 ends = (
                     ", ".join(
-                        f"{n} = {x[i]:.0f}" for i, n in zip(search.kept, study.needed, strict=True)
+                        f"{n} = {x[i]:.0f}"
+                        for i, n in zip(search.kept, problem.needed, strict=True)
                     )
                     for x in (before, after)
                 )
@@ -53,9 +54,9 @@ class Transitions(NamedTuple):
 
 
 class _Search:
-    def __init__(self, study: Study) -> None:
-        self.space = StateSpace(study.network, study.given.named, None, 0)
-        self.kept = [list(study.network.species).index(name) for name in study.needed]
+    def __init__(self, problem: InferenceProblem) -> None:
+        self.space = StateSpace(problem.network, problem.given.named, None, 0)
+        self.kept = [list(problem.network.species).index(name) for name in problem.needed]
         self.change = self.space.change[:, self.kept]
 
     def _firings(self, gap: np.ndarray) -> np.ndarray | None:
@@ -66,9 +67,11 @@ class _Search:
             return None
         ones = np.ones(len(self.change))
         found = optimize.milp(
-            ones, constraints=optimize.LinearConstraint(self.change.T, gap, gap), integrality=ones,
+            ones,
+            constraints=optimize.LinearConstraint(self.change.T, gap, gap),
+            integrality=ones,
             options={"node_limit": 1000},
-        )  # fmt: skip
+        )
         return None if found.status == 2 else ones if found.x is None else np.round(found.x)
 
     def _fires_in_some_order(self, x: np.ndarray, left: np.ndarray) -> bool:

@@ -1,1 +1,1 @@
-"""Networks, their expressions, and the kernels that evaluate them."""
+"""What a user declares: networks, reactions and events, and the values of one run."""

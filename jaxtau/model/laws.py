@@ -3,9 +3,9 @@
 from collections.abc import Container, Iterator, Mapping
 from typing import NamedTuple
 
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.parser import Side
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.parser import Side
 from jaxtau.model.reaction import Reaction
 
 

@@ -1,23 +1,22 @@
 """The reaction network."""
 
-import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxtau.arrays import as_floats, is_traced
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.model.expression import Node
-from jaxtau.model.kernel import Kernel, kernel_of
+from jaxtau.expressions.definitions import in_dependency_order
+from jaxtau.expressions.nodes import Node
 from jaxtau.model.laws import make_law
 from jaxtau.model.reaction import Definition, Event, Reaction, to_node
-from jaxtau.model.scope import Scope, in_dependency_order
+from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Rule, Structure
 from jaxtau.model.values import Values, resolve_values
-from jaxtau.results import Displayed
 
 
 class _ReadOnly(dict[str, Any]):
@@ -57,7 +56,14 @@ def _is_expression(value: Any) -> bool:
     return isinstance(value, str | Node) or callable(value)
 
 
-class Network(Displayed):
+def _writers() -> ModuleType:
+    """The package's one import that runs upward, through which a network writes itself."""
+    from jaxtau.formats import models
+
+    return models
+
+
+class Network:
     """Species, and the reactions and events that change them. A network is immutable.
 
     Args:
@@ -207,25 +213,16 @@ class Network(Displayed):
                 matrix[j, index[name]] = count
         return matrix
 
-    @functools.cached_property
-    def kernel(self) -> Kernel:
-        """The propensity kernel, shared with every network of the same structure."""
-        return kernel_of(self.structure)
-
     def to_sbml(self) -> str:
         """The network as an SBML Level 3 Version 2 document."""
-        from jaxtau.formats.sbml_export import to_sbml
-
-        return to_sbml(self)
+        return _writers().network_sbml(self)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write TOML (`.toml`) or SBML (`.xml`). An existing file is kept unless `overwrite`."""
-        from jaxtau.formats.models import save_network
+        _writers().save_network(self, path, overwrite)
 
-        save_network(self, path, overwrite)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "kernel"}
+    def _repr_html_(self) -> str:
+        return _writers().network_html(self)
 
     def __repr__(self) -> str:
         counts = f"{len(self.species)} species, {len(self.reactions)} reactions"

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.parser import Side
+from jaxtau.expressions.printer import equation_text
 from jaxtau.model.network import Network
-from jaxtau.model.parser import Side
-from jaxtau.model.printer import equation_text
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.model.structure import Rule
 from jaxtau.model.values import Values

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 from jaxtau.arrays import as_floats, is_traced, whole_number
 from jaxtau.errors import InputError
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.parser import Side, parse_equation, parse_expression
-from jaxtau.model.printer import equation_text, expression_text
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.parser import Side, parse_equation, parse_expression
+from jaxtau.expressions.printer import equation_text, expression_text
 
 Definition: TypeAlias = float | str | Node | Callable[..., Any]
 

@@ -1,13 +1,13 @@
 """The names of a model, and the checking of expressions against them."""
 
-import graphlib
 import math
 from collections.abc import Mapping, Sequence
 
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.model import expression as ex
-from jaxtau.model.expression import Node
-from jaxtau.model.functions import Shapes, call_node
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.definitions import in_dependency_order
+from jaxtau.expressions.functions import Shapes, call_node
+from jaxtau.expressions.nodes import Node
 from jaxtau.model.reaction import Definition, to_node
 
 BUILT_IN = {
@@ -18,21 +18,6 @@ BUILT_IN = {
     "true": ex.ONE,
     "false": ex.ZERO,
 }
-
-
-def in_dependency_order(definitions: Mapping[str, Node]) -> list[str]:
-    """The names of some definitions, each after those that it reads."""
-    graph = {
-        name: [other for other in ex.names_in(node) if other in definitions]
-        for name, node in definitions.items()
-    }
-    try:
-        return list(graphlib.TopologicalSorter(graph).static_order())
-    except graphlib.CycleError as error:
-        cycle = " <- ".join(error.args[1])
-        raise InputError(
-            f"These definitions depend on each other: {cycle}. Break the cycle."
-        ) from None
 
 
 class Scope:

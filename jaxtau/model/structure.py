@@ -4,9 +4,9 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-from jaxtau.model.expression import Node
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.parser import Side
 from jaxtau.model.laws import Law
-from jaxtau.model.parser import Side
 
 
 class Rule(NamedTuple):

@@ -1,21 +1,31 @@
 """The parameter values and initial counts of one run."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtau.arrays import MAX_COUNT, as_floats, is_count, is_traced
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.model.expression import Node, names_in
-from jaxtau.model.operations import Evaluator
-from jaxtau.model.printer import expression_text
-from jaxtau.model.scope import in_dependency_order
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import Evaluator, evaluator
+from jaxtau.expressions.printer import expression_text
+from jaxtau.model.reaction import Reaction
+from jaxtau.model.scope import Scope
+from jaxtau.model.structure import Structure
 from jaxtau.settings import wide
 
-if TYPE_CHECKING:
-    from jaxtau.model.network import Network
+
+class _Declared(Protocol):
+    """What a `Network` declares, as far as its values need it."""
+
+    reactions: tuple[Reaction, ...]
+    scope: Scope
+    structure: Structure
+    literals: dict[str, Any]
+    derived: dict[str, Node]
+    array_names: tuple[str, ...]
 
 
 class Values(NamedTuple):
@@ -36,12 +46,6 @@ class Values(NamedTuple):
     def array_parameters(self) -> dict[str, Any]:
         """The parameters that are arrays."""
         return {name: self.named[name] for name in self.arrays}
-
-
-def evaluator(named: Mapping[str, Any], t: Any) -> Evaluator:
-    """Evaluates expressions of named values: with NumPy, unless some are traced."""
-    xp = jnp if is_traced(named, t) else np
-    return Evaluator(xp, lambda leaf: t if leaf.op == "time" else named[leaf.value], True)
 
 
 def _first_bad(value: Any, good: Any) -> str:
@@ -68,7 +72,7 @@ def _count(name: str, value: Any, whole: bool) -> Any:
     return np.round(value) + 0.0
 
 
-def _overrides(network: "Network", given: Any, argument: str, paths: int | None) -> dict[str, Any]:
+def _overrides(network: _Declared, given: Any, argument: str, paths: int | None) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -80,7 +84,7 @@ def _overrides(network: "Network", given: Any, argument: str, paths: int | None)
             for other, names in kinds.items():
                 if name in names:
                     raise InputError(f"{name!r} belongs in {other}=, not in {argument}=.")
-            if name in network.observables:
+            if name in network.scope.observables:
                 raise InputError(f"{name!r} is an observable: it is computed, and cannot be set.")
             kind = "species" if argument == "initial" else "parameter"
             raise unknown_name(kind, name, kinds[argument], f"{argument}=")
@@ -95,7 +99,7 @@ def _overrides(network: "Network", given: Any, argument: str, paths: int | None)
     return result
 
 
-def _check_rates(network: "Network", evaluate: Evaluator) -> None:
+def _check_rates(network: _Declared, evaluate: Evaluator) -> None:
     checked: set[Node] = set()
     for reaction, law in zip(network.reactions, network.structure.laws, strict=True):
         if not law.constant or law.factor in checked:
@@ -111,7 +115,7 @@ def _check_rates(network: "Network", evaluate: Evaluator) -> None:
 
 
 def resolve_values(
-    network: "Network", parameters: Any, initial: Any, paths: int | None, start: Any, whole: bool
+    network: _Declared, parameters: Any, initial: Any, paths: int | None, start: Any, whole: bool
 ) -> Values:
     """Apply a run's overrides, evaluate what depends on them, and check what is not traced."""
     with wide():
@@ -129,22 +133,3 @@ def resolve_values(
         if evaluate.xp is np:
             _check_rates(network, evaluate)
     return Values(named, network.array_names)
-
-
-def evaluate_definitions(definitions: Mapping[str, Node], wanted: Iterable[str]) -> dict[str, Any]:
-    """The values at time 0 of some definitions, which may read each other in any order."""
-    needed: dict[str, Node] = {}
-    waiting = [(name, name) for name in wanted]
-    result = dict(waiting)
-    while waiting:
-        name, reader = waiting.pop()
-        if name not in definitions:
-            raise unknown_name("name", name, definitions, f"the value of {reader!r}")
-        if name not in needed:
-            needed[name] = definitions[name]
-            waiting += [(other, name) for other in names_in(needed[name])]
-    named: dict[str, Any] = {}
-    evaluate = evaluator(named, np.float64(0))
-    for name in in_dependency_order(needed):
-        named[name] = evaluate(needed[name])
-    return {name: named[name] for name in result}

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxtau.deterministic.distribution import Distribution
+from jaxtau.deterministic.master.distribution import Distribution
 from jaxtau.deterministic.solution import Moments, Solution
-from jaxtau.engine.run import Run
-from jaxtau.engine.summarize import Summary
-from jaxtau.engine.trajectory import Trajectory
 from jaxtau.errors import InputError
 from jaxtau.estimators.estimate import Estimate
 from jaxtau.gradients.sensitivity import Sensitivity
 from jaxtau.inference.fit import Fit
 from jaxtau.plot.estimates import plot_estimate, plot_fit, plot_sensitivity
-from jaxtau.plot.parts import QUANTILES, Figure, choose_kind
-from jaxtau.results import time_index
+from jaxtau.results.plots import QUANTILES, Figure, choose_kind
+from jaxtau.results.result import time_index
+from jaxtau.simulation.run import Run
+from jaxtau.simulation.summarize import Summary
+from jaxtau.simulation.trajectory import Trajectory
 
 _FEW_PATHS = 20
 _MOST_PATHS = 50

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot, ticker
 
-from jaxtau.deterministic.master_equation import master_equation
-from jaxtau.engine.simulate import simulate
+from jaxtau.deterministic.master.equation import master_equation
 from jaxtau.errors import JaxtauError, unknown_name
 from jaxtau.estimators.estimate import Estimate
 from jaxtau.formats.estimate_datasets import by_column
 from jaxtau.gradients.sensitivity import Sensitivity
 from jaxtau.inference.fit import Fit
-from jaxtau.inference.study import Study
-from jaxtau.plot.parts import QUANTILES, Figure, choose_kind, literal, new_axes
-from jaxtau.results import time_index
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.results.plots import QUANTILES, Figure, choose_kind, literal, new_axes
+from jaxtau.results.result import time_index
+from jaxtau.simulation.simulate import simulate
 from jaxtau.steppers import Adaptive
 
 _BAND_STATES = 20_000  # Past this, a fit's bands come from simulation.
@@ -120,8 +120,8 @@ def _bands(fit: Fit, figure: Figure) -> str:
     }
     noise = {n: (lambda *_: 0) if v else None for n, v in zip(data.names, fit.noise, strict=True)}
     options = {"seed": 0, "threads": None, "progress": False, "start": fit.start, "noise": noise}
-    study = Study.checked(network, data, fitting=False, wrt=None, **given, **options)
-    start, counts, _ = study.beginning(next(data.each_path()))
+    problem = InferenceProblem.checked(network, data, fitting=False, wrt=None, **given, **options)
+    start, counts, _ = problem.beginning(next(data.each_path()))
     given["initial"] |= counts
     times = np.linspace(start, max(data.times.max(), start), 61)
     try:

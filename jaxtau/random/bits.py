@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtau.arrays import Lanes, is_traced
 from jaxtau.errors import InputError
-from jaxtau.xla import stage
+from jaxtau.kernels.xla import stage
 
 MAX_PATHS = 2**32  # A path's index is the generator's 32-bit key.
 

@@ -6,8 +6,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtau import xla
 from jaxtau.random.variates import normal, polynomial
+from jaxtau.staging import is_fused, reduce_groups, stage
 
 SWITCH = 16.0  # Below this rate the CDF is summed; from it on, the expansion is within 2e-7.
 
@@ -40,7 +40,7 @@ def _summed(above: Array, rate: Array, terms: int) -> Array:
     A term is (rate / SWITCH)^k times one constant between 1e-4 and 1e6. XLA gathers the constants
     of a product, and apart from each other rate^k would overflow and 1 / k! underflow.
     """
-    scaled = xla.stage(lambda: above * jnp.exp(jnp.minimum(rate, SWITCH)))
+    scaled = stage(lambda: above * jnp.exp(jnp.minimum(rate, SWITCH)))
     share = jnp.minimum(rate * (1 / SWITCH), 1)
     stride = share**4  # Four chains of products, which a processor overlaps.
     powers = [share, share**2, share**3, stride]
@@ -59,30 +59,30 @@ def _summed(above: Array, rate: Array, terms: int) -> Array:
 
 def _excess(u: Array, rate: Array) -> Array:
     """The real quantile less the rate, in float32."""
-    root, w = xla.stage(lambda: jnp.sqrt(jnp.maximum(rate, SWITCH))), normal(u)
+    root, w = stage(lambda: jnp.sqrt(jnp.maximum(rate, SWITCH))), normal(u)
     w = jnp.maximum(w, -1.42 * root)  # Past this the quantile is 0, and the series turns round.
     terms = [polynomial(p, w * w) * (w if k % 2 else 1) for k, p in enumerate(_EXPANSION)]
     return root * w + polynomial(terms, 1 / root)
 
 
 def _quantile(u: Array, rate: Array, branching: bool) -> Array:
-    above, narrow = xla.stage(lambda: ((1 - u).astype(jnp.float32), rate.astype(jnp.float32)))
+    above, narrow = stage(lambda: ((1 - u).astype(jnp.float32), rate.astype(jnp.float32)))
     sums = [functools.partial(_summed, above, narrow, terms) for terms in _TERMS]
 
     def with_large(count: Array) -> Array:
-        either = xla.stage(lambda: jnp.where(narrow < SWITCH, count, _excess(u, narrow)))
+        either = stage(lambda: jnp.where(narrow < SWITCH, count, _excess(u, narrow)))
         return jnp.maximum(jnp.floor(jnp.where(narrow < SWITCH, 0, rate) + either), 0)
 
     if not branching:
-        return with_large(xla.stage(sums[-1]))
+        return with_large(stage(sums[-1]))
 
     # Bit k says that some lane needs the k-th sum, and bit 4 that one needs the expansion.
     def needs() -> Array:
         tier = sum((narrow > reach).astype(jnp.int32) for reach in _REACH)
         bits = jnp.where(narrow < SWITCH, jnp.where(narrow > 0, 1 << tier, 0), 16)
-        return xla.fold_once(jnp.bitwise_or, bits.astype(jnp.int32), 0)
+        return reduce_groups(jnp.bitwise_or, bits.astype(jnp.int32), 0)
 
-    needed = lax.reduce_or(xla.stage(needs), (0,))
+    needed = lax.reduce_or(stage(needs), (0,))
     count = lax.switch(32 - lax.clz(needed & 15), [lambda: jnp.zeros_like(narrow), *sums])
     return lax.cond(needed > 15, with_large, lambda small: small.astype(jnp.float64), count)
 
@@ -92,7 +92,7 @@ def poisson(u: Array, rate: Array) -> Array:
 
     The two arguments have one shape. A NaN rate gives NaN.
     """
-    if xla.is_fused() and rate.ndim == 2 and rate.size:
+    if is_fused() and rate.ndim == 2 and rate.size:
         # Row by row, so that each reaction pays only for the methods that its rates need.
         return lax.map(lambda pair: _quantile(pair[0], pair[1], branching=True), (u, rate))
     return _quantile(u, rate, branching=False)

@@ -3,18 +3,18 @@
 from typing import Any
 
 from jaxtau.names import resolve_method
-from jaxtau.steppers.adaptive import Adaptive
+from jaxtau.steppers.adaptive.adaptive import Adaptive
+from jaxtau.steppers.adaptive.hybrid import Hybrid
+from jaxtau.steppers.adaptive.mixed import Mixed
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.direct import Direct
-from jaxtau.steppers.euler import Euler
-from jaxtau.steppers.first_reaction import FirstReaction
-from jaxtau.steppers.hybrid import Hybrid
-from jaxtau.steppers.implicit import Implicit
-from jaxtau.steppers.langevin import Langevin
-from jaxtau.steppers.midpoint import Midpoint
-from jaxtau.steppers.mixed import Mixed
-from jaxtau.steppers.next_reaction import NextReaction
-from jaxtau.steppers.trapezoidal import Trapezoidal
+from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.exact.first_reaction import FirstReaction
+from jaxtau.steppers.exact.next_reaction import NextReaction
+from jaxtau.steppers.leaps.euler import Euler
+from jaxtau.steppers.leaps.implicit import Implicit
+from jaxtau.steppers.leaps.langevin import Langevin
+from jaxtau.steppers.leaps.midpoint import Midpoint
+from jaxtau.steppers.leaps.trapezoidal import Trapezoidal
 
 STEPPERS: dict[str, Any] = {
     "direct": Direct,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.arrays import Counts, Lanes
-from jaxtau.model.kernel import Kernel, System
+from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
 
 RUNAWAY = 2.0**32  # A count past this ends its path at once, without waiting for an output time.
 
 
-class State(NamedTuple):
+class PathState(NamedTuple):
     """The paths that the lanes hold.
 
     Attributes:
@@ -35,7 +35,7 @@ class State(NamedTuple):
     memory: Any
 
 
-class Context(NamedTuple):
+class StepContext(NamedTuple):
     """What stays fixed during a block of steps.
 
     Attributes:
@@ -109,22 +109,24 @@ class Stepper(abc.ABC):
         """The `memory` of paths that have not begun."""
 
     @abc.abstractmethod
-    def init(self, context: Context, state: State) -> State:
+    def init(self, context: StepContext, state: PathState) -> PathState:
         """Make paths ready to go on from (`x`, `t`): at their start, and after an event."""
 
     @abc.abstractmethod
-    def advance(self, context: Context, state: State) -> State:
+    def advance(self, context: StepContext, state: PathState) -> PathState:
         """Take one step in each lane whose `due` is within its horizon. Leave the others as is."""
 
     @abc.abstractmethod
-    def tally(self, kernel: Kernel, state: State) -> Tally:
+    def tally(self, kernel: Kernel, state: PathState) -> Tally:
         """The work done so far."""
 
-    def interrupt(self, context: Context, state: State, now: Lanes) -> State:
+    def interrupt(self, context: StepContext, state: PathState, now: Lanes) -> PathState:
         """Bring paths to `now`, which is before they are `due`, for an event to change them."""
         return state._replace(t=now)
 
-    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+    def outruns_clock(
+        self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes
+    ) -> Lanes:
         """Among the lanes `waiting` at `now`, those whose steps are too short for floats there."""
         return jnp.zeros_like(waiting)
 
@@ -132,6 +134,6 @@ class Stepper(abc.ABC):
         """How many numbers `measure` gives for a path."""
         return 0
 
-    def measure(self, context: Context, state: State, now: Lanes) -> Array:
+    def measure(self, context: StepContext, state: PathState, now: Lanes) -> Array:
         """What the method has accumulated up to `now`, recorded at each output: (rows, lanes)."""
         return jnp.zeros((0, len(now)))

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxtau import xla
 from jaxtau.arrays import Lanes
-from jaxtau.steppers.base import Context, State
+from jaxtau.kernels import xla
+from jaxtau.steppers.base import PathState, StepContext
 
 _FEW_JUMPS = 0.05  # In one spacing. So many are allowed on any path.
 # And more, up to these shares of the standard deviation and of the number of the path's jumps.
@@ -28,7 +28,7 @@ def step_too_fine(step: Any, waiting: Lanes, now: Lanes) -> Lanes:
     return waiting & (step < _SPACINGS_IN_A_STEP * _spacing(now))
 
 
-def jumps_too_dense(context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+def jumps_too_dense(context: StepContext, state: PathState, waiting: Lanes, now: Lanes) -> Lanes:
     """Whether exact jumps near `now` are misplaced often enough to bias a path that waits there."""
     spacing, elapsed = _spacing(now), now - context.start
     brief = elapsed < _SPACINGS * spacing

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtau import xla
 from jaxtau.arrays import Lanes
-from jaxtau.model.kernel import Kernel, System
-from jaxtau.model.terms import Terms
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.terms import Terms
 from jaxtau.random.bits import QUADRATURE_DRAWS
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import Context, State, Stepper, Tally
+from jaxtau.steppers.base import PathState, StepContext, Stepper, Tally
 
 
-def typical_time(context: Context, state: State, end: Lanes, part: int = 0) -> Lanes:
+def typical_time(context: StepContext, state: PathState, end: Lanes, part: int = 0) -> Lanes:
     """A time at which a rate, times the interval from `state.t` to `end`, is its integral.
 
     For rates that vary it is drawn uniformly, which is right on average given the path. Each `part`
@@ -76,11 +76,11 @@ class Tracked(Stepper):
         sums = (jnp.zeros((rows, lanes)) for rows in (len(self.terms.owners), self._integrals()))
         return Ledger(self.inner.blank(kernel, lanes), *sums)
 
-    def init(self, context: Context, state: State) -> State:
+    def init(self, context: StepContext, state: PathState) -> PathState:
         inner = self.inner.init(context, _inside(state))
         return inner._replace(memory=state.memory._replace(inner=inner.memory))
 
-    def _integrated(self, context: Context, state: State, end: Lanes) -> Array:
+    def _integrated(self, context: StepContext, state: PathState, end: Lanes) -> Array:
         """The integrals, carried on to `end` at the present counts."""
         system, x = context.system, state.x
         first, second = (
@@ -94,7 +94,7 @@ class Tracked(Stepper):
         span = end - state.t
         return state.memory.integrals + jnp.where(span > 0, jnp.concatenate(rows) * span, 0)
 
-    def advance(self, context: Context, state: State) -> State:
+    def advance(self, context: StepContext, state: PathState) -> PathState:
         before, owners = _inside(state), self.terms.owners
         if self.exact:
             after = self.inner.advance(context, before)
@@ -113,17 +113,19 @@ class Tracked(Stepper):
         integrals = self._integrated(context, state, after.t)
         return after._replace(memory=Ledger(after.memory, state.memory.jumps + fired, integrals))
 
-    def interrupt(self, context: Context, state: State, now: Lanes) -> State:
+    def interrupt(self, context: StepContext, state: PathState, now: Lanes) -> PathState:
         integrals = self._integrated(context, state, now)
         return state._replace(t=now, memory=state.memory._replace(integrals=integrals))
 
-    def measure(self, context: Context, state: State, now: Lanes) -> Array:
+    def measure(self, context: StepContext, state: PathState, now: Lanes) -> Array:
         return jnp.concatenate([state.memory.jumps, self._integrated(context, state, now)])
 
-    def outruns_clock(self, context: Context, state: State, waiting: Lanes, now: Lanes) -> Lanes:
+    def outruns_clock(
+        self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes
+    ) -> Lanes:
         return self.inner.outruns_clock(context, _inside(state), waiting, now)
 
-    def tally(self, kernel: Kernel, state: State) -> Tally:
+    def tally(self, kernel: Kernel, state: PathState) -> Tally:
         return self.inner.tally(kernel, _inside(state))
 
 
@@ -142,5 +144,5 @@ def _watch(terms: Terms, own: System, x: Array, t: Lanes) -> list[Array]:
     return [system.propensities(x, t), slopes, xla.take(slopes, left) * xla.take(relative, right)]
 
 
-def _inside(state: State) -> State:
+def _inside(state: PathState) -> PathState:
     return state._replace(memory=state.memory.inner)

@@ -1,0 +1,24 @@
+"""What running a job gives the command to show and to save."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxtau.results.records import record
+from jaxtau.results.reports import Report, view
+from jaxtau.results.storage import write_dataset
+
+
+class JobOutput(NamedTuple):
+    """Functions for a report, for its JSON form, and for the axes of a figure."""
+
+    view: Callable[[], Report]
+    record: Callable[[], Any]
+    plot: Callable[[], Any]
+
+
+def output_of(result: Any, output: Path | None) -> JobOutput:
+    """That of one result, after writing it."""
+    if output:
+        write_dataset(result.to_xarray(), output)
+    return JobOutput(lambda: view(result), lambda: record(result), result.plot)

@@ -1,0 +1,1 @@
+"""Sharing work among threads, devices and processes, and keeping it in checkpoints."""

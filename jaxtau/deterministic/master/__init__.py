@@ -1,0 +1,1 @@
+"""The master equation, by a finite state projection."""

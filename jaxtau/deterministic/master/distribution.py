@@ -1,0 +1,157 @@
+"""The result of the master equation."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtau.arrays import as_floats
+from jaxtau.deterministic.master.state_space import evaluate_at
+from jaxtau.errors import InputError
+from jaxtau.expressions import nodes as ex
+from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition
+from jaxtau.results.result import ByName, Result, time_index
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    meta_fields=["network", "stop", "_solve"],
+    data_fields=[
+        *("times", "states", "probabilities", "truncation_error", "stopped"),
+        *("start", "_series", "_values"),
+    ],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Distribution(Result):
+    """The law of a network at some times. `law["name"]` is the mean of a species or observable.
+
+    A quantity, below, is a name, an expression or a JAX function.
+
+    Attributes:
+        times: the output times.
+        states: (states, species).
+        probabilities: (times, states). Each is a lower bound on the true probability.
+        truncation_error: the probability, at each time, that is in no state. It bounds the error
+            in any probability.
+        stopped: the probability of having met `stop=` by each time.
+    """
+
+    network: Network
+    stop: str | None
+    times: Any
+    states: Any
+    probabilities: Any
+    truncation_error: Any
+    stopped: Any
+    start: Any
+    _series: dict[str, Any]
+    _values: dict[str, Any]
+    _solve: Callable[..., "Distribution"]  # `master_equation` with the same arguments.
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names along the last axis of `states`."""
+        return tuple(self.network.species)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The species and observables."""
+        return tuple(self.network.scope.states)
+
+    def _each_time(self, quantity: Definition) -> list[np.ndarray]:
+        """A quantity at every state, for each time."""
+        node = self.network.scope.resolve(quantity, "the quantity")
+
+        def at(k: int) -> np.ndarray:
+            named = self._values | {name: series[k] for name, series in self._series.items()}
+            return evaluate_at(self.network, [node], self.states, named, self.times[k])[0]
+
+        if node.timed or self._series.keys() & ex.names_in(node):
+            return list(map(at, range(len(self.times))))
+        return [at(0)] * len(self.times)
+
+    def _averages(self, quantity: Definition) -> np.ndarray:
+        """The mean and the variance at each time. States not yet reached may hold NaN."""
+        rows = []
+        for p, values in zip(self.probabilities, self._each_time(quantity), strict=True):
+            p, values = p[p > 0], values[p > 0]
+            mean = p @ values / p.sum()
+            rows.append((mean, p @ (values - mean) ** 2 / p.sum()))
+        return np.array(rows).T
+
+    def expectation(self, quantity: Definition) -> np.ndarray:
+        """The mean of a quantity at each time. That of a condition is its probability."""
+        return self._averages(quantity)[0]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.expectation(ex.name(name))
+
+    @functools.cached_property
+    def mean(self) -> ByName:
+        """The mean of each species and observable, as (times,)."""
+        return ByName({name: self[name] for name in self.names})
+
+    @functools.cached_property
+    def variance(self) -> ByName:
+        """The variances."""
+        return ByName({name: self._averages(ex.name(name))[1] for name in self.names})
+
+    @property
+    def std(self) -> ByName:
+        """The standard deviations."""
+        return ByName({name: np.sqrt(value) for name, value in self.variance.items()})
+
+    def marginal(self, quantity: Definition, time: float | None = None) -> tuple[Any, Any]:
+        """A quantity's values, and their probabilities at an output time (the last)."""
+        k = time_index(self.times, time)
+        values, which = np.unique(self._each_time(quantity)[k], return_inverse=True)
+        return values, np.bincount(which, self.probabilities[k])
+
+    def quantile(self, quantity: Definition, q: Any) -> np.ndarray:
+        """Quantiles of a quantity, with the times along the last axis."""
+        q = as_floats(q, "q")
+        if not np.all((q >= 0) & (q <= 1)):
+            raise InputError(f"A quantile must be between 0 and 1, not {q}.")
+        columns, previous = [], None
+        for p, values in zip(self.probabilities, self._each_time(quantity), strict=True):
+            if values is not previous:
+                previous, order = values, np.argsort(values)
+            running = p[order].cumsum()
+            columns.append(values[order[np.searchsorted(running, (q * running[-1]).clip(1e-300))]])
+        return np.stack(columns, -1)
+
+    def hitting_time(self, condition: Definition) -> np.ndarray:
+        """P(the condition has held by t), for each output time. This solves the equation again."""
+        return self._solve(self.times, stop=condition).stopped
+
+    def residual_reliability(
+        self, condition: Definition, given: Mapping[str, Any], at: float | None = None
+    ) -> np.ndarray:
+        """P(a failure condition is not met within a further u), from a known state (Moraes 8.5.1).
+
+        The durations u are the output times less the start. `given` holds the counts seen at time
+        `at`; a species left out has its initial count.
+        """
+        if self._series and at is not None and at != self.start:
+            raise InputError(
+                "Events set this network's parameters, so a later state needs their values too. "
+                "Call master_equation with start=, initial=, parameters= and stop=."
+            )
+        at = self.start if at is None else at
+        initial = {name: self._values[name] for name in self.species} | dict(given)
+        return (
+            1
+            - self._solve(
+                self.times - self.start + at, stop=condition, initial=initial, start=at
+            ).stopped
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Distribution: {len(self.states):,} states at {len(self.times):,} times; "
+            f"truncation error {self.truncation_error[-1]:.2g}>"
+        )

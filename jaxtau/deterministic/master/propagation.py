@@ -1,0 +1,85 @@
+"""Advancing a vector of probabilities in time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import integrate, linalg, sparse, stats
+
+from jaxtau.deterministic.timeline import SAMPLES
+from jaxtau.errors import SimulationError
+
+_TERMS = 400  # Matrix products in one stretch of uniformisation.
+_DENSE_STATES = 2000
+
+
+class Constant:
+    """dp/dt = Q p, by uniformisation: exp(Qt) = Σ_k Poisson(k; Λt) (I + Q/Λ)^k.
+
+    Every term is a probability vector, so nothing cancels. A small stiff system, for which the sum
+    would be long, gets a dense exponential instead.
+    """
+
+    def __init__(self, generator: Any, span: float) -> None:
+        size = generator.shape[0]
+        self.rate = max(-generator.diagonal().min(), 1e-300)
+        summing = self.rate * span * (generator.nnz + 5000)
+        self.dense = (
+            generator.toarray() if size < _DENSE_STATES and summing > 20 * size**3 else None
+        )
+        self.jump = sparse.csr_array(sparse.eye_array(size) + generator / self.rate)
+        self._exponential: tuple[float, Any] = (-1.0, None)
+
+    def stretch(self, t: float, end: float) -> float:
+        """How far to go at once: about a second's work."""
+        terms = max(_TERMS, 2e8 / (self.jump.nnz + 5000))
+        soonest = np.nextafter(t, np.inf)
+        return end if self.dense is not None else min(end, max(t + terms / self.rate, soonest))
+
+    def __call__(self, p: np.ndarray, t: float, end: float) -> np.ndarray:
+        if self.dense is not None:
+            if not np.isclose(self._exponential[0], end - t, rtol=1e-13, atol=0):
+                self._exponential = end - t, linalg.expm(self.dense * (end - t))
+            return np.maximum(self._exponential[1] @ p, 0)
+        mean = self.rate * (end - t)
+        weights = stats.poisson.pmf(np.arange(int(mean + 8.5 * np.sqrt(mean) + 12)), mean)
+        weights /= weights.sum()
+        result = np.zeros_like(p)
+        for k, weight in enumerate(weights):
+            if weight > 1e-20:
+                result += weight * p
+            p = self.jump @ p
+            if k % 16 == 0:
+                p[p < 1e-100] = 0  # Subnormal numbers would slow every product.
+        return result
+
+
+class Varying:
+    """dp/dt = Q(t) p, by SciPy's solvers: an explicit one, unless the stretch is stiff."""
+
+    def __init__(
+        self,
+        generator: Callable[[float], Any],
+        flow: Callable[[float, np.ndarray], np.ndarray],
+        window: Callable[[float, float], float],
+        tolerance: float,
+    ) -> None:
+        self.generator, self.flow, self.stretch, self.tolerance = generator, flow, window, tolerance
+
+    def __call__(self, p: np.ndarray, t: float, end: float) -> np.ndarray:
+        fastest = max(-self.generator(time).diagonal().min() for time in np.linspace(t, end, 3))
+        stiff = fastest * (end - t) > 2000 and len(p) < 100_000
+        options = {"method": "BDF", "jac": lambda t, _: self.generator(t)} if stiff else {}
+        solution = integrate.solve_ivp(
+            self.flow,
+            (t, end),
+            p,
+            t_eval=[end],
+            max_step=(end - t) / SAMPLES,
+            rtol=max(self.tolerance, 1e-12),
+            atol=self.tolerance / len(p),
+            **options,
+        )
+        if not solution.success:
+            raise SimulationError(f"The master equation failed after t = {t:g}: {solution.message}")
+        return np.maximum(solution.y[:, -1], 0)

@@ -1,0 +1,1 @@
+"""The terms of an estimate: their samples, controls, meshes and statistics."""

@@ -1,0 +1,79 @@
+"""Control variates that weight the martingales R_j − ∫ a_j dt, cell by cell of a grid.
+
+A cell's weights are known when it begins, so each control has mean zero exactly, for any stepper.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.steppers.base import Stepper
+
+# From the firings and the exposures, (paths, grid, reactions), to the control: (columns, paths).
+Control = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_MOST_CELLS = 64
+
+
+def control_grid(problem: EstimationProblem, coarsest: Any) -> np.ndarray:
+    """The output times, and as many more as are cheap beside a path's steps.
+
+    An output cuts a leap short, so the times added are mesh points of the `coarsest` member.
+    """
+    span = problem.span
+    if coarsest.exact:
+        affordable = problem.jumps / (4 * kernel_of(problem.network).reactions + 40)
+        step = span / int(np.clip(affordable, 4, _MOST_CELLS))
+    elif isinstance(coarsest.step, float):
+        step = coarsest.step * np.ceil(span / coarsest.step / _MOST_CELLS - 1e-9)
+    else:
+        return np.unique(problem.times)
+    added = problem.start + step * np.arange(1, span / step) if span else np.zeros(0)
+    apart = np.abs(added[:, None] - problem.times).min(1) > 1e-7 * span / _MOST_CELLS
+    return np.union1d(added[apart], problem.times)
+
+
+def common_reactions(problem: EstimationProblem) -> np.ndarray:
+    """A column that is 1 for each reaction that a control may weight, in the kernel's order.
+
+    A rare reaction's martingale has mean zero only with its firings, which a sample may not hold.
+    """
+    return 1.0 - problem.rare.reactions[kernel_of(problem.network).order, None]
+
+
+def adjoint_control(problem: EstimationProblem, member: Stepper, grid: np.ndarray) -> Control:
+    """M = Σ_j ∫ (φ·ν_j) (dR_j − a_j dt), which follows a smooth quantity closely."""
+    weights = problem.linearisation(member).on_cells(grid)[1] * common_reactions(problem)
+    by_parts = -np.diff(weights, axis=0, append=0).reshape(-1, weights.shape[-1])
+    return lambda fired, exposure: ((fired - exposure).reshape(len(fired), -1) @ by_parts).T
+
+
+def time_change_control(problem: EstimationProblem, member: Stepper, grid: np.ndarray) -> Control:
+    """Moraes's deterministic time change (section 7.4): Σ_j (∇g·ν_j) (Y_j(Λ_j) − Λ_j).
+
+    Y_j is the path's own Poisson process, and Λ_j the mean field's exposure. Where the thesis draws
+    a Poisson bridge or tail to reach Λ_j, this takes its mean, which can only lower the variance.
+    """
+    linearisation, times = problem.linearisation(member), problem.times
+    expected = linearisation.on_cells(grid)[0]
+    last = np.maximum(np.searchsorted(linearisation.mesh, times, "right") - 2, 0)
+    weights = linearisation.weights * common_reactions(problem)
+    weights = weights.reshape(*weights.shape[:2], -1, len(times))
+
+    def control(fired: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        noise = np.diff(fired - exposure, axis=1, prepend=0)
+        before = exposure - np.diff(exposure, axis=1, prepend=0)
+        columns = []
+        for i, cells in enumerate(np.searchsorted(grid, times) + 1):
+            left = expected[:cells].sum(0) - before[:, :cells]
+            share = (left / (expected[:cells] + 1e-100)).clip(0, 1)
+            columns.append((share * noise[:, :cells]).sum(1) @ weights[last[i], :, :, i])
+        return np.stack(columns, -1).reshape(len(fired), -1).T
+
+    return control
+
+
+CONTROLS = {"adjoint": adjoint_control, "time-change": time_change_control}

@@ -1,0 +1,133 @@
+"""Dual-weighted estimates of a leaping path's bias (Moraes 6.7) and of a level's variance (6.8).
+
+The dual weight φ_n is the gradient of the quantity with respect to the counts at step n, carried
+back along the path itself. A hundred paths then tell what coupled pairs need thousands for.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erf
+
+from jaxtau.engine.batches import Chunk, run_batches
+from jaxtau.engine.outputs import chunk_measures, first_failure
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel, kernel_of
+from jaxtau.settings import wide
+from jaxtau.steppers.adaptive.hybrid import Hybrid
+from jaxtau.steppers.coupled.coupled import Coupled
+
+_PATHS = 128
+_STRETCH = 64  # Steps in one compiled call.
+_MOST_TERMS = 1e8  # Steps × paths × reactions² × columns, past which samples are cheaper.
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _sweep(
+    kernel: Kernel,
+    nodes: tuple[Node, ...],
+    refinement: int,
+    parameters: Any,
+    arrays: Any,
+    times: Any,
+    carry: Any,
+    steps: Any,
+) -> Any:
+    """Carry φ, (columns, species, paths), back over some steps, and add up the terms."""
+    system, m = kernel.bind(parameters[:, None], arrays), refinement
+    change = kernel.stoichiometry.T
+
+    def quantities(x: Array, t: Array) -> Array:
+        evaluate = system.evaluator(x, t[None])
+        return jnp.stack([jnp.sum(evaluate(node) + 0 * x[0]) for node in nodes])
+
+    def back(carry: Any, step: Any) -> tuple[Any, None]:
+        (phi, bias, drift, noise), (t, end, x, after, squares) = carry, step
+        h, reached = end - t, (times == end) & (end > t)
+        slopes = jax.jacrev(quantities)(after, end)[:, None] * reached[:, None, None]
+        phi += jnp.nan_to_num(slopes).reshape(phi.shape)
+        f = jnp.einsum("js,csn->cjn", change, phi)
+        a, linear = jax.linearize(lambda x: system.raw_propensities(x, t[None]), x)
+        # G[i, j] = ∇a_j·ν_i, and a reaction's leaps in this step count as `share` of one whole.
+        g = jnp.nan_to_num(jax.vmap(linear)(change[:, :, None] + 0 * x))
+        share = squares / jnp.maximum(h, 1e-100) ** 2
+        moved = system.raw_propensities(after, end[None]) - a
+        bias += h / 2 * (f * share * moved).sum(1)
+        mean, spread = (jnp.einsum("ijn,in->jn", g**k, a) for k in (1, 2))
+        drift += h**2 * (m - 1) / (2 * m) * (f * share * mean).sum(1)
+        felt = jnp.einsum("cjn,ijn->cin", f * share, g)
+        noise += h**3 * (m - 1) * (2 * m - 1) / (6 * m**2) * (felt**2 * a).sum(1)
+        for s in h * np.arange(1, m)[:, None] / m:
+            # E|Δa_j|, as a normal's unless few firings make the mean of the sizes smaller.
+            mu, sigma = mean * s, jnp.sqrt(spread * s) + 1e-100
+            q = (mu / sigma).clip(-30, 30) / np.sqrt(2)
+            normal = mu * erf(q) + sigma * np.sqrt(2 / np.pi) * jnp.exp(-(q**2))
+            gap = jnp.minimum(normal, s * jnp.einsum("ijn,in->jn", jnp.abs(g), a))
+            noise += h / m * (f**2 * share * gap).sum(1)
+        pulled = jax.vmap(lambda v: jax.linear_transpose(linear, x)(v)[0])(f)
+        return (phi + h * jnp.nan_to_num(pulled), bias, drift, noise), None
+
+    with xla.targeting(xla.Target.PLAIN):
+        return lax.scan(back, carry, steps, reverse=True)[0]
+
+
+def _variances(problem: EstimationProblem, x: np.ndarray) -> np.ndarray:
+    """That of each column, from the counts at the output times: (times, species, paths)."""
+    counts = dict(zip(problem.network.species, x.transpose(1, 0, 2), strict=True))
+    evaluate = evaluator(problem.values.named | counts, problem.times[:, None])
+    return np.concatenate([(evaluate(n) + 0 * x[:, 0]).var(1) for n in problem.quantities.nodes])
+
+
+def dual_estimates(problem: EstimationProblem, member: Any, refinement: int) -> np.ndarray | None:
+    """A member's bias, and the variance of its difference from a finer one: (2, columns).
+
+    It is None where dual weights do not apply, or would cost more than they save.
+    """
+    network, kernel, columns = problem.network, kernel_of(problem.network), len(problem.unseen)
+    if network.events or not isinstance(member.step, float) or not problem.smooth:
+        return None
+    if isinstance(member, Hybrid) and member.step * problem.stiffness > 1.01:
+        return None  # Its leaps are shorter than the mesh, along which the weights would blow up.
+    steps = problem.span / member.step
+    terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
+    if not 0 < terms < _MOST_TERMS:
+        return None
+    points = problem.start + member.step * np.arange(steps - 1e-6)
+    apart = np.abs(points[:, None] - problem.times).min(1) > 1e-6 * member.step
+    mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
+    stepper = Coupled((member,), kernel, "leaps")
+    reads = tuple(map(ex.name, network.species))
+    request = problem.request(stepper, times=mesh, reads=reads, paths=_PATHS)
+
+    def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        if error := first_failure(request, chunk, ""):
+            raise error
+        return chunk.counts.astype(float), chunk_measures(request, chunk).copy()
+
+    parts = zip(*run_batches(request, kept), strict=True)
+    x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
+    spread = _variances(problem, x[np.searchsorted(mesh, problem.times)])
+    padding = -(len(mesh) - 1) % _STRETCH  # Steps of length zero, before the start.
+    mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
+    each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
+    carry: Any = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
+    parameters = problem.values.table(network.structure.parameters)[0]
+    inputs = parameters, problem.values.array_parameters(), problem.times
+    with wide():
+        for end in range(len(mesh) - 1, 0, -_STRETCH):
+            stretch = tuple(part[end - _STRETCH : end] for part in each)
+            carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
+    _, bias, drift, noise = map(np.asarray, carry)
+    found = np.stack([bias.mean(1), drift.var(1, ddof=1) + noise.mean(1)])
+    # No difference has over four times the variance of its terms. Weights that say otherwise have
+    # grown along an unstable state, as where an epidemic has died out among its susceptibles.
+    possible = found[1] <= 4 * (spread + problem.unseen**2)
+    return found if np.isfinite(found).all() and possible.all() else None

@@ -1,0 +1,139 @@
+"""A rough mean field and its adjoint, which steer control variates and the choice of meshes.
+
+No estimate is biased by their error. So they are solved on a fixed mesh, without the events.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel
+
+AFFORDABLE = 3e9  # The `linearisation_cost` past which gradients do without one.
+_JACOBIANS = 16
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Linearisation(NamedTuple):
+    """The mean field z and the adjoint φ, on a mesh. Reactions are in the kernel's order.
+
+    Attributes:
+        exposures: a_j(z) Δt, as (steps, reactions).
+        weights: φ·ν_j at the end of each step, as (steps, reactions, columns): what one more firing
+            adds to a column.
+        values: each column on the mean field.
+        jacobians: those of the drift, at a few times.
+    """
+
+    mesh: Any
+    exposures: Any
+    weights: Any
+    values: Any
+    jacobians: Any
+
+    def on_cells(self, grid: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The exposure in the cells that end at each time of a grid, and the mean weights."""
+        cell = xp.searchsorted(grid, (self.mesh[1:] + self.mesh[:-1]) / 2)
+        inside = (cell == xp.arange(len(grid))[:, None]).astype(self.mesh.dtype)
+        share = self.exposures + 1e-9 * xp.diff(self.mesh)[:, None]
+        sums = xp.tensordot(inside, share[..., None] * self.weights, 1)
+        return inside @ self.exposures, sums / (inside @ share + 1e-300)[..., None]
+
+    @property
+    def stiffness(self) -> float:
+        """The fastest rate at which the mean field turns or relaxes."""
+        return float(np.abs(np.linalg.eigvals(self.jacobians)).max())
+
+
+def linearisation_steps(kernel: Kernel) -> int:
+    """The steps of a linearisation's mesh."""
+    return 512 if kernel.species <= 64 else 128
+
+
+def linearisation_cost(kernel: Kernel) -> float:
+    """Roughly the nanoseconds that `linearise_mean_field` takes."""
+    s, r = kernel.species, kernel.reactions
+    return linearisation_steps(kernel) * (1e4 + s**3 / 4 + r * s * (10 + s / 4))
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 1e100, x, 0)
+
+
+def _sloped(node: Node) -> Node:
+    """A comparison has no slope, so it is steered by the difference of its sides."""
+    return (
+        ex.add(node.args[0], ex.negate(node.args[1])) if node.op in ("<", "<=", ">", ">=") else node
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def linearise_mean_field(
+    kernel: Kernel,
+    nodes: tuple[Node, ...],
+    x: Any,
+    parameters: Any,
+    arrays: Any,
+    start: Any,
+    times: Any,
+    step: Any,
+    implicit: Any,
+) -> Linearisation:
+    """The linearisation for some quantities. Needs 64-bit mode.
+
+    If `implicit` is 0 these are Euler's steps, whose adjoint suits Euler leaps of that length. If
+    it is 1 they are linearly implicit, and stand for the exact process however stiff it is.
+    """
+    points = jnp.minimum(start + step * jnp.arange(linearisation_steps(kernel) + 1), times[-1])
+    mesh = jnp.sort(jnp.concatenate([points, times]))
+    ends = (mesh <= times[:, None]).sum(1) - 1
+    change: Any = kernel.stoichiometry
+
+    def rates(x: Array, t: Array) -> tuple[Array, Array]:
+        a = system.raw_propensities(x[:, None], t[None])[:, 0]
+        return a, a
+
+    def linearised(x: Array, t: Array, h: Any) -> tuple[Array, Array, Array]:
+        slopes, a = jax.jacfwd(rates, has_aux=True)(x, t)
+        jacobian = kernel.leap(jnp.zeros((len(x), len(x))), _finite(slopes))
+        return jnp.maximum(_finite(a), 0), jacobian, jnp.eye(len(x)) - implicit * h * jacobian
+
+    def forward(x: Array, cell: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        a, _, matrix = linearised(x, *cell)
+        after = _finite(x + cell[1] * jnp.linalg.solve(matrix, change @ a))
+        return after.clip(0, 2.0**31), (x, a * cell[1])
+
+    def columns(x: Array, t: Array, nodes: Any) -> Array:
+        evaluate = system.evaluator(x[:, None], t[None])
+        return jnp.concatenate([evaluate(node) + jnp.zeros(1) for node in nodes])
+
+    def backward(phi: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
+        n, x, t, h = cell
+        phi += jnp.where(ends == n + 1, terminal, 0).reshape(phi.shape)
+        _, jacobian, matrix = linearised(x, t, h)
+        return _finite(phi + h * jacobian.T @ jnp.linalg.solve(matrix.T, phi)), change.T @ phi
+
+    with xla.targeting(xla.Target.PLAIN):
+        # Unless they mirror leaps, the steps read time at places that no period keeps up with.
+        within = implicit * (np.arange(len(mesh) - 1) * _GOLDEN % 1)
+        cells = mesh[:-1] + within * jnp.diff(mesh), jnp.diff(mesh)
+        system = kernel.bind(parameters[:, None], arrays)
+        last, course = lax.scan(forward, x, cells)
+        states, exposures = course
+        at = xla.take(jnp.concatenate([states, last[None]]), ends), times
+        sloped = functools.partial(columns, nodes=list(map(_sloped, nodes)))
+        terminal = _finite(jax.vmap(jax.jacfwd(sloped))(*at)).transpose(2, 1, 0)
+        phi = jnp.zeros((kernel.species, len(nodes) * len(times)))
+        numbered = jnp.arange(len(states)), states, *cells
+        _, weights = lax.scan(backward, phi, numbered, reverse=True)
+        some = np.linspace(0, len(states) - 1, _JACOBIANS).astype(int)
+        jacobians = lax.map(lambda at: linearised(at[0], at[1], 0.0)[1], (states[some], mesh[some]))
+        values = jax.vmap(functools.partial(columns, nodes=nodes))(*at).T.reshape(-1)
+    return Linearisation(mesh, exposures, weights, values, jacobians)

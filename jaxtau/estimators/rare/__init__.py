@@ -1,0 +1,1 @@
+"""What the paths that a sample lacks could do to an estimate."""

@@ -1,0 +1,55 @@
+"""Reactions and events that wait for counts which no sampled path has reached."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.probes import Probed, Push
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.model.pairs import laws_of
+
+_REACH = 12  # Standard deviations. A count that is further out is taken to be out of reach.
+FEW = 4  # Paths. What fewer of them show may be missing from the next sample.
+_MOST_TRIALS = 2000  # Of a condition at a time. Many conditions are tried at fewer times.
+_TRIES = 64  # Counts on each side of the mean.
+
+
+def _nearest(
+    condition: Node, name: str, read: dict[str, Any], fixed: dict[str, Any], t: float
+) -> list[float]:
+    """On each side of a species' mean, the nearest count within reach that meets a condition."""
+    counts, found = read[name], []
+    if not (spread := counts.std()):
+        return []
+    distances = np.linspace(0, _REACH * spread + 2, _TRIES)[:, None]
+    named = {leaf: fixed[leaf] for leaf in leaves_in(condition)} | read
+    for side in (1, -1):
+        tried = np.round(counts.mean() + side * distances).clip(0)
+        holds = evaluator(named | {name: tried}, np.float64(t))(condition) + 0 * tried > 0
+        found += tried[holds.any(1), 0][:1].tolist()
+    return found
+
+
+def pushes_for(problem: EstimationProblem, probed: Probed, idle: np.ndarray) -> tuple[Push, ...]:
+    """Changes of one count that would wake an event, or one of the `idle` reactions."""
+    network, sound = problem.network, ~probed.failed
+    conditions = [law for law, waits in zip(laws_of(network), idle, strict=True) if waits]
+    for rule in network.structure.events:
+        named = problem.values.named | {name: rows[sound] for name, rows in probed.series.items()}
+        met = evaluator(named, probed.times)(rule.trigger) + np.zeros((sound.sum(), 1)) != 0
+        conditions += [rule.trigger] * bool(met.any(1).sum() < FEW)
+    pushes: dict[Push, None] = {}
+    stride = -(-len(conditions) * len(probed.times) // _MOST_TRIALS) or 1
+    for k, t in list(enumerate(probed.times if sound.any() else ()))[::-stride]:
+        series = {name: rows[sound, k] for name, rows in probed.series.items()}
+        for condition in conditions:
+            names = [name for name in ex.names_in(condition) if name in series]
+            read = {name: series[name] for name in names}
+            for name in filter(network.species.__contains__, names):
+                counts = _nearest(condition, name, read, problem.values.named, t)
+                pushes |= dict.fromkeys(Push(name, count, t) for count in counts)
+    return tuple(pushes)

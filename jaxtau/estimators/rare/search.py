@@ -1,0 +1,192 @@
+"""What reactions that seldom fire could do to an estimate.
+
+A sample's variance knows nothing of a reaction that none of its paths fired. So a few more paths
+are run in which each such reaction is sped up until it does fire. Their likelihood ratios
+L = Π_j b_j^(−R_j) exp((b_j − 1) ∫ a_j dt), for the boosts b_j, say how much such paths weigh.
+On a large network the mean field's linear response stands in for them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtau.arrays import MAX_COUNT
+from jaxtau.estimators.linearisation import linearisation_cost
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.dormant import FEW, pushes_for
+from jaxtau.estimators.rare.probes import Probed, probe
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import evaluator
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.steppers.adaptive.costs import DEFAULT_COSTS
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.leaps.euler import Euler
+
+_RARE = 0.1  # The chance in a path below which a pilot can miss a reaction, or see too little.
+_FIRINGS = 1.5  # Of all boosted reactions in a path. More would leave few paths with just one.
+_FEWEST, _MOST = 64, 1024  # Paths in a round,
+_ROUND = 3e8  # and the nanoseconds that it should take.
+_ROUNDS = 8  # Each can reach one reaction further along a chain of rare ones.
+_FEWEST_LEAPS = 256.0  # In a path that stands in for an exact one.
+_MANY = 256  # Reactions, past which a few dear paths could not try each, and tracking is slow.
+_DEAREST_LINEARISATION = 1e11
+_LONG = 10**6  # Steps that a boosted path may always take.
+_SEEN = 10  # Once a sample is expected to hold this many such paths, it counts for half.
+_DARK = 1e4  # The boost in each round for a law of time whose pulse no path has sampled.
+
+
+class RarePaths(NamedTuple):
+    """The probing paths on which a rare reaction fired. Arrays broadcast to (columns, paths).
+
+    Attributes:
+        weight: the probability that each stands for.
+        chance: that of its rarest reaction.
+        effect: how far it moved each column.
+        dormant: for each column, the most that waking a reaction or an event moved it.
+        usual: each column on the network's own paths.
+        reactions: which are rare and can act on a quantity, in the network's order.
+        culprit: the label of the one that matters most.
+        work: the steps taken to find all this.
+    """
+
+    weight: np.ndarray
+    chance: np.ndarray
+    effect: np.ndarray
+    dormant: np.ndarray
+    usual: np.ndarray
+    reactions: np.ndarray
+    culprit: str
+    work: float
+
+    def variance(self, z: float, paths: Any) -> np.ndarray:
+        """What to add to the variance of a sample of some paths, for those that it may lack.
+
+        That is their own variance. If they are too rare for any to be expected, their whole
+        contribution to the mean is less, and twice that is allowed for instead.
+        """
+        share = self.weight / (1 + paths * self.chance / _SEEN)
+        whole = paths * (2 * (share * self.effect).sum(-1) / z) ** 2
+        return np.minimum((share * self.effect**2).sum(-1), whole)
+
+    def joined(self, other: "RarePaths") -> "RarePaths":
+        """`other`, with these paths too."""
+        paths = (np.concatenate(pair, -1) for pair in zip(self[:3], other[:3], strict=True))
+        return RarePaths(*paths, np.maximum(self.dormant, other.dormant), *other[4:])  # type: ignore[call-arg,arg-type]
+
+
+def _stepper_for(problem: EstimationProblem, member: Any) -> Stepper:
+    """Exact paths, unless the estimate does without them and they are dear."""
+    if member.exact or not problem.span:
+        return Direct()
+    kernel, costs = kernel_of(problem.network), DEFAULT_COSTS
+    leaps: float = max(_FEWEST_LEAPS, 4 * problem.span * problem.stiffness)
+    leaping = max(4 * _ROUND / _FEWEST, leaps * costs.of_leap(kernel, kernel.reactions))
+    dear = problem.jumps * costs.of_jump(kernel) > leaping
+    # An odd share of the span keeps the mesh off the period of any rate.
+    return Euler(problem.span / (leaps * 2**0.5)) if dear else Direct()
+
+
+def _affordable(problem: EstimationProblem, stepper: Stepper, like: Probed) -> int:
+    """The paths of a round."""
+    cost = (
+        (like.steps.mean() + 100) * stepper.cost * DEFAULT_COSTS.of_jump(kernel_of(problem.network))
+    )
+    return int(np.clip(_ROUND / cost, _FEWEST, _MOST))
+
+
+def _ratios(probed: Probed, boosts: np.ndarray) -> np.ndarray:
+    logs = probed.exposure @ (boosts - 1) - probed.fired @ np.log(boosts)
+    return np.exp(np.nan_to_num(logs).clip(None, 2 * _FIRINGS + 3))
+
+
+def _chances(probed: Probed, ratios: np.ndarray) -> np.ndarray:
+    """Roughly, that each reaction fires in a path of the network itself."""
+    return ratios @ -np.expm1(-np.nan_to_num(probed.exposure)) / len(ratios)
+
+
+def _retuned(probed: Probed, boosts: np.ndarray, rare: np.ndarray, timed: np.ndarray) -> np.ndarray:
+    """Boosts that make each rare reaction likely on the paths where it can fire."""
+    exposure = np.nan_to_num(probed.exposure)
+    total, scale = exposure.sum(0), exposure.max(0) + 1e-300
+    typical = scale * ((exposure / scale) ** 2).sum(0) / (total / scale + 1e-300)
+    wanted = min(1.0, _FIRINGS / max(int(np.count_nonzero(rare & (total > 0))), 1))
+    found = np.where(rare, np.maximum(wanted / (typical + 1e-300), 1), 1)
+    return np.where(total > 0, found, np.where(timed, np.minimum(boosts * _DARK, _DARK**3), boosts))
+
+
+def _is_settled(boosts: np.ndarray, tuned: np.ndarray) -> bool:
+    """Whether no reaction needs its first boost, and hardly any needs a far different one."""
+    change, new = np.abs(np.log(tuned / boosts)), boosts == 1
+    return (
+        not np.any(new & (change > np.log(3))) and np.sum(change > np.log(10)) <= np.sum(~new) // 8
+    )
+
+
+def _linearised(problem: EstimationProblem) -> RarePaths:
+    """A stand-in for each rare reaction's paths, from the mean field and its adjoint."""
+    linearisation, order = problem.linearisation(), np.argsort(kernel_of(problem.network).order)
+    exposure, weights = (part[0][order] for part in linearisation.on_cells(problem.times[-1:]))
+    rare = problem.relevant & (exposure < _RARE)
+    chance, effect = exposure[rare], np.abs(weights[rare]).T
+    culprit = _culprit(problem, exposure * np.abs(weights).max(1) * rare)
+    usual = np.nan_to_num(linearisation.values)
+    return RarePaths(chance, chance, effect, np.zeros_like(usual), usual, rare, culprit, 0.0)
+
+
+def _culprit(problem: EstimationProblem, blame: np.ndarray) -> str:
+    return problem.network.reactions[blame.argmax()].label if blame.any() else "reaction or event"
+
+
+def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> np.ndarray:
+    """(paths, columns). A path that failed is taken to have run away, in any one direction."""
+    species, nodes = problem.network.species, problem.quantities.nodes
+    worst = problem.unseen
+    for moved in [species, *([name] for name in ex.names_in(*nodes)[:16] if name in species)]:
+        named = problem.values.named | dict.fromkeys(moved, np.float64(MAX_COUNT))
+        far = [evaluator(named, problem.times)(node) + 0 * problem.times for node in nodes]
+        worst = np.fmax(worst, np.abs(np.concatenate(far) - usual).clip(None, 1e100))
+    return np.where(np.isfinite(probed.values), np.abs(probed.values - usual), worst)
+
+
+def find_rare(problem: EstimationProblem, member: Any) -> RarePaths:
+    """Probe a problem, whose estimate runs paths of the stepper `member`."""
+    network, kernel = problem.network, kernel_of(problem.network)
+    large = kernel.reactions > _MANY and linearisation_cost(kernel) < _DEAREST_LINEARISATION
+    if large and problem.jumps * DEFAULT_COSTS.of_jump(kernel) * kernel.reactions > 4 * _ROUND:
+        return _linearised(problem)
+    stepper = _stepper_for(problem, member)
+    boosts = np.ones(len(network.reactions))
+    timed = problem.relevant & np.array([law.factor.timed for law in network.structure.laws], bool)
+    probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
+    finite = np.isfinite(plain.values)
+    usual = np.where(finite, plain.values, 0).sum(0) / np.maximum(finite.sum(0), 1)
+    limit = int(min(problem.max_steps, max(_LONG, 30 * plain.steps.max())))
+    work, rare = plain.steps.sum(), problem.relevant & (_chances(plain, np.ones(_FEWEST)) < _RARE)
+    for round_ in range(1, _ROUNDS + 1):
+        tuned = _retuned(probed, boosts, rare, timed)
+        # A boosted path can be far longer than the others, so a small round comes first.
+        paths = _affordable(problem, stepper, probed) if round_ > 1 else _FEWEST
+        if _is_settled(boosts, tuned) and paths < 2 * len(probed.steps):
+            break
+        boosts, probed = tuned, probe(problem, stepper, tuned, paths, limit, round_)
+        work += probed.steps.sum()
+    dormant, able = np.zeros_like(usual), (probed.exposure > 0).sum(0) >= FEW
+    if pushes := pushes_for(problem, probed, problem.relevant & ~able):
+        paths = min(max(4 * len(pushes), _FEWEST), _affordable(problem, stepper, plain))
+        woken = probe(problem, stepper, np.ones_like(boosts), paths, limit, _ROUNDS + 1, pushes)
+        # A push can make a state that no path could reach, so a failure there proves nothing.
+        dormant = np.fmax.reduce(np.abs(woken.values - usual), 0, initial=0)
+        work += woken.steps.sum()
+    ratios, fired = _ratios(probed, boosts), rare & (probed.fired > 0)
+    chances, hit = _chances(probed, ratios), fired.any(1)
+    weight, effect = ratios[hit] / len(ratios), _effects(problem, probed, usual)[hit].T
+    chance = np.where(fired[hit], chances, 1).min(1, initial=1)
+    culprit = _culprit(problem, (weight * effect.max(0)) @ (fired[hit] & (boosts > 1)))
+    return RarePaths(weight, chance, effect, dormant, usual, rare, culprit, float(work))
+
+
+def rare_of(problem: EstimationProblem, member: Any) -> RarePaths:
+    """`find_rare`, once for a problem."""
+    problem.rare = problem.rare or find_rare(problem, member)
+    return problem.rare

@@ -1,0 +1,1 @@
+"""Expressions: their trees, parser, printer, evaluation and interval arithmetic."""

@@ -1,0 +1,143 @@
+"""Users' JAX functions as leaves of an expression."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.errors import InputError, JaxtauError, unknown_name
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.chance import refuse_chance
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.rounding import as_written, has_step, primitives_in
+from jaxtau.settings import wide
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class _Values(Mapping[str, Any]):
+    """What a function gets as `x` or `p`: values by name, with a note of those it reads."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any], where: str) -> None:
+        self._kind, self._values, self._where = kind, values, where
+        self.read: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise unknown_name(self._kind, name, self._values, self._where)
+        self.read[name] = None
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A function `f(x)`, `f(x, p)` or `f(x, p, t)` of one state, and the names that it reads.
+
+    The arguments of its node are those states, then those parameters, then the time.
+    """
+
+    function: Callable[..., Any]
+    arity: int
+    states: tuple[str, ...]
+    parameters: tuple[str, ...]
+    arrays: frozenset[str]
+    primitives: frozenset[str]
+    stepped: bool
+
+    @property
+    def __name__(self) -> str:
+        return getattr(self.function, "__name__", "function")
+
+    def evaluate(self, xp: Any, values: Sequence[Any], strict: bool = False) -> Any:
+        """The function's value at each entry of the broadcast scalar arguments.
+
+        It is rounded as written if `strict`, or if it holds a step.
+        """
+        names = [*self.states, *self.parameters, None]
+        mapped = [
+            name not in self.arrays and np.ndim(v) > 0
+            for name, v in zip(names, values, strict=True)
+        ]
+        shape = np.broadcast_shapes(*(v.shape for v, m in zip(values, mapped, strict=True) if m))
+
+        def one(*scalars: Any) -> Any:
+            named = dict(zip(names, map(jnp.asarray, scalars), strict=True))
+            x = {name: named[name] for name in self.states}
+            p = {name: named[name] for name in self.parameters}
+            result = self.function(*(x, p, named[None])[: self.arity])
+            return jnp.asarray(result).astype(jnp.float64).reshape(())
+
+        with wide():
+            rounded = functools.partial(as_written, one) if strict or self.stepped else one
+            if not any(mapped):
+                return xp.asarray(rounded(*values))
+            flat = [
+                jnp.broadcast_to(v, shape).reshape(-1) if m else v
+                for v, m in zip(values, mapped, strict=True)
+            ]
+            result = jax.vmap(rounded, [0 if m else None for m in mapped])(*flat)
+            return xp.asarray(result).reshape(shape)
+
+
+def _arity(function: Callable[..., Any], where: str) -> int:
+    parameters = inspect.signature(function).parameters.values()
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    arity = sum(p.default is p.empty for p in positional)
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        return 3
+    if not 1 <= arity <= 3:
+        raise InputError(f"The function in {where} must take (x), (x, p) or (x, p, t).")
+    return arity
+
+
+def call_node(
+    function: Callable[..., Any], states: Sequence[str], parameters: Shapes, where: str
+) -> Node:
+    """Trace a function once, to check it and to learn what it depends on."""
+    arity = _arity(function, where)
+    seen: list[_Values] = []
+
+    def probe(t: Any, x: list[Any], p: list[Any]) -> Any:
+        seen.append(_Values("species", dict(zip(states, x, strict=True)), where))
+        seen.append(_Values("parameter", dict(zip(parameters, p, strict=True)), where))
+        return jnp.asarray(function(*(*seen[-2:], t)[:arity]))
+
+    def again() -> Callable[..., Any]:
+        return functools.partial(probe)  # A new object, which JAX has not traced.
+
+    scalar = np.zeros(())
+    try:
+        with wide():
+            arguments = scalar, [scalar] * len(states), list(map(np.zeros, parameters.values()))
+            traced = jax.make_jaxpr(probe)(*arguments)
+            x, p = (tuple(values.read) for values in seen)
+            refuse_chance(function, traced, lambda: jax.make_jaxpr(again())(*arguments), where)
+    except JaxtauError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The function in {where} cannot be traced by JAX. It gets the mappings x (species) "
+            "and p (parameters) and the time t, and must use jax.numpy, with jnp.where in place "
+            f"of `if`. It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+    if traced.out_avals[0].size != 1:
+        shape = traced.out_avals[0].shape
+        raise InputError(f"The function in {where} must return one number, not shape {shape}.")
+    jaxpr = traced.jaxpr
+    time = jaxpr.invars[-(1 + len(states) + len(parameters))]
+    used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
+    arrays = frozenset(name for name in p if parameters[name])
+    call = Call(function, arity, x, p, arrays, primitives_in(jaxpr), has_step(jaxpr))
+    leaves = [Node("array", value=name) if name in arrays else ex.name(name) for name in (*x, *p)]
+    return Node("call", *leaves, ex.TIME if any(v is time for v in used) else ex.ZERO, value=call)

@@ -1,0 +1,63 @@
+"""Expressions and equations as text that the parser reads back."""
+
+import math
+import re
+
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import COMPARISONS
+from jaxtau.expressions.parser import IDENTIFIER, KEYWORDS, PRECEDENCE, Side
+
+
+def name_text(name: str) -> str:
+    """A name, in backticks if it is not a plain identifier."""
+    return name if re.fullmatch(IDENTIFIER, name) and name not in KEYWORDS else f"`{name}`"
+
+
+def equation_text(reactants: Side, products: Side) -> str:
+    """An equation such as `S + I -> 2 I`."""
+
+    def side(terms: Side) -> str:
+        return " + ".join(f"{n} " * (n != 1) + name_text(name) for name, n in terms) or "0"
+
+    return f"{side(reactants)} -> {side(products)}"
+
+
+def _number_text(value: float) -> str:
+    if math.isnan(value):
+        return "(0 / 0)"
+    return repr(value).removesuffix(".0").replace("inf", "1e999")
+
+
+def expression_text(node: Node, time: str = "t") -> str:
+    """An expression, with `time` as the name of time. A JAX function shows as `<its name>`."""
+
+    def text(node: Node, above: int = 0) -> str:
+        op, args = node.op, node.args
+        level = PRECEDENCE.get(op, 9)
+        if op == "number":
+            body, level = _number_text(node.value), PRECEDENCE["neg"] if node.value < 0 else 9
+        elif op == "name":
+            body = name_text(node.value)
+        elif op == "time":
+            body = time
+        elif op in ("function", "call"):
+            body = f"<{getattr(node.value, '__name__', 'function').strip('<>')}>"
+        elif op in ("neg", "not"):
+            body = {"neg": "-", "not": "not "}[op] + text(args[0], level)
+        elif op == "+":
+            terms = [text(term, level) for term in args[1:]]
+            signed = [f" - {term[1:]}" if _is_minus(arg) else f" + {term}"
+                      for arg, term in zip(args[1:], terms, strict=True)]  # fmt: skip
+            body = text(args[0], level - 1) + "".join(signed)
+        elif op in PRECEDENCE:
+            first = text(args[0], level - (op != "^" and op not in COMPARISONS))
+            body = f" {op} ".join([first, *(text(arg, level) for arg in args[1:])])
+        else:
+            body = f"{op}({', '.join(map(text, args))})"
+        return f"({body})" if level <= above else body
+
+    return text(node)
+
+
+def _is_minus(node: Node) -> bool:
+    return node.op == "neg" or (node.op == "number" and node.value < 0)

@@ -1,0 +1,172 @@
+"""A `Network` as SBML Level 3 Version 2."""
+
+import itertools
+import math
+import re
+from typing import Any
+
+import libsbml
+
+from jaxtau.errors import InputError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import LOGIC, is_boolean
+from jaxtau.formats.sbml.mathml import FUNCTIONS, RELATIONS
+from jaxtau.model.laws import Law
+from jaxtau.model.network import Network
+from jaxtau.model.structure import Rule
+from jaxtau.model.text import uses_functions
+
+_TAGS = {
+    **{ours: theirs for theirs, ours in (FUNCTIONS | RELATIONS).items()},
+    **{"+": "plus", "*": "times", "/": "divide", "^": "power", "neg": "minus"},
+    **{"sqrt": "root", "log10": "log"},  # MathML's default degree is 2, and its base 10.
+    **{name: name for name in (*LOGIC, "not", "min", "max", "rem")},
+}
+_TIME = '<csymbol definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
+
+
+def _in_mathml_terms(node: Node) -> Node:
+    """An operation that MathML lacks, in terms of those that it has."""
+    a, negative = node.args[0], Node("<", node.args[0], ex.ZERO)
+    if node.op == "%":
+        b = node.args[1]
+        return ex.add(a, ex.negate(ex.multiply(b, Node("floor", Node("/", a, b)))))
+    if node.op == "log2":
+        return Node("/", Node("log", a), Node("log", ex.number(2)))
+    if node.op == "trunc":
+        return Node("piecewise", Node("ceil", a), negative, Node("floor", a))
+    return Node("piecewise", ex.number(-1), negative, ex.ONE, Node(">", a, ex.ZERO), ex.ZERO)
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "<notanumber/>"
+    if math.isinf(value):
+        return "<infinity/>" if value > 0 else "<apply><minus/><infinity/></apply>"
+    return f"<cn>{value!r}</cn>"
+
+
+class _Writer:
+    def __init__(self, network: Network, model: Any) -> None:
+        self.model = model
+        valid = [name for name in network.scope.names if re.fullmatch(r"[A-Za-z_]\w*", name, re.A)]
+        self.taken = set(valid)
+        self.ids = {name: name for name in valid}
+        self.ids |= {n: self.new_id(n) for n in network.scope.names if n not in self.ids}
+
+    def new_id(self, name: str) -> str:
+        stem = re.sub(r"\W|^(?=\d)", "_", name, flags=re.A)
+        candidates = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+        self.taken.add(new := next(c for c in candidates if c not in self.taken))
+        return new
+
+    def value(self, node: Node) -> str:
+        if is_boolean(node):
+            return self.value(Node("piecewise", ex.ONE, node, ex.ZERO))
+        if node.op == "number":
+            return _number(node.value)
+        if not node.args:
+            return _TIME if node.op == "time" else f"<ci>{self.ids[node.value]}</ci>"
+        if node.op == "piecewise":
+            pieces = [
+                f"<piece>{self.value(value)}{self.condition(condition)}</piece>"
+                for value, condition in zip(node.args[::2], node.args[1::2], strict=False)
+            ]
+            if len(node.args) % 2:
+                pieces.append(f"<otherwise>{self.value(node.args[-1])}</otherwise>")
+            return f"<piecewise>{''.join(pieces)}</piecewise>"
+        if node.op not in _TAGS:
+            return self.value(_in_mathml_terms(node))
+        return f"<apply><{_TAGS[node.op]}/>{''.join(map(self.value, node.args))}</apply>"
+
+    def condition(self, node: Node) -> str:
+        if not is_boolean(node):
+            return self.condition(Node("!=", node, ex.ZERO))
+        operand = self.condition if node.op in (*LOGIC, "not") else self.value
+        return f"<apply><{_TAGS[node.op]}/>{''.join(map(operand, node.args))}</apply>"
+
+    def set_math(self, element: Any, node: Node, boolean: bool = False) -> Any:
+        body = self.condition(node) if boolean else self.value(node)
+        document = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{body}</math>'
+        element.setMath(
+            libsbml.readMathMLFromStringWithNamespaces(document, self.model.getNamespaces())
+        )
+        return element
+
+    def named(self, element: Any, name: str, constant: bool) -> Any:
+        element.setId(self.ids[name])
+        element.setName(name)
+        element.setConstant(constant)
+        return element
+
+    def reaction(self, reaction: Any, law: Law, default_name: str, species: Any) -> None:
+        element = self.model.createReaction()
+        element.setId(self.new_id(reaction.name or default_name))
+        element.setReversible(False)
+        sides = (
+            (reaction.reactants, element.createReactant),
+            (reaction.products, element.createProduct),
+        )
+        for side, create in sides:
+            for name, count in side:
+                reference = create()
+                reference.setSpecies(self.ids[name])
+                reference.setStoichiometry(count)
+                reference.setConstant(True)
+        listed = dict(reaction.reactants + reaction.products)
+        for name in ex.names_in(rate := law.guard(law.polynomial)):
+            if name in species and name not in listed:
+                element.createModifier().setSpecies(self.ids[name])
+        self.set_math(element.createKineticLaw(), rate)
+
+    def event(self, rule: Rule, name: str) -> None:
+        element = self.model.createEvent()
+        element.setId(self.new_id(name))
+        element.setUseValuesFromTriggerTime(rule.use_values_from_trigger_time)
+        trigger = self.set_math(element.createTrigger(), rule.trigger, boolean=True)
+        trigger.setInitialValue(rule.initial_value)
+        trigger.setPersistent(rule.persistent)
+        if rule.delay:
+            self.set_math(element.createDelay(), rule.delay)
+        if rule.priority:
+            self.set_math(element.createPriority(), rule.priority)
+        for target, value in rule.assignments:
+            self.set_math(element.createEventAssignment(), value).setVariable(self.ids[target])
+
+
+def to_sbml(network: Network) -> str:
+    """SBML with amounts in items. A name that is no SBML id is kept as the element's name."""
+    if uses_functions(network) or network.array_names:
+        raise InputError("SBML cannot hold JAX functions or arrays. Write the laws as text.")
+    document = libsbml.SBMLDocument(3, 2)
+    model, structure = document.createModel(), network.structure
+    writer = _Writer(network, model)
+    model.setId(writer.new_id(network.name or "model"))
+    model.setName(network.name)
+    model.setSubstanceUnits("item")
+    model.setExtentUnits("item")
+    compartment = model.createCompartment()
+    compartment.setId(writer.new_id("compartment"))
+    compartment.setSize(1)
+    compartment.setSpatialDimensions(3)
+    compartment.setConstant(True)
+    for name, count in network.species.items():
+        species = writer.named(model.createSpecies(), name, False)
+        species.setCompartment(compartment.getId())
+        species.setInitialAmount(count)
+        species.setHasOnlySubstanceUnits(True)
+        species.setBoundaryCondition(False)
+    for name, value in network.parameters.items():
+        constant = name not in structure.assigned_parameters
+        writer.named(model.createParameter(), name, constant).setValue(value)
+    for name, node in network.derived.items():
+        writer.set_math(model.createInitialAssignment(), node).setSymbol(writer.ids[name])
+    for name, node in network.scope.written.items():
+        writer.named(model.createParameter(), name, False)
+        writer.set_math(model.createAssignmentRule(), node).setVariable(writer.ids[name])
+    for j, (reaction, law) in enumerate(zip(network.reactions, structure.laws, strict=True)):
+        writer.reaction(reaction, law, f"R{j + 1}", network.species)
+    for e, (event, rule) in enumerate(zip(network.events, structure.events, strict=True)):
+        writer.event(rule, event.name or f"E{e + 1}")
+    return libsbml.writeSBMLToString(document)

@@ -1,0 +1,171 @@
+"""How a network depends on some of its parameters, for the score of a path."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.errors import InputError, unknown_name
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.smoothness import TIME, jumps_with, leaves_in
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.kernels.terms import Direction, Terms, is_steady
+from jaxtau.model.network import Network
+from jaxtau.model.pairs import event_of, primed
+from jaxtau.model.structure import Rule
+from jaxtau.model.values import Values
+
+USE_DIFFERENCES = "Use sensitivity with method=FiniteDifferences()."
+
+
+def checked_wrt(network: Network, wrt: Any) -> tuple[str, ...]:
+    """The parameters that a `wrt=` names; by default, all that are not computed from others."""
+    if wrt is None:
+        wrt = [name for name in network.parameters if name not in network.derived]
+    listed = wrt if isinstance(wrt, Iterable) and not isinstance(wrt, str) else [wrt]
+    names = tuple(dict.fromkeys(map(str, listed)))
+    for name in names:
+        if name in network.species:
+            raise InputError(f"{name!r} in wrt= is a species. Only parameters can be varied.")
+        if name not in network.parameters:
+            raise unknown_name("parameter", name, network.parameters, "wrt=")
+    if not names:
+        raise InputError("There is no parameter to vary. Name the network's rates, and give wrt=.")
+    return names
+
+
+def _refuse(name: str, what: str) -> InputError:
+    return InputError(
+        f"The parameter {name!r} {what}, which the likelihood ratio cannot see. {USE_DIFFERENCES}"
+    )
+
+
+def _followers(network: Network, name: str) -> list[str]:
+    """The parameters that events make depend on one, after refusing any other effect on events."""
+    rules, reached, size = network.structure.events, {name}, 0
+    while size < len(reached):
+        size = len(reached)
+        reached |= {n for rule in rules for n, v in rule.assignments if reached & {*leaves_in(v)}}
+    for event, rule in zip(network.events, rules, strict=True):
+        if reached & set(leaves_in(*filter(None, (rule.trigger, rule.delay, rule.priority)))):
+            raise _refuse(name, f"moves the {event.label}")
+    if not reached.isdisjoint(network.species):
+        raise _refuse(name, "changes a count that an event sets")
+    if network.scope.parameters[name] and len(reached) > 1:
+        raise _refuse(name, "is an array that an event reads")
+    for reaction, law in zip(network.reactions, network.structure.laws, strict=True):
+        if law.factor.timed and jumps_with(law.factor, network.scope.parameters, reached, [TIME]):
+            raise _refuse(name, f"moves the time at which the rate of {reaction.label} switches")
+    return [other for other in network.structure.assigned_parameters if other in reached]
+
+
+def _with_slopes(network: Network, rule: Rule, directions: tuple[Direction, ...]) -> Rule:
+    """An event that also sets the derivatives of the parameters that it sets."""
+
+    def slope(direction: Direction, node: Node) -> Any:
+        def derivative(x: Any, p: Any, t: Any) -> Any:
+            named = {n: (x if n in network.species else p)[n] for n in direction.needs([node])}
+            return direction.slopes([node], named, t[None])
+
+        return derivative
+
+    more = [
+        (dict(direction.followers)[name], slope(direction, node))
+        for direction in directions
+        for name, node in rule.assignments
+        if name in dict(direction.followers)
+    ]
+    return rule._replace(assignments=(*rule.assignments, *more))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dependence:
+    """What the chain rule needs to go from a path's terms to the parameters in `wrt`.
+
+    Attributes:
+        network: the network to run. If events set parameters, it also carries their derivatives.
+        derived: the parameters that are computed from those in `wrt`, in order.
+    """
+
+    network: Network
+    wrt: tuple[str, ...]
+    derived: tuple[tuple[str, Node], ...]
+    terms: Terms
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each parameter in `wrt`."""
+        return [self.network.scope.parameters[name] for name in self.wrt]
+
+    def unflatten(self, flat: Any) -> dict[str, Any]:
+        """For each parameter, its part of the last axis, in its own shape."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return {
+            name: flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
+            for name, shape, end in zip(self.wrt, self.shapes, ends, strict=True)
+        }
+
+    def values(self, values: Values) -> Values:
+        """A run's values, with the derivatives at the start."""
+        return values._replace(named=self.network.literals | values.named)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def chain(self, named: Mapping[str, Any], start: Any) -> tuple[Any, Any]:
+        """Two matrices with a column for each number in `wrt`. Needs 64-bit mode.
+
+        The first takes `jumps − integrals` of the terms to the score; its entry is NaN for a rate
+        that is zero. The second has a row for each number in the directions.
+        """
+        structure = self.network.structure
+        laws = [structure.laws[j] for j in kernel_of(self.network).order]
+        steady = [law.factor if is_steady(law, structure) else ex.ONE for law in laws]
+        factors = {node: i for i, node in enumerate(dict.fromkeys([ex.ONE, *steady]))}
+
+        def view(flat: Any) -> tuple[Any, Any]:
+            known = {**named, **self.unflatten(flat)}
+            evaluate = evaluator(known, start)
+            for name, node in self.derived:
+                known[name] = evaluate(node)
+            rates = jnp.stack([evaluate(node) for node in factors])
+            moved = [jnp.ravel(known[direction.name]) for direction in self.terms.directions]
+            return (rates, jnp.concatenate(moved)), rates
+
+        point = jnp.concatenate([jnp.ravel(named[name]) for name in self.wrt])
+        (slopes, inner), rates = jax.jacfwd(view, has_aux=True)(point)
+        relative = jnp.where(rates[:, None] > 0, slopes / rates[:, None], jnp.nan)
+        rows = np.array([factors[node] for node in steady], int)
+        spread = [jnp.where(slopes == 0, 0, relative)[rows], inner[self.terms.places[1]]]
+        return jnp.concatenate(spread), inner
+
+
+@functools.lru_cache(maxsize=64)
+def dependence(network: Network, wrt: tuple[str, ...], overridden: frozenset[str]) -> Dependence:
+    """The dependence on `wrt`, in a run that gives its own values to the `overridden` names."""
+    origins, derived = {name: name for name in wrt}, []
+    for name, node in network.derived.items():
+        read = [origins[leaf] for leaf in leaves_in(node) if leaf in origins]
+        if read and name not in overridden and name not in wrt:
+            if name in network.species:
+                raise _refuse(read[0], f"sets the initial count of {name!r}")
+            origins[name] = read[0]
+            derived.append((name, node))
+    directions = []
+    slopes: dict[str, float] = {}
+    for name in origins:
+        followers = _followers(network, name)
+        labels = primed([f"∂{other}/∂{name}" for other in followers], network.scope.names).values()
+        pairs = tuple(zip(followers, labels, strict=True))
+        slopes |= {label: float(other == name) for other, label in pairs}
+        directions.append(Direction(name, network.scope.parameters[name], pairs))
+    if slopes:
+        rules = (_with_slopes(network, rule, (*directions,)) for rule in network.structure.events)
+        parts = network.reactions, network.observables, list(map(event_of, rules)), network.name
+        network = Network(network.species, network.parameters | slopes, *parts)
+    return Dependence(network, wrt, tuple(derived), Terms(kernel_of(network), tuple(directions)))

@@ -1,0 +1,1 @@
+"""Forward-reverse EM: bridges between exact observations, and the M-step."""

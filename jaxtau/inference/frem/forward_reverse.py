@@ -1,0 +1,242 @@
+"""Expectations over the bridges of many intervals, at many points, in batches of one size."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.cluster.checkpoint import active_checkpoint
+from jaxtau.cluster.packing import packable
+from jaxtau.cluster.processes import usual_threads
+from jaxtau.cluster.tasks import run_tasks
+from jaxtau.engine.lanes import Batch, Program
+from jaxtau.engine.outcome import Outcome, explain
+from jaxtau.engine.request import Request
+from jaxtau.engine.traced import run_batch
+from jaxtau.engine.upgrades import is_as_in_version_1
+from jaxtau.errors import InputError, SimulationError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import evaluator
+from jaxtau.gradients.dependence import dependence
+from jaxtau.inference.frem.halves import Ends, HalfNetworks, halves_of
+from jaxtau.inference.frem.joining import TILE, Sums, join_exactly, join_nearly, lattice_basis
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.transitions import Transitions
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import kernel_of
+from jaxtau.model.pairs import laws_of
+from jaxtau.settings import wide
+from jaxtau.status import Status
+
+MOST_JUMPS = 1e5  # In one interval. Past this, two paths would hardly ever meet.
+TOO_ROUGH = 0.7  # The coefficient of variation of about four meetings.
+
+
+@packable("jaxtau.inference.bridges", "Bridged")
+class IntervalMeans(NamedTuple):
+    """For each point and interval: the transition's probability, and means over its bridges.
+
+    Attributes:
+        variation: the coefficient of variation of the probability; infinite if nothing met.
+        statistics, scores: the means of `Ends.statistics`, and of S Sᵀ.
+        smoothed: whether the Epanechnikov kernel was used, which has a bias.
+    """
+
+    log_probability: Any
+    variation: Any
+    statistics: Any
+    scores: Any
+    smoothed: Any
+
+
+def simulate_and_join(
+    halves: HalfNetworks,
+    programs: tuple[Program, ...],
+    batches: list[Batch],
+    group: Any,
+    spread: Any,
+) -> tuple[Sums, tuple[Ends, Ends], Outcome]:
+    """The E-step for one batch of tiles. Needs 64-bit mode."""
+    chunks = []
+    for program, batch in zip(programs, batches, strict=True):
+        each: Any = {
+            key: jnp.repeat(getattr(batch, key), TILE, 0) for key in ("initial", "parameters")
+        }
+        chunks.append(run_batch(program, len(group) * TILE, batch._replace(**each)))
+    tiled = jax.tree.map(lambda v: v.reshape(len(group), TILE, *v.shape[1:]), halves.ends(*chunks))
+    return join_exactly(tiled[0], tiled[1], group, spread), tiled, chunks[0].outcome
+
+
+@functools.cache
+def _compiled(platform: str) -> Any:
+    options = xla.compiler_options(platform)
+    return jax.jit(simulate_and_join, static_argnums=(0, 1), compiler_options=options)
+
+
+class ForwardReverse:
+    """The bridges of a problem's transitions."""
+
+    def __init__(self, problem: InferenceProblem, transitions: Transitions) -> None:
+        if problem.network.events:
+            raise InputError(
+                "Bridges cannot cross events. Write a change of rate as piecewise(...) in its law, "
+                "or use ExactLikelihood() or ParticleFilter()."
+            )
+        if not problem.needed or not problem.network.reactions:
+            raise InputError(
+                "No reaction changes what was observed, so there is nothing to bridge."
+            )
+        self.problem, self.transitions = problem, transitions
+        overridden = frozenset([*problem.parameters, *problem.network.species])
+        self.depends = dependence(problem.network, problem.wrt, overridden) if problem.wrt else None
+        directions = self.depends.terms.directions if self.depends else ()
+        self.halves = halves_of(problem.network, problem.needed, directions)
+        self.tiles = 512 if self.halves.width <= 128 else 128
+        self.kept = [list(problem.network.species).index(name) for name in problem.needed]
+        self._basis = lattice_basis(self.halves.forward.stoichiometry)
+        self._threads = problem.threads or usual_threads()
+
+    def spread(self, point: np.ndarray) -> np.ndarray:
+        """The matrix that takes the forward terms to the score in the point's coordinates."""
+        terms = self.halves.terms
+        if self.depends is None:
+            return np.zeros((len(terms.owners), 0))
+        with wide():
+            named = self.problem.values(point).named
+            spread, inner = map(
+                np.asarray, self.depends.chain(named, np.float64(self.problem.start))
+            )
+        original = kernel_of(self.problem.network)
+        steady = np.zeros((terms.kernel.reactions, len(point)))
+        steady[original.order] = spread[: original.reactions]
+        rows = np.concatenate([steady[terms.kernel.order], inner[terms.places[1]]])
+        return rows * [named[name] for name in self.problem.wrt]
+
+    def jumps(self, point: np.ndarray) -> np.ndarray:
+        """About how many each interval holds."""
+        network, known = self.problem.network, self.transitions
+        named, total = self.problem.values(point).named, np.zeros(len(known.begin))
+        for t, x in ((known.begin, known.before), (known.end, known.after)):
+            evaluate = evaluator(named | dict(zip(network.species, x.T, strict=True)), t)
+            total += sum(np.nan_to_num(evaluate(law), posinf=0) for law in laws_of(network)) / 2
+        return total * (known.end - known.begin) + np.abs(known.after - known.before).sum(1)
+
+    def requests(
+        self, points: np.ndarray, which: np.ndarray, interval: np.ndarray
+    ) -> list[Request]:
+        """The forward and reverse simulations, with a "path" for each (point, interval) given."""
+        known, halves, arrays = self.transitions, self.halves, self.problem.network.array_names
+        values = self.problem.values(points)
+        named = {
+            n: v if n in arrays else np.broadcast_to(v, len(points))[which]
+            for n, v in values.named.items()
+        }
+        half, found = (known.end - known.begin)[interval] / 2, []
+        sides = (
+            (halves.forward, known.before, known.begin, 1),
+            (halves.reverse, known.after, known.end, -1),
+        )
+        for (network, x, t, sign), stepper in zip(sides, halves.steppers, strict=True):
+            own = dict(zip(self.problem.needed, x[interval][:, self.kept].T, strict=True))
+            own |= dict(zip(halves.clock, (t[interval], sign * half), strict=True))
+            given = values._replace(named=named | own)
+            reads = tuple(map(ex.name, network.species))
+            found.append(
+                Request(network, stepper, np.ones(1), np.float64(0), len(which), 0, given, reads)
+            )
+        return found
+
+    def inputs(
+        self, points: np.ndarray, groups: np.ndarray, seeds: list[int], limit: int, platform: str
+    ) -> tuple[tuple[Program, ...], list[Batch], np.ndarray]:
+        """The arguments of `simulate_and_join` for groups: rows of (point, interval, tiles)."""
+        group = np.repeat(np.arange(len(groups)), groups[:, 2])
+        paths, group = (
+            TILE * len(group),
+            np.pad(group, (0, self.tiles - len(group)), constant_values=-1),
+        )
+        programs, batches = [], []
+        for request, seed in zip(self.requests(points, *groups[group, :2].T), seeds, strict=True):
+            request = dataclasses.replace(request, seed=seed, max_steps=limit)
+            target = request.target(platform)
+            programs.append(request.program(request.lanes_for(self.tiles * TILE, target), target))
+            batches.append(request.batch(0, self.tiles)._replace(paths=np.int32(paths)))
+        return tuple(programs), batches, group
+
+    def sample(self, points: np.ndarray, groups: np.ndarray, smooth: bool) -> IntervalMeans:
+        """One row for each group. With `smooth`, one in which too few paths meet is smoothed."""
+        most = max(self.jumps(point).max() for point in points)
+        if not most <= MOST_JUMPS:
+            raise InputError(
+                f"An interval holds about {most:.1e} jumps at these rates, and the limit "
+                f"is {MOST_JUMPS:,.0f}. Start from smaller rates, or use MomentLikelihood()."
+            )
+        # A half path with far more jumps than its ends suggest is no part of a likely bridge.
+        limit, spreads = int(50 * most + 5000), np.array(list(map(self.spread, points)))
+        parts, filled = [0], 0
+        room = max(min(self.tiles, -(-groups[:, 2].sum() // 2)), self.tiles // 4)
+        for i, tiles in enumerate(groups[:, 2]):
+            if filled and filled + tiles > room:
+                parts, filled = [*parts, i], 0
+            filled += tiles
+        batches = np.split(groups, parts[1:])
+        seeds = [[self.problem.new_seed() for _ in range(2)] for _ in batches]
+
+        def work(i: int, device: Any, _: Any) -> IntervalMeans:
+            *inputs, group = self.inputs(points, batches[i], seeds[i], limit, device.platform)
+            spread = spreads[batches[i][group, 0]]
+            found = _compiled(device.platform)(self.halves, *inputs, group, spread)
+            sums, ends, outcome = jax.tree.map(np.asarray, found)
+            return self._by_group(sums, ends, outcome, batches[i], spread, smooth)
+
+        def identity(i: int) -> Any:
+            return points, batches[i], np.array(seeds[i], np.uint64)
+
+        # What a checkpoint of version 1 holds for these tasks has the same form.
+        unchanged = active_checkpoint() and is_as_in_version_1(
+            self.requests(points, *groups[:1, :2].T)[0]
+        )
+        upgrade = (lambda _, old: old) if unchanged else None
+        found = run_tasks(len(batches), work, identity, self._threads, upgrade=upgrade)
+        return IntervalMeans(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _by_group(
+        self,
+        sums: Sums,
+        ends: tuple[Ends, Ends],
+        outcome: Outcome,
+        groups: np.ndarray,
+        spread: np.ndarray,
+        smooth: bool,
+    ) -> IntervalMeans:
+        bad = np.isin(outcome.status, [Status.NEGATIVE_PROPENSITY, Status.NAN_PROPENSITY])
+        last = groups[:, 2].cumsum()
+        if bad.any():
+            label = self.transitions.labels[
+                groups[np.searchsorted(last, bad.argmax() // TILE, "right"), 1]
+            ]
+            cause = explain(self.halves.forward, 0, Outcome(*(v[bad.argmax()] for v in outcome)))
+            raise SimulationError(f"Between {label}, {cause.partition('): ')[2]}")
+        first, paths = last - groups[:, 2], TILE * groups[:, 2].astype(float)
+        total = Sums(*(np.add.reduceat(part[: last[-1]], first) for part in sums))
+        total = total._replace(shift=sums.shift[first])
+        smoothed = smooth & ~(total.squares < TOO_ROUGH**2 * total.weight**2)
+        for g in np.flatnonzero(smoothed):
+            own = (
+                Ends(*(np.concatenate(part[first[g] : last[g]]) for part in end)) for end in ends
+            )
+            near, paths[g] = join_nearly(next(own), next(own), spread[first[g]], self._basis)
+            for whole, part in zip(total, near, strict=True):
+                whole[g] = part[0]
+        weight = np.where(total.weight > 0, total.weight, np.nan)
+        variation = np.sqrt(np.maximum(total.squares / weight**2 - 2 / paths, 0))
+        return IntervalMeans(
+            np.nan_to_num(np.log(weight / paths**2) + total.shift, nan=-np.inf, neginf=-np.inf),
+            np.nan_to_num(variation, nan=np.inf),
+            total.statistics / weight[:, None],
+            total.scores / weight[:, None, None],
+            smoothed,
+        )

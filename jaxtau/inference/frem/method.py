@@ -1,0 +1,160 @@
+"""Forward-reverse EM (Bayer, Moraes, Tempone and Vilanova 2016; Moraes, chapter 9)."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtau.arrays import number_between, whole_number
+from jaxtau.errors import InputError, unknown_name, warn
+from jaxtau.inference.frem.chains import Chains
+from jaxtau.inference.frem.forward_reverse import ForwardReverse, IntervalMeans
+from jaxtau.inference.frem.joining import TILE
+from jaxtau.inference.frem.maximisation import information_at, move
+from jaxtau.inference.frem.ode_start import ode_start
+from jaxtau.inference.frem.sampler import AdaptiveSampler
+from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, curvatures_of
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.transitions import Transitions
+from jaxtau.progress import Progress
+
+_MOST_PATHS = 3e6  # In the final sample, past which it grows no further.
+
+
+@dataclasses.dataclass(frozen=True)
+class FREM:
+    """Maximum likelihood for counts that are observed completely and exactly.
+
+    Phase I matches ODEs. Phase II is Monte Carlo EM on bridges between the observations, sped up by
+    Louis's method. It stops when the chains agree and have settled.
+
+    Args:
+        chains: how many, from starts up to three times above and below the guess.
+        variation: the coefficient of variation sought for each interval's probability.
+        max_paths: the most paths each way in one interval. If too few meet even then, paths that
+            nearly meet are used.
+        ode_start: phase I as one "joint" fit, as the mean of a fit to each of the "intervals", or
+            None to skip it.
+        r_hat: the value of `Fit.r_hat` below which the chains agree.
+        max_iterations: the limit on phase II.
+    """
+
+    _: dataclasses.KW_ONLY
+    chains: int = 4
+    variation: float = 0.15
+    max_paths: int = 65_536
+    ode_start: str | None = "joint"
+    r_hat: float = 1.2
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        if self.ode_start not in ("joint", "intervals", None):
+            raise unknown_name("ode_start", self.ode_start, ["joint", "intervals"], "FREM")
+        vars(self).update(
+            chains=whole_number(self.chains, "chains", 2, 64),
+            variation=number_between(self.variation, "variation", 0, 0.5),
+            max_paths=whole_number(self.max_paths, "max_paths", 128, 65_536),
+            r_hat=number_between(self.r_hat, "r_hat", 1),
+            max_iterations=whole_number(self.max_iterations, "max_iterations"),
+        )
+
+    def _sampler(self, problem: InferenceProblem) -> AdaptiveSampler:
+        if not problem.complete:
+            raise InputError(
+                "FREM needs every species that matters in every row, with no noise. Use "
+                "ParticleFilter(), or leave out method=."
+            )
+        return AdaptiveSampler(
+            ForwardReverse(problem, Transitions.of(problem)), self.variation, self.max_paths
+        )
+
+    def evaluate(self, problem: InferenceProblem) -> LogLikelihood:
+        """The log-likelihood at the problem's values."""
+        sampler = self._sampler(problem)
+        sampler(problem.guess[None])  # To set the sample sizes.
+        return replicated(sampler, problem.guess)[0]
+
+    def maximise(self, problem: InferenceProblem) -> Optimum:
+        """The estimate."""
+        sampler, generator = self._sampler(problem), np.random.default_rng(problem.new_seed())
+        e_step, shape = sampler.e_step, (self.chains, len(problem.wrt))
+        even = np.linspace(-1, 1, self.chains)
+        offsets = generator.permuted(np.broadcast_to(even[:, None], shape), axis=0)
+        points = problem.guess + np.log(3) * offsets
+        history = [points]
+        if self.ode_start:
+            # The ODEs can bring the chains to one point, from where R̂ would show nothing.
+            history.append(ode_start(e_step, points, self.ode_start) + 0.15 * offsets)
+        chains = Chains(history)
+        with Progress(None, problem.progress, "iterations") as bar:
+            for iteration in range(self.max_iterations):
+                # Many paths are wasted far from the estimate, and needed if noise persists.
+                sampler.variation = self.variation * min(10 / (iteration + 1), 1) ** 0.5
+                means = sampler(history[-1], 16 * 1.4 ** min(iteration, 20))
+                each = zip(history[-1], *means, strict=True)
+                moves = (move(e_step, point, IntervalMeans(*own)) for point, *own in each)
+                steps, scores, metrics = map(np.array, zip(*moves, strict=True))
+                chains.advance(steps, scores, metrics, means.log_probability.sum(1))
+                bar.report(iteration + 1)
+                agree = np.all(chains.r_hat < self.r_hat)
+                if (chains.settled and agree) or chains.stuck_apart:
+                    break
+        nearest = chains.rivals[np.abs(chains.rivals - problem.guess).sum(1).argmin()]
+        point = chains.ends.mean(0) if agree else nearest
+        point, likelihood, information = _refined(sampler, point, chains.settled > 0)
+        covariance, vague = covariance_of(information)
+        fault = ""
+        if not chains.settled:
+            fault = "the estimates were still moving. Raise max_iterations, or lower variation"
+        elif not agree and not vague.any():
+            fault = "the chains settled at different points. Try other starts"
+        # A curved ridge can look flat in only some of the parameters that it frees.
+        scattered = vague.any() & (np.ptp(chains.rivals, axis=0) ** 2 > 4 * covariance.diagonal())
+        course = np.array(history)
+        return Optimum(point, likelihood, information, course, fault, chains.r_hat, scattered)
+
+
+def _refined(
+    sampler: AdaptiveSampler, point: np.ndarray, settled: bool
+) -> tuple[Any, Any, np.ndarray]:
+    """A point, its likelihood and its information, from larger samples than the chains had.
+
+    Where most of the information is missing, what is left is a small difference of noisy terms.
+    """
+    for last in (not settled, False, True):
+        likelihood, means = replicated(sampler, point)
+        sets = (IntervalMeans(*own) for own in zip(*means, strict=True))
+        information = np.array([information_at(sampler.e_step, point, own)[2] for own in sets])
+        curvatures, _, noise = curvatures_of(information)
+        step, score, _ = move(
+            sampler.e_step, point, IntervalMeans(*(part.mean(0) for part in means))
+        )
+        affordable = TILE * sampler.sizes.sum() * len(information) < _MOST_PATHS
+        rough = affordable and np.any(noise > 0.1 * np.maximum(curvatures, 0.5))
+        moved = 0.005 < step @ score < 4
+        if last or not (rough or moved):
+            break
+        point = point + step * moved
+        if rough:
+            sampler.sizes, sampler.variation = 2.5 * sampler.sizes, sampler.variation / 2.5
+    return point, likelihood, information
+
+
+def replicated(sampler: AdaptiveSampler, point: np.ndarray) -> tuple[LogLikelihood, IntervalMeans]:
+    """The log-likelihood at a point, from several independent sets of bridges, and those sets."""
+    sampler.sizes = np.minimum(1.5 * sampler.sizes, sampler.most)
+    # Few intervals can afford more sets.
+    means = sampler(np.tile(point, (int(np.clip(300 / len(sampler.sizes), 8, 32)), 1)))
+    top = means.log_probability.max(0)
+    ratios = np.exp(means.log_probability - top)
+    mean = ratios.mean(0)
+    variance = (ratios.var(0, ddof=1) / mean**2 / len(ratios)).sum()
+    if (rough := means.smoothed.mean(0) > 0.25).any():
+        labels = "; ".join(np.array(sampler.e_step.transitions.labels)[rough][:5])
+        warn(
+            f"Too few paths met in {rough.sum()} interval(s) ({labels}), so near misses were used "
+            "and the likelihood is approximate. Those rows are very unlikely at these rates."
+        )
+    return LogLikelihood(
+        float((top + np.log(mean)).sum() + variance / 2), float(1.96 * variance**0.5)
+    ), means

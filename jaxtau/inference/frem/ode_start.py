@@ -1,0 +1,102 @@
+"""FREM's phase I: rates at which the forward and the reverse ODEs meet (Moraes 9.25 and 9.26)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtau.expressions.operations import evaluator
+from jaxtau.gradients.dependence import Dependence
+from jaxtau.inference.frem.forward_reverse import ForwardReverse
+from jaxtau.kernels.kernel import Kernel, kernel_of
+from jaxtau.settings import wide
+
+_ODE_STEPS, _ITERATIONS = 8, 100
+# A weak pull towards the start, as the spread of a normal prior on log θ. The ODEs see only net
+# rates, and would otherwise let the others drift to zero.
+_PRIOR = 1.5
+
+
+def _halfway(kernel: Kernel, x: Any, parameters: Any, arrays: Any, rough: bool) -> Any:
+    """The mean field at time 1, by midpoint steps that are tamed, so that no rate blows them up.
+
+    If `rough`, it is one Euler step, which is linear in mass-action rates: no false minimum.
+    """
+    system, h = kernel.bind(parameters, arrays), 1 / _ODE_STEPS
+
+    def drift(x: Any, t: Any) -> Any:
+        rates = system.raw_propensities(jnp.maximum(x, 1e-6), jnp.full(x.shape[1], t))
+        return kernel.leap(jnp.zeros_like(x), rates)
+
+    def moved(x: Any, at: Any, t: Any, h: float) -> Any:
+        change = h * drift(at, t)
+        return x + change / jnp.sqrt(1 + (change / (jnp.abs(x) + 50)) ** 2)
+
+    def step(x: Any, t: Any) -> tuple[Any, None]:
+        return moved(x, moved(x, x, t, h / 2), t + h / 2, h), None
+
+    return x + drift(x, 0.0) if rough else lax.scan(step, x, h * jnp.arange(_ODE_STEPS))[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _descend(
+    depends: Dependence,
+    kernels: tuple[Kernel, ...],
+    sides: Any,
+    signs: Any,
+    first: Any,
+    weights: Any,
+) -> Any:
+    """Adam on points that are (chains, 1 or intervals, parameters)."""
+    import optax
+
+    chains, intervals = len(first), len(weights)
+
+    def loss(points: Any, first: Any, rough: bool) -> Any:
+        each = jnp.broadcast_to(points, (chains, intervals, len(signs))).reshape(-1, len(signs))
+        ends = []
+        for kernel, named in zip(kernels, sides, strict=True):
+            named = named | dict(zip(depends.wrt, (signs * jnp.exp(each)).T, strict=True))
+            evaluate = evaluator(named, jnp.zeros(()))
+            for name, node in depends.derived:
+                named[name] = evaluate(node)
+            x, p = (
+                jnp.stack([named[n] for n in names])
+                for names in (kernel.structure.species, kernel.structure.parameters)
+            )
+            ends.append(
+                _halfway(kernel, x, p, {n: named[n] for n in depends.network.array_names}, rough)
+            )
+        gaps = (((ends[0] - ends[1]) ** 2).sum(0) + 0.25).reshape(chains, intervals)
+        # The logarithm has the same minimum, and puts the pull on the scale of a likelihood.
+        fit = intervals * jnp.log(gaps @ weights) if points.shape[1] == 1 else jnp.log(gaps)
+        return len(ends[0]) / 2 * fit.sum() + ((points - first) ** 2).sum() / (2 * _PRIOR**2)
+
+    def descended(first: Any, rate: float, rough: bool) -> Any:
+        optimiser = optax.adam(optax.cosine_decay_schedule(rate, _ITERATIONS), b1=0.7, b2=0.9)
+
+        def iterate(carry: Any, _: None) -> tuple[Any, None]:
+            slope = jnp.nan_to_num(jax.grad(loss)(carry[0], first, rough)).clip(-1e6, 1e6)
+            change, state = optimiser.update(slope, carry[1])
+            return (carry[0] + change, state), None
+
+        return lax.scan(iterate, (first, optimiser.init(first)), length=_ITERATIONS)[0][0]
+
+    return descended(descended(first, 0.3, True), 0.05, False)
+
+
+def ode_start(e_step: ForwardReverse, points: np.ndarray, form: str) -> np.ndarray:
+    """Better points, in rows: from one fit to all intervals, or the mean of a fit to each."""
+    problem, known = e_step.problem, e_step.transitions
+    intervals, weights = len(known.begin), 1 / (known.end - known.begin)
+    requests = e_step.requests(points, *np.divmod(np.arange(len(points) * intervals), intervals))
+    kernels = tuple(kernel_of(request.network) for request in requests)
+    signs = np.sign([problem.given.named[name] for name in problem.wrt])
+    first = np.repeat(points[:, None], 1 if form == "joint" else intervals, axis=1)
+    with wide():
+        sides = [request.values.named for request in requests]
+        found = np.asarray(_descend(e_step.depends, kernels, sides, signs, first, weights))
+    return found[:, 0] if form == "joint" else np.log(np.average(np.exp(found), 1, weights))

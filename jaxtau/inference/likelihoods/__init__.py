@@ -1,0 +1,1 @@
+"""The likelihoods that need no bridges, and the searches for their peaks."""

@@ -1,0 +1,73 @@
+"""What a likelihood method returns, and the standard errors that follow from it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A standard error in log θ past which the data allow a factor of more than ten either way.
+VAGUE = 1.2
+
+
+class LogLikelihood(NamedTuple):
+    """A log-likelihood, and its 95% Monte Carlo half-width, or 0 if not sampled."""
+
+    value: float
+    error: float
+
+
+class Optimum(NamedTuple):
+    """The end of a search, in the coordinates log |θ|.
+
+    Attributes:
+        information: independent estimates of the observed information: (estimates, θ, θ).
+        history: (iterations, chains, θ).
+        fault: why the search did not converge, or "".
+        r_hat: `Chains.r_hat`, if there were several chains.
+        scattered: the parameters in which equally good chains differ.
+        stepped: those in which the likelihood moves by steps, which the search cannot follow.
+    """
+
+    point: np.ndarray
+    likelihood: LogLikelihood
+    information: np.ndarray
+    history: np.ndarray
+    fault: str = ""
+    r_hat: Any = None
+    scattered: Any = False
+    stepped: Any = False
+
+
+def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The eigenvalues and axes of the mean of some estimates, and each one's standard error."""
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information.mean(0), posinf=0, neginf=0))
+    along = np.einsum("ia,nij,ja->na", axes, information, axes)
+    return curvatures, axes, along.std(0, ddof=1) / np.sqrt(len(along)) if len(along) > 1 else 0
+
+
+def _flat(curvatures: np.ndarray, noise: Any) -> np.ndarray:
+    return ~(curvatures > 3 * noise + 1e-6 * np.abs(curvatures).max() + 1e-6)
+
+
+def _along(axes: np.ndarray) -> np.ndarray:
+    """Which parameters move along some axes."""
+    return (axes**2).sum(1) > 0.005
+
+
+def unmeasured(information: np.ndarray) -> np.ndarray:
+    """The parameters whose curvature is lost in its noise, though the data may well fix them."""
+    if not np.isfinite(information).all():
+        return np.ones(information.shape[1], bool)
+    curvatures, axes, noise = curvatures_of(information)
+    possibly_fixed = (np.abs(curvatures) + 2 * noise > VAGUE**-2) & (noise > 0)
+    return _along(axes[:, _flat(curvatures, noise) & possibly_fixed])
+
+
+def covariance_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of the mean information, and which parameters it leaves undetermined.
+
+    A curvature that cannot be told from the noise of its estimates counts as none.
+    """
+    curvatures, axes, noise = curvatures_of(information)
+    flat = _flat(curvatures, noise)
+    covariance = (axes / np.where(flat, np.inf, curvatures)) @ axes.T
+    return covariance, _along(axes[:, flat]) | (covariance.diagonal() > VAGUE**2)

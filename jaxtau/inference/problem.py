@@ -1,0 +1,238 @@
+"""A network, its data and the parameters to fit, checked against each other."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.arrays import MAX_COUNT, is_count, is_traced, under_jit, whole_number
+from jaxtau.cluster.processes import resolve_seed
+from jaxtau.errors import InputError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.gradients.dependence import checked_wrt
+from jaxtau.inference.noise import Measurement, Noise, noise_by_column
+from jaxtau.inference.observations import Observations
+from jaxtau.inference.reader import read_observations
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.pairs import event_of, laws_of
+from jaxtau.model.times import check_times
+from jaxtau.model.values import Values
+from jaxtau.random.bits import seed_word, substream
+from jaxtau.settings import wide
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """What each column of the data measures, and how."""
+
+    nodes: tuple[Node, ...]
+    noises: tuple[Measurement, ...]
+    settings: tuple[tuple[Node, ...], ...]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def log_weights(self, observed: Any, named: Mapping[str, Any], t: Any, like: Any) -> Any:
+        """The log density of one row of data at many states, which `named` holds."""
+        evaluate, total = evaluator(named, t), jnp.zeros_like(like)
+        for i, (node, noise) in enumerate(zip(self.nodes, self.noises, strict=True)):
+            true = evaluate(node)
+            if noise is None:
+                term = jnp.where(jnp.abs(true - observed[i]) <= 1e-9 * jnp.abs(true), 0, -jnp.inf)
+            elif isinstance(noise, Noise):
+                term = noise.log_density(observed[i], true, *map(evaluate, self.settings[i]))
+            else:
+                term = noise(observed[i], true, named)
+            total += jnp.where(jnp.isnan(observed[i]), 0, term)
+        return total
+
+
+@dataclasses.dataclass(eq=False)
+class InferenceProblem:
+    """What every likelihood is given. A *point* holds log |θ| for the names in `wrt`."""
+
+    network: Network
+    data: Observations
+    measurements: Measurements
+    wrt: tuple[str, ...]
+    parameters: dict[str, Any]
+    initial: dict[str, Any]
+    start: float
+    seed: Any
+    threads: int | None
+    progress: bool | None
+    _streams: int = 0
+
+    @classmethod
+    def checked(
+        cls,
+        network: Network,
+        data: Any,
+        *,
+        fitting: bool,
+        wrt: Any,
+        noise: Any,
+        parameters: Any,
+        initial: Any,
+        start: Any,
+        seed: Any,
+        threads: Any,
+        progress: Any,
+    ) -> "InferenceProblem":
+        """From a user's arguments."""
+        if under_jit() or is_traced(parameters, initial, start, seed):
+            raise InputError("Likelihoods are computed outside jit, vmap and grad.")
+        require_network(network)
+        data = data if isinstance(data, Observations) else read_observations(data, network)
+        nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in data.names)
+        noises = noise_by_column(noise, data.names)
+        settings = tuple(_settings(network, noise) for noise in noises)
+        start, seed = float(check_times(start, start)[1]), resolve_seed(seed)
+        seed_word(seed)
+        network.values(parameters, initial, None, start)
+        problem = cls(
+            network,
+            data,
+            Measurements(nodes, noises, settings),
+            checked_wrt(network, wrt) if fitting else (),
+            dict(parameters or {}),
+            dict(initial or {}),
+            start,
+            seed,
+            None if threads is None else whole_number(threads, "threads", 1, 4096),
+            progress,
+        )
+        problem._check()
+        return problem
+
+    def _check(self) -> None:
+        for name in self.wrt:
+            if self.network.scope.parameters[name]:
+                raise InputError(
+                    f"{name!r} is an array, and fit takes numbers. Leave it out of wrt=."
+                )
+            if self.given.named[name] == 0:
+                raise InputError(
+                    f"{name!r} starts at zero, and parameters are fitted by their logarithms. Give "
+                    "it a guess in parameters=, or leave it out of wrt=."
+                )
+        for name, noise in zip(self.data.names, self.measurements.noises, strict=True):
+            exact = noise is None and name in self.network.species
+            values = np.nan_to_num(self.data[name])
+            bad = ~is_count(values) | (values > MAX_COUNT)
+            if (exact or getattr(noise, "counts", False)) and bad.any():
+                raise InputError(
+                    f"{name!r} in row {self.data.rows[bad.argmax()]} is {values[bad][0]:g}, which "
+                    "is no count. If it was measured with error, pass noise=GaussianNoise(...)."
+                )
+        early = self.data.opens_path & ~self.anchored & (self.data.times < self.start)
+        if early.any():
+            raise InputError(
+                f"Row {self.data.rows[early.argmax()]} is at t = {self.data.times[early][0]:g}, "
+                f"before the start at {self.start:g}. Pass an earlier start=."
+            )
+
+    @functools.cached_property
+    def given(self) -> Values:
+        """The values before fitting."""
+        return self.network.values(self.parameters, self.initial, None, self.start)
+
+    @property
+    def guess(self) -> np.ndarray:
+        """The point to start from."""
+        return np.log(np.abs([float(self.given.named[name]) for name in self.wrt]))
+
+    def fitted(self, point: Any) -> dict[str, Any]:
+        """The parameters at a point, or at points in rows. Each keeps its first sign."""
+        xp = jnp if is_traced(point) else np
+        signs = (np.sign(self.given.named[name]) for name in self.wrt)
+        return {
+            n: s * xp.exp(point[..., i])
+            for i, (n, s) in enumerate(zip(self.wrt, signs, strict=True))
+        }
+
+    def values(self, point: Any) -> Values:
+        """Every value at a point, or at points in rows."""
+        rows = len(point) if np.ndim(point) > 1 else None
+        return self.network.values(
+            self.parameters | self.fitted(point), self.initial, rows, self.start
+        )
+
+    def new_seed(self) -> int:
+        """A seed that is independent of every earlier one."""
+        self._streams += 1
+        return int(substream(seed_word(self.seed), self._streams))
+
+    @functools.cached_property
+    def needed(self) -> tuple[str, ...]:
+        """The species whose counts matter: those that a law, an event or a column reads."""
+        events = (node for rule in self.network.structure.events for node in rule.expressions)
+        read = leaves_in(*laws_of(self.network), *events, *self.measurements.nodes)
+        return tuple(name for name in self.network.species if name in read)
+
+    @functools.cached_property
+    def states(self) -> np.ndarray:
+        """The counts that each row fixes exactly: (rows, species), and NaN for the others.
+
+        A species that nothing changes, or that nothing reads, counts as known.
+        """
+        network, data = self.network, self.data
+        changed = {name for change in network.structure.changes for name, _ in change}
+        changed |= {name for event in network.events for name in event.assignments}
+        states = np.full((len(data.times), len(network.species)), np.nan)
+        for i, name in enumerate(network.species):
+            if name in data.names:
+                if self.measurements.noises[data.names.index(name)] is None:
+                    states[:, i] = np.round(data[name])
+            elif name not in self.needed or name not in changed:
+                states[:, i] = self.given.named[name]
+        return states
+
+    @property
+    def anchored(self) -> np.ndarray:
+        """Whether each row fixes the whole state. A path whose first row does begins there."""
+        return ~np.isnan(self.states).any(1)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the data are transitions between known states."""
+        return bool(self.anchored.all()) and all(
+            noise is None for noise in self.measurements.noises
+        )
+
+    def beginning(self, rows: np.ndarray) -> tuple[float, dict[str, Any], np.ndarray]:
+        """When a path begins, the counts that replace the network's, and its rows after that."""
+        if not self.anchored[rows[0]]:
+            return self.start, {}, rows
+        counts = dict(zip(self.network.species, self.states[rows[0]], strict=True))
+        return float(self.data.times[rows[0]]), counts, rows[1:]
+
+    def log_weights(self, row: int, named: Mapping[str, Any], size: int) -> np.ndarray:
+        """The log density of a row at some states. Impossible settings give −inf."""
+        with wide():
+            inputs = self.data.values[row], dict(named), self.data.times[row], np.zeros(size)
+            found = np.asarray(self.measurements.log_weights(*inputs))
+        return np.where(found < np.inf, found, -np.inf)
+
+
+def _settings(network: Network, noise: Measurement) -> tuple[Node, ...]:
+    fields = dataclasses.fields(noise) if isinstance(noise, Noise) else ()
+    return tuple(network.scope.resolve(getattr(noise, f.name), "noise=") for f in fields)
+
+
+@functools.lru_cache(maxsize=16)
+def continuing(network: Network) -> Network:
+    """The network for going on from an observation, where no event that is past fires again."""
+    for event in network.events:
+        if event.delay is not None:
+            raise InputError(
+                f"The {event.label} has a delay, which this likelihood cannot carry past an "
+                "observation. Put the delay in the trigger, or use ExactLikelihood()."
+            )
+    events = [event_of(rule._replace(initial_value=True)) for rule in network.structure.events]
+    return network.replace(events=events) if events else network

@@ -1,0 +1,196 @@
+"""Sheets of cells from text files, workbooks and data frames, and the numbers and dates in them."""
+
+import contextlib
+import csv
+import datetime
+import io
+import math
+import numbers
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxtau.errors import InputError
+from jaxtau.files import MAX_FILE_BYTES, read_text
+
+_MOST_CELLS = 10_000_000
+_EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "."}
+_GROUPING = str.maketrans({"−": "-", " ": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
+
+
+class Sheet(NamedTuple):
+    """Rows of cells, each with its line or row number.
+
+    Attributes:
+        place: the name of the sheet, if there is one.
+        semicolons: whether they separate the cells, as they do where a point groups thousands.
+    """
+
+    rows: Sequence[tuple[int, Sequence[Any]]]
+    place: str = ""
+    semicolons: bool = False
+
+
+def _text_sheets(text: str) -> Iterator[Sheet]:
+    """The text as split by each delimiter."""
+    for delimiter in ("\t", ";", ",", "|"):
+        if delimiter in text:
+            reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+            try:
+                yield Sheet([(reader.line_num, row) for row in reader], "", delimiter == ";")
+            except csv.Error as error:
+                raise InputError(
+                    f"Line {reader.line_num} is malformed ({error}). Check its quotes."
+                ) from None
+    # The mark of a commented header is no column.
+    lines = (re.sub(r"^\s*#+\s*", "#", line) for line in text.split("\n"))
+    yield Sheet(list(enumerate(map(str.split, lines), 1)))
+
+
+def _workbook_sheets(path: Path) -> Iterator[Sheet]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(part.file_size for part in archive.infolist()) > 4 * MAX_FILE_BYTES:
+                raise InputError("The workbook is too large. Save its data sheet as CSV.")
+        content = path.read_bytes()
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=cached)
+            for cached in (True, False)
+        )
+        for sheet, source in zip(values.worksheets, formulas.worksheets, strict=True):
+            sheet.reset_dimensions(), source.reset_dimensions()
+            rows, cells = [], 0
+            for n, (row, written) in enumerate(zip(sheet.values, source.values, strict=True), 1):
+                if (cells := cells + len(row) + 1) > _MOST_CELLS:
+                    raise InputError(f"A sheet has more than {_MOST_CELLS:,} cells. Trim it.")
+                # A formula that was never calculated must not pass for an empty cell.
+                rows.append((n, [w if v is None else v for v, w in zip(row, written, strict=True)]))
+            if sheet.sheet_state == "visible":
+                yield Sheet(rows, sheet.title)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError) as error:
+        raise InputError(
+            f"This is not an xlsx workbook ({error}). Save it as xlsx or CSV."
+        ) from None
+
+
+def file_sheets(path: Path) -> Iterator[Sheet]:
+    """The ways to read a file as a table."""
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise InputError("This kind of workbook cannot be read. Save it as xlsx or CSV.")
+    return (
+        _workbook_sheets(path)
+        if path.is_file() and zipfile.is_zipfile(path)
+        else _text_sheets(read_text(path))
+    )
+
+
+def frame_sheet(frame: Any) -> Sheet:
+    """A pandas DataFrame or an xarray Dataset, with its named indices as columns."""
+    if hasattr(frame, "data_vars"):
+        frame = frame.to_dataframe()
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+    return Sheet(
+        [(0, list(frame.columns)), *enumerate(frame.astype(object).to_numpy().tolist(), 1)]
+    )
+
+
+def is_empty(cell: Any) -> bool:
+    """Whether a cell says that nothing was observed."""
+    return cell is None or str(cell).strip().casefold() in _EMPTY
+
+
+def is_comment(cell: Any) -> bool:
+    """Whether a row's first cell marks it as a remark. A spreadsheet's #DIV/0! does not."""
+    return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?]$)", str(cell)))
+
+
+def _plain(text: str, mark: str) -> float | None:
+    """A number in the convention with a decimal `mark`, and the other for thousands."""
+    other = "," if mark == "." else "."
+    if other in text and not re.fullmatch(
+        rf"[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?", text
+    ):
+        return None
+    text = text.replace(other, "").replace(mark, ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+class Numbers:
+    """Reads a table's numbers, in the one convention that fits them all."""
+
+    def __init__(self, cells: Sequence[Any], semicolons: bool) -> None:
+        texts = [cell.strip().translate(_GROUPING) for cell in cells if isinstance(cell, str)]
+        readings = [(_plain(text, "."), _plain(text, ",")) for text in texts]
+        points = any(comma is None and point is not None for point, comma in readings)
+        commas = any(point is None and comma is not None for point, comma in readings)
+        self.mark = "," if commas and not points else "."
+        self.doubtful = "" if points or commas else ",." if semicolons else ","
+
+    def __call__(self, cell: Any, where: str) -> float:
+        if is_empty(cell):
+            return math.nan
+        if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+            value: float | None = float(cell)
+        else:
+            text = str(cell).strip().translate(_GROUPING)
+            value = _plain(text, self.mark)
+            if value is not None and any(mark in text for mark in self.doubtful):
+                raise InputError(
+                    f"{where} is {cell!r}, whose mark may be a decimal mark or group thousands. "
+                    "Save the file with commas between cells, decimal points and no grouping."
+                )
+        if value is None or not math.isfinite(value):
+            raise InputError(
+                f"{where} is {cell!r:.60}, which is not a number with the decimal mark "
+                f"{self.mark!r}. Correct it, or leave it empty if it was not observed."
+            )
+        return value
+
+
+def _date(cell: Any, day_first: bool) -> datetime.datetime | None:
+    if isinstance(cell, datetime.datetime):
+        return cell
+    text = str(cell).strip()
+    for form in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(re.sub(r"[-,. ]+", " ", text), form)
+    if local := _LOCAL_DATE.fullmatch(text):
+        day, month = (int(local[i]) for i in ((1, 3) if day_first or local[2] == "." else (3, 1)))
+        clock = re.sub(r"^(\d):", r"0\1:", local[5] or "00:00")
+        text = f"{local[4]}-{month:02}-{day:02} {clock}"
+    try:
+        return (
+            datetime.datetime.fromisoformat(text.replace("/", "-"))
+            if re.match(r"\d{4}[-/]\d", text)
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def days_of(cells: Sequence[Any], rows: Sequence[int]) -> list[float] | None:
+    """The days since the earliest of some dates, or None if the cells are not dates."""
+    if not any(_date(cell, True) or _date(cell, False) for cell in cells[:20]):
+        return None
+    orders = [[_date(cell, first) for cell in cells] for first in (True, False)]
+    readings: list[Any] = [dates for dates in orders if all(dates)]
+    if not readings:
+        bad = max(dates.index(None) for dates in orders)
+        raise InputError(f"The time in row {rows[bad]} is {cells[bad]!r}. Write it as 2026-01-31.")
+    if readings[0] != readings[-1]:
+        raise InputError(
+            f"Dates such as {cells[0]!r} may have the day or the month first. Write them as "
+            "2026-01-31."
+        )
+    try:
+        first = min(readings[0])
+    except TypeError:
+        raise InputError("Only some of the times have a time zone. Give all or none one.") from None
+    return [(date - first).total_seconds() / 86_400 for date in readings[0]]

@@ -1,0 +1,97 @@
+"""Derivatives of 64-bit loops, whatever the caller's precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtau.arrays import as_caller_dtype, is_traced
+from jaxtau.settings import wide
+
+
+def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, run in 64-bit mode, and in a loop under `vmap`.
+
+    Batching a loop of unknown length would make every member wait for the slowest.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def mappable(inputs: Any) -> Any:
+        with wide():
+            return function(inputs)
+
+    @mappable.def_vmap
+    def in_turn(size: int, mapped: Any, inputs: Any) -> tuple[Any, Any]:
+        def member(i: Any) -> Any:
+            return mappable(jax.tree.map(lambda x, m: x[i] if m else x, inputs, mapped[0]))
+
+        with wide():
+            results = lax.map(member, jnp.arange(size))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mappable
+
+
+def with_jacobian(
+    value: Callable[[Any], Any],
+    linearise: Callable[[list[Any], list[int]], tuple[Any, Any]],
+    leaves: list[Any],
+) -> Any:
+    """`value(leaves)` in the caller's precision, with derivatives in both modes from a Jacobian.
+
+    `linearise(leaves, varied)` gives the value and, for each of its leaves, a tuple of its
+    Jacobians with respect to the leaves numbered `varied`. Both functions run in 64-bit mode.
+    """
+
+    @jax.custom_jvp
+    def wrapped(*leaves: Any) -> Any:
+        return jax.tree.map(as_caller_dtype, one_by_one(value)(list(leaves)))
+
+    def rule(leaves: Any, tangents: Any) -> Any:
+        zero = jax.custom_derivatives.SymbolicZero
+        varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero)]
+        both = one_by_one(lambda leaves: linearise(leaves, varied))(list(leaves))
+        result, jacobians = jax.tree.map(as_caller_dtype, both)
+
+        def push(like: Any, blocks: Any) -> Any:
+            pairs = zip(blocks, (tangents[i] for i in varied), strict=True)
+            pushed = sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs)
+            return jnp.asarray(pushed, like.dtype)
+
+        return result, jax.tree.map(push, result, jacobians)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(*leaves)
+
+
+def split_traced(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The traced leaves of a pytree, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    def rebuild(values: list[Any]) -> Any:
+        given = dict(zip(places, values, strict=True))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], rebuild
+
+
+def with_forward_derivatives(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`function(inputs)`, differentiable in reverse mode too, at one forward pass for each number.
+
+    A loop of unknown length has only a forward-mode derivative of its own.
+    """
+    traced, rebuild = split_traced(inputs)
+
+    def linearise(leaves: list[Any], varied: list[int]) -> tuple[Any, Any]:
+        def of_varied(*values: Any) -> tuple[Any, Any]:
+            given = dict(zip(varied, values, strict=True))
+            result = function(rebuild([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return result, result
+
+        differentiate = jax.jacfwd(of_varied, tuple(range(len(varied))), has_aux=True)
+        return differentiate(*(jnp.asarray(leaves[i], jnp.float64) for i in varied))[::-1]
+
+    return with_jacobian(lambda leaves: function(rebuild(leaves)), linearise, traced)

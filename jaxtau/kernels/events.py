@@ -1,0 +1,224 @@
+"""Events and the stop condition, applied between blocks of steps so that any stepper has them.
+
+A lane waits as soon as a jump changes a trigger, and never passes the next time at which a trigger
+can switch or a delayed event is due. `Events.settle` then follows SBML Level 3, section 4.12.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau.arrays import Counts, Lanes, is_count, just_after
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.triggers import Triggers
+from jaxtau.model.structure import Rule
+from jaxtau.random.bits import EVENT_DRAWS, Stream
+from jaxtau.random.variates import uniform
+from jaxtau.status import Status
+
+MAX_CASCADE = 10_000  # Firings at one instant.
+_UNDELAYED_SLOTS = (
+    4  # An event can be triggered again while one of higher priority keeps it waiting.
+)
+
+
+class Queue(NamedTuple):
+    """The waiting firings of one event: when each is due (inf if none), and the values to set."""
+
+    times: Array
+    values: tuple[Array, ...]
+
+
+class Agenda(NamedTuple):
+    """What each lane remembers about events.
+
+    Attributes:
+        clock: the time at which `switches` were read.
+        triggers, watched: the conditions, and the counts that switches read, when last settled.
+        wake: when to settle again if no jump calls for it first.
+        draws: random tie-breaks made so far.
+    """
+
+    clock: Lanes
+    switches: Array
+    triggers: Array
+    watched: Array
+    wake: Lanes
+    queues: tuple[Queue, ...]
+    draws: Lanes
+
+
+class Settled(NamedTuple):
+    """Lanes during and after `Events.settle`."""
+
+    x: Counts
+    parameters: Array
+    agenda: Agenda
+    busy: Lanes
+    changed: Lanes
+    stopped: Lanes
+    status: Lanes
+    culprit: Lanes
+
+    def fail(self, mask: Lanes, status: Status, event: Any) -> "Settled":
+        """Flag some lanes."""
+        return self._replace(
+            busy=self.busy & ~mask,
+            status=jnp.where(mask, int(status), self.status),
+            culprit=jnp.where(mask, event, self.culprit),
+        )
+
+
+class Events:
+    """The events of a network, and the condition, if any, that ends a path."""
+
+    def __init__(self, kernel: Kernel, stop: Node | None, integer: bool) -> None:
+        self.kernel, self.rules, self.integer = kernel, kernel.structure.events, integer
+        self.stops = stop is not None
+        conditions = [rule.trigger for rule in self.rules] + ([stop] if stop else [])
+        self.triggers = Triggers(kernel, conditions)
+
+    def blank(self, start: Array, lanes: int) -> Agenda:
+        """The agenda of paths that have not begun."""
+
+        def queue(rule: Rule) -> Queue:
+            slots = _UNDELAYED_SLOTS if rule.delay is None else rule.capacity
+            stored = len(rule.assignments) * rule.use_values_from_trigger_time
+            return Queue(jnp.full((slots, lanes), jnp.inf), (jnp.zeros((slots, lanes)),) * stored)
+
+        before = np.array([rule.initial_value for rule in self.rules] + [False] * self.stops)
+        return Agenda(
+            clock=jnp.full(lanes, start),
+            switches=jnp.zeros((len(self.triggers.switches), lanes), bool),
+            triggers=jnp.broadcast_to(before[:, None], (len(before), lanes)),
+            watched=jnp.zeros((len(self.triggers.watched), lanes)),
+            wake=jnp.full(lanes, start),
+            queues=tuple(map(queue, self.rules)),
+            draws=jnp.zeros(lanes, jnp.int64),
+        )
+
+    def _watched(self, x: Counts) -> Array:
+        return xla.take(x, np.array(self.triggers.watched, np.int32))
+
+    def disturbed(self, system: System, x: Counts, agenda: Agenda) -> Lanes:
+        """Whether a jump has changed a trigger, or may have moved its switching time."""
+        flipped = self.triggers.values(system, x, agenda.switches) != agenda.triggers
+        return xla.some(flipped) | xla.some(self._watched(x) != agenda.watched)
+
+    def settle(
+        self,
+        system: System,
+        stream: Stream,
+        x: Counts,
+        agenda: Agenda,
+        now: Lanes,
+        mask: Lanes,
+        until: Lanes,
+    ) -> Settled:
+        """Fire events one at a time, reading the triggers after each, until none is due `now`.
+
+        The triggers are read at `now`, and then just after it, where `t > 5` is true.
+        """
+
+        def one_round(carry: tuple[Settled, Array]) -> tuple[Settled, Array]:
+            lanes, rounds = carry
+            bound = self.kernel.bind(lanes.parameters, system.arrays)
+            lanes = self._read_triggers(bound, lanes, now, until)
+            chosen = self._next_event(bound, stream, lanes, now)
+            lanes = self._fire(bound, lanes, chosen, now)
+            quiet, agenda = lanes.busy & (chosen == len(self.rules)), lanes.agenda
+            early = (agenda.clock == now) & bool(self.triggers.switches)
+            agenda = agenda._replace(
+                clock=jnp.where(quiet & early, just_after(now), agenda.clock),
+                draws=agenda.draws + (chosen < len(self.rules)),
+            )
+            lanes = lanes._replace(agenda=agenda, busy=lanes.busy & (~quiet | early))
+            endless = lanes.busy & (rounds > MAX_CASCADE)
+            return lanes.fail(endless, Status.EVENT_FAILED, chosen), rounds + 1
+
+        clock = jnp.where(mask, jnp.maximum(agenda.clock, now), agenda.clock)
+        no, zero = jnp.zeros_like(mask), jnp.zeros(mask.shape, jnp.int32)
+        lanes = Settled(
+            x, system.parameters, agenda._replace(clock=clock), mask, no, no, zero, zero
+        )
+        return lax.while_loop(
+            lambda carry: jnp.any(carry[0].busy), one_round, (lanes, jnp.int32(0))
+        )[0]
+
+    def _read_triggers(self, system: System, lanes: Settled, now: Lanes, until: Lanes) -> Settled:
+        """Queue the events whose triggers have risen, and cancel those that do not persist."""
+        old, busy = lanes.agenda, lanes.busy
+        until = jnp.where(busy, until, -jnp.inf)
+        switches, wake = self.triggers.read_switches(system, lanes.x, old.clock, until)
+        triggers = self.triggers.values(system, lanes.x, switches)
+        evaluate, queues = system.evaluator(lanes.x, now), []
+        for e, (rule, (times, values)) in enumerate(zip(self.rules, old.queues, strict=True)):
+            if not rule.persistent:
+                times = jnp.where(triggers[e], times, jnp.inf)
+            risen = busy & triggers[e] & ~old.triggers[e]
+            delay = 0.0 if rule.delay is None else evaluate(rule.delay)
+            free = xla.first_true(times == jnp.inf)
+            refused = risen & ((free == len(times)) | jnp.logical_not(delay >= 0))
+            lanes = lanes.fail(refused, Status.EVENT_FAILED, e)
+            slot = risen & (jnp.arange(len(times))[:, None] == free)
+            new = [evaluate(value) for _, value in rule.assignments[: len(values)]]
+            stored = xla.where(slot, tuple(new), values)
+            queues.append(Queue(jnp.where(slot, now + delay, times), stored))
+            wake = jnp.minimum(wake, xla.smallest(queues[-1].times))
+        agenda = old._replace(
+            switches=switches,
+            triggers=triggers,
+            watched=self._watched(lanes.x),
+            wake=wake,
+            queues=tuple(queues),
+        )
+        stopped = lanes.busy & triggers[-1] & self.stops
+        return lanes._replace(
+            agenda=xla.where(busy, agenda, old),
+            busy=lanes.busy & ~stopped,
+            stopped=lanes.stopped | stopped,
+        )
+
+    def _next_event(self, system: System, stream: Stream, lanes: Settled, now: Lanes) -> Lanes:
+        """The event to fire next in each lane, or the number of events."""
+        count, evaluate = len(self.rules), system.evaluator(lanes.x, now)
+        if not count:
+            return jnp.zeros(now.shape, jnp.int32)
+        due = lanes.busy & jnp.stack([xla.smallest(q.times) <= now for q in lanes.agenda.queues])
+        ranked = np.array([rule.priority is not None for rule in self.rules])[:, None]
+        if ranked.any():
+            priorities = [evaluate(rule.priority) if rule.priority else 0.0 for rule in self.rules]
+            priority = jnp.stack([jnp.broadcast_to(value, now.shape) for value in priorities])
+            priority = jnp.where(due & ranked & ~jnp.isnan(priority), priority, -jnp.inf)
+            due &= priority == xla.largest(priority)
+            draw = EVENT_DRAWS + lanes.agenda.draws * count + jnp.arange(count)[:, None]
+            lot = jnp.where(due & ranked, uniform(stream.bits(draw)), 0)
+            due &= lot == xla.largest(lot)
+        return xla.first_true(due)
+
+    def _fire(self, system: System, lanes: Settled, chosen: Lanes, now: Lanes) -> Settled:
+        evaluate, queues = system.evaluator(lanes.x, now), []
+        tables = {"x": lanes.x, "p": lanes.parameters}
+        for e, (rule, queue) in enumerate(zip(self.rules, lanes.agenda.queues, strict=True)):
+            slot = xla.first_true(queue.times == xla.smallest(queue.times))
+            taken = (chosen == e) & (jnp.arange(len(queue.times))[:, None] == slot)
+            queues.append(queue._replace(times=jnp.where(taken, jnp.inf, queue.times)))
+            for k, (name, node) in enumerate(rule.assignments):
+                value = xla.pick(queue.values[k], slot) if queue.values else evaluate(node)
+                table, row = self.kernel.places[Node("name", value=name)]
+                if table == "x":
+                    valid = is_count(value, jnp) if self.integer else value >= 0
+                    lanes = lanes.fail((chosen == e) & ~valid, Status.BAD_ASSIGNMENT, e)
+                    value = jnp.abs(jnp.round(value)) if self.integer else value
+                target = (chosen == e) & (jnp.arange(len(tables[table]))[:, None] == row)
+                tables[table] = jnp.where(target, value, tables[table])
+        return lanes._replace(
+            x=tables["x"],
+            parameters=tables["p"],
+            agenda=lanes.agenda._replace(queues=tuple(queues)),
+            changed=lanes.changed | (chosen < len(self.rules)),
+        )

@@ -1,0 +1,103 @@
+"""Many expressions evaluated together, in code whose size does not grow with their number."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import Evaluator, is_small_power
+from jaxtau.kernels import xla
+
+UNROLL_LIMIT = 32  # Up to this many expressions, each is compiled on its own.
+
+Places = Mapping[Node, tuple[str, int]]  # For each leaf, the table and the row that hold it.
+
+
+def template(node: Node, places: Places) -> tuple[Node, list[Any]]:
+    """An expression with numbered slots for its leaves, and the row or number in each slot."""
+    slots: dict[Any, Node] = {}
+    contents: list[Any] = []
+    done: dict[Node, Node] = {}
+
+    def visit(part: Node) -> Node:
+        if part in done:
+            return done[part]
+        if part.op == "number" or part in places:
+            table, content = places.get(part, ("number", part.value))
+            # A slot for each use: whether two leaves happen to be equal must not split a group.
+            slots[len(contents)] = Node("slot", value=(table, len(contents)))
+            contents.append(content)
+            return slots[len(contents) - 1]
+        if is_small_power(part):
+            done[part] = part.with_args(visit(part.args[0]), part.args[1])
+        else:
+            done[part] = part.with_args(*map(visit, part.args))
+        return done[part]
+
+    return visit(node), contents
+
+
+def leaf_reader(
+    places: Places, tables: Mapping[str, Any], arrays: Mapping[str, Any], t: Any
+) -> Callable[[Node], Any]:
+    """Gives the value of a leaf: a row of one of the tables, an array parameter, or the time."""
+
+    def read(leaf: Node) -> Any:
+        if leaf.op in ("time", "array"):
+            return t if leaf.op == "time" else arrays[leaf.value]
+        table, index = places[leaf]
+        return tables[table][index]
+
+    return read
+
+
+class Formulas:
+    """A list of expressions, evaluated to a matrix with a row for each and the lanes last.
+
+    A long list is grouped by template. Each group is one vector expression over gathered rows, so
+    a mass-action network of any size compiles to three or four of them. `strict` is as for an
+    `Evaluator`.
+    """
+
+    def __init__(self, nodes: Sequence[Node], places: Places, strict: bool = False) -> None:
+        self.nodes, self.places, self.strict = list(nodes), places, strict
+        self.groups: dict[Node, list[list[Any]]] = {}
+        members: dict[Node, list[int]] = {}
+        if len(self.nodes) > UNROLL_LIMIT:
+            for i, node in enumerate(self.nodes):
+                shape, contents = template(node, places)
+                self.groups.setdefault(shape, []).append(contents)
+                members.setdefault(shape, []).append(i)
+        # A list that is already in this order is evaluated without a final shuffle.
+        self.order = [i for group in members.values() for i in group] or list(range(len(nodes)))
+
+    def __call__(
+        self, tables: Mapping[str, Any], arrays: Mapping[str, Any], t: Any, lanes: int
+    ) -> Array:
+        read = leaf_reader(self.places, tables, arrays, t)
+        if not self.groups:
+            evaluate = Evaluator(jnp, read, self.strict)
+            rows = [jnp.broadcast_to(evaluate(node), (1, lanes)) for node in self.nodes]
+            return jnp.concatenate(rows) if rows else jnp.zeros((0, lanes))
+
+        def group(shape: Node, members: list[list[Any]]) -> Array:
+            def gather(leaf: Node) -> Any:
+                if leaf.op != "slot":
+                    return read(leaf)
+                table, slot = leaf.value
+                contents = [member[slot] for member in members]
+                if table != "number":
+                    return xla.take(tables[table], np.array(contents, np.int32))
+                return np.array(contents[:1] if len(set(contents)) == 1 else contents)[:, None]
+
+            return jnp.broadcast_to(
+                Evaluator(jnp, gather, self.strict)(shape), (len(members), lanes)
+            )
+
+        values = jnp.concatenate([group(*item) for item in self.groups.items()])
+        if self.order == sorted(self.order):
+            return values
+        return xla.take(xla.stage(lambda: values + 0.0), np.argsort(self.order))

@@ -1,0 +1,222 @@
+"""A network as array operations on lanes: propensities, and the effect of firing."""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau.arrays import Counts, Lanes, Rates
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.intervals import enclose
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import Evaluator
+from jaxtau.kernels import xla
+from jaxtau.kernels.formulas import UNROLL_LIMIT, Formulas, leaf_reader
+from jaxtau.model.laws import Law, is_constant
+from jaxtau.model.network import Network
+from jaxtau.model.structure import Structure
+
+
+def _checked(node: Node) -> Node:
+    """NaN where an expression is negative, so that one test of a sum finds any bad propensity."""
+    return Node("checked", node)
+
+
+class Kernel:
+    """The tables of one `Structure`.
+
+    Small networks are unrolled and large ones are driven by tables. Reactions are held in the
+    kernel's own order: row `j` is the network's reaction `order[j]`, and the index `reactions`
+    stands for no reaction.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.species, self.reactions = len(structure.species), len(structure.laws)
+        self.unrolled = self.reactions <= UNROLL_LIMIT
+        self.timed = any(law.factor.timed for law in structure.laws)
+        self.fusable = xla.can_fuse(
+            *(law.factor for law in structure.laws),
+            *(node for event in structure.events for node in event.expressions),
+        )
+        self.index = {name: i for i, name in enumerate(structure.species)}
+        self.places = {ex.name(name): ("x", i) for name, i in self.index.items()}
+        self.places |= {ex.name(name): ("p", i) for i, name in enumerate(structure.parameters)}
+
+        self._hoisted: dict[Node, Node] = {}
+        pairs = [self._law_trees(law) for law in structure.laws]
+        self.coefficients = Formulas(list(self._hoisted), self.places, strict=True)
+        self.order = np.array(Formulas([raw for raw, _ in pairs], self.places).order, np.int32)
+        self.raw = Formulas([pairs[j][0] for j in self.order], self.places)
+        self.checked = Formulas([pairs[j][1] for j in self.order], self.places)
+
+        entries = [
+            (j, self.index[name], change)
+            for j, reaction in enumerate(self.order)
+            for name, change in structure.changes[reaction]
+        ]
+        # The stoichiometry's nonzero entries, by reaction.
+        self.entry_reaction, self.entry_species, self.entry_change = (
+            np.array(entries, np.int32).reshape(-1, 3).T
+        )
+
+    def _coefficient(self, node: Node) -> Node:
+        """A leaf for an expression of parameters, which is evaluated outside the hot loop."""
+        if node not in self._hoisted:
+            self._hoisted[node] = Node("coefficient", value=len(self._hoisted))
+            self.places[self._hoisted[node]] = ("c", len(self._hoisted) - 1)
+        return self._hoisted[node]
+
+    def _law_trees(self, law: Law) -> tuple[Node, Node]:
+        """A law as it stands, and with NaN in place of a negative value."""
+        if law.constant:
+            raw, checked = self._coefficient(law.factor), self._coefficient(_checked(law.factor))
+            return law._replace(factor=raw).product, law._replace(factor=checked).product
+
+        def hoist(node: Node) -> Node | None:
+            return self._coefficient(node) if node.args and is_constant(node, self.index) else None
+
+        product = ex.rewrite(law.product, hoist)
+        return law.guard(product), law.guard(_checked(product))
+
+    @property
+    def stoichiometry(self) -> np.ndarray:
+        """The changes as a dense matrix: (species, reactions)."""
+        matrix = np.zeros((self.species, self.reactions))
+        matrix[self.entry_species, self.entry_reaction] = self.entry_change
+        return matrix
+
+    @functools.cached_property
+    def _firing_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The species that each reaction changes and by how much, padded with zeros."""
+        slot = np.arange(len(self.entry_reaction))
+        slot -= np.searchsorted(self.entry_reaction, self.entry_reaction)
+        shape = (self.reactions + 1, slot.max(initial=0) + 1)
+        species, change = np.zeros(shape, np.int32), np.zeros(shape)
+        species[self.entry_reaction, slot] = self.entry_species
+        change[self.entry_reaction, slot] = self.entry_change
+        return species, change
+
+    @functools.cached_property
+    def _packed_changes(self) -> tuple[np.ndarray, int, int] | None:
+        """Each species' changes as the digits of one word, if they fit: words, width, offset."""
+        offset = -int(self.entry_change.min(initial=0))
+        width = max(1, (int(self.entry_change.max(initial=0)) + offset).bit_length())
+        if width * (self.reactions + 1) > 64:
+            return None
+        digits = np.full((self.species, self.reactions + 1), offset)
+        digits[self.entry_species, self.entry_reaction] += self.entry_change
+        words = [sum(int(d) << (width * j) for j, d in enumerate(row)) for row in digits]
+        return np.array(words, np.uint64)[:, None], width, offset
+
+    def _fire_packed(self, x: Counts, reaction: Lanes) -> Counts:
+        assert self._packed_changes
+        words, width, offset = self._packed_changes
+        digit = (words >> (reaction * width).astype(np.uint64)) & np.uint64(2**width - 1)
+        # As the mantissa of 2^52: AVX2 cannot convert a 64-bit integer.
+        shifted = lax.bitcast_convert_type(digit | np.uint64(0x433 << 52), jnp.float64)
+        return x + (shifted - (2.0**52 + offset))
+
+    def fire(self, x: Counts, reaction: Lanes) -> Counts:
+        """The counts after one firing in each lane."""
+        if self._packed_changes is not None:
+            return xla.stage(self._fire_packed, x, reaction)
+        if self.unrolled:
+            return self._add_unrolled(x, lambda j, change: jnp.where(reaction == j, change, 0.0))
+        species, change = (xla.take(table, reaction) for table in self._firing_tables)
+        flat = species * len(reaction) + jnp.arange(len(reaction), dtype=jnp.int32)[:, None]
+        flat, change = xla.stage(lambda: (flat.reshape(-1), change.reshape(-1)))
+        return xla.add_rows(x.reshape(-1), flat, change).reshape(x.shape)
+
+    def leap(self, x: Counts, firings: Rates, weights: np.ndarray | None = None) -> Counts:
+        """x + νᵀ firings. `weights`, one for each nonzero entry of ν, replace those entries."""
+        if self.unrolled:
+            return self._add_unrolled(x, lambda j, change: change * firings[j], weights)
+        scale = np.asarray(self.entry_change if weights is None else weights, float)[:, None]
+        rows = xla.stage(lambda: xla.take(firings, self.entry_reaction) * scale)
+        return xla.add_rows(x, self.entry_species, rows)
+
+    def _add_unrolled(self, x: Counts, term: Any, weights: np.ndarray | None = None) -> Counts:
+        def add() -> Counts:
+            rows = list(x)
+            changes = self.entry_change if weights is None else weights
+            for j, i, change in zip(self.entry_reaction, self.entry_species, changes, strict=True):
+                if change:
+                    rows[i] = rows[i] + term(int(j), float(change))
+            return jnp.concatenate([row[None] for row in rows])
+
+        return xla.stage(add)
+
+    def bind(self, parameters: Array, arrays: Mapping[str, Array]) -> "System":
+        """The kernel with values for its parameters: (parameters, lanes) or (parameters, 1)."""
+        lanes = parameters.shape[1]
+        coefficients = self.coefficients({"p": parameters}, arrays, None, lanes)
+        return System(self, parameters, coefficients, arrays)
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_kernel(structure: Structure) -> Kernel:
+    return Kernel(structure)
+
+
+_KERNELS: weakref.WeakKeyDictionary[Network, Kernel] = weakref.WeakKeyDictionary()
+
+
+def kernel_of(network: Network) -> Kernel:
+    """One kernel for all networks of one structure, so that JAX's caches know it by identity."""
+    if network not in _KERNELS:  # Hashing a large structure takes milliseconds.
+        _KERNELS[network] = _shared_kernel(network.structure)
+    return _KERNELS[network]
+
+
+# A released attribute. It is added here, since `model/` lies below the kernels.
+Network.kernel = property(kernel_of)  # type: ignore[attr-defined]
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A kernel with parameter values."""
+
+    kernel: Kernel
+    parameters: Array
+    coefficients: Array
+    arrays: Mapping[str, Array]
+
+    def evaluate(self, formulas: Formulas, x: Counts, t: Any) -> Array:
+        """Some expressions of the kernel's leaves, a row for each."""
+        return formulas(self._tables(x), self.arrays, t, x.shape[1])
+
+    def _tables(self, x: Counts) -> dict[str, Array]:
+        return {"x": x, "p": self.parameters, "c": self.coefficients}
+
+    def propensities(self, x: Counts, t: Lanes) -> Rates:
+        """Every propensity; NaN where a law is negative."""
+
+        def evaluate() -> Rates:
+            return self.evaluate(self.kernel.checked, x, t)
+
+        # Unrolled mass action costs less to compute twice than to store.
+        cheap = self.kernel.unrolled and all(law.constant for law in self.kernel.structure.laws)
+        return evaluate() if cheap else xla.stage(evaluate)
+
+    def raw_propensities(self, x: Counts, t: Lanes) -> Rates:
+        """Every propensity as its law gives it, even if negative."""
+        return self.evaluate(self.kernel.raw, x, t)
+
+    def ceilings(self, x: Counts, begin: Lanes, end: Lanes) -> Rates:
+        """Upper bounds on the propensities from `begin` to `end`, while the counts stay `x`."""
+
+        def bound() -> Rates:
+            return jnp.maximum(enclose(lambda t: self.raw_propensities(x, t), begin, end)[1], 0)
+
+        return xla.stage(bound)
+
+    def evaluator(self, x: Counts, t: Any, **more: Array) -> Evaluator:
+        """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
+        read = leaf_reader(self.kernel.places, self._tables(x), self.arrays, t)
+        return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)

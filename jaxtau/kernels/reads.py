@@ -1,0 +1,88 @@
+"""Which counts each reaction reads and uses up: the tables that step-size rules need."""
+
+import collections
+import functools
+
+import numpy as np
+
+from jaxtau.errors import InputError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels.formulas import Formulas
+from jaxtau.kernels.kernel import Kernel
+
+MAX_INTERACTIONS = 200_000
+
+
+class SpeciesReads:
+    """One entry for each reaction and species that its law reads, in the kernel's order.
+
+    Attributes:
+        reaction, species: of each entry.
+        change: what the entry's reaction does to its species.
+        shifted: the entry's law with one more of its species.
+        firings_left: for each reaction, how often it could fire before a count went negative.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        changes = [dict(kernel.structure.changes[j]) for j in kernel.order]
+        entries, shifted = [], []
+        for j, law in enumerate(kernel.raw.nodes):
+            for name in filter(kernel.index.__contains__, ex.names_in(law)):
+                entries.append((j, kernel.index[name], changes[j].get(name, 0)))
+                shifted.append(ex.substitute(law, {name: ex.add(ex.name(name), ex.ONE)}))
+        self.reaction, self.species, self.change = np.array(entries, np.int32).reshape(-1, 3).T
+        self.shifted = Formulas(shifted, kernel.places)
+        self.firings_left = Formulas(list(map(_firings_left, changes)), kernel.places)
+
+    @functools.cached_property
+    def loops(self) -> np.ndarray:
+        """A label for each species, shared by those that act on each other."""
+        from scipy.sparse import coo_array, csgraph  # SciPy is slow to import.
+
+        kernel, n = self.kernel, self.kernel.species
+        sources = np.append(self.species, n + kernel.entry_reaction)
+        targets = np.append(n + self.reaction, kernel.entry_species)
+        graph = coo_array((np.ones(len(sources)), (sources, targets)), (n + kernel.reactions,) * 2)
+        return csgraph.connected_components(graph, connection="strong")[1][:n]
+
+    @functools.cached_property
+    def interactions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The terms of f[j, k] = Σ_i ∂a_j/∂x_i ν_ki, the change in a_j when k fires.
+
+        For each term: its entry, its ν, and which pair it belongs to. Then (j, k) of each pair.
+        """
+        kernel, changers = self.kernel, collections.defaultdict(list)
+        for k, i, v in zip(
+            kernel.entry_reaction, kernel.entry_species, kernel.entry_change, strict=True
+        ):
+            changers[i].append((k, v))
+        if (count := sum(len(changers[i]) for i in self.species)) > MAX_INTERACTIONS:
+            raise InputError(
+                f"The propensity rule needs {count:,} terms for this network, and the limit is "
+                f"{MAX_INTERACTIONS:,}. Use rule='species'."
+            )
+        pairs: dict[tuple[int, int], int] = {}
+        terms = [
+            (entry, v, pairs.setdefault((j, k), len(pairs)))
+            for entry, (j, i) in enumerate(zip(self.reaction, self.species, strict=True))
+            for k, v in changers[i]
+        ]
+        entry, change, pair = np.array(terms, np.int32).reshape(-1, 3).T
+        return entry, change, pair, np.array(list(pairs), np.int32).reshape(-1, 2).T
+
+
+def _firings_left(change: dict[str, int]) -> Node:
+    stocks = [
+        Node("floor", ex.divide(ex.name(name), ex.number(-n)))
+        for name, n in change.items()
+        if n < 0
+    ]
+    return Node("min", *stocks) if stocks else ex.number(np.inf)
+
+
+@functools.lru_cache(maxsize=64)
+def reads_of(kernel: Kernel) -> SpeciesReads:
+    """The tables of a kernel."""
+    return SpeciesReads(kernel)

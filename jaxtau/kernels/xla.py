@@ -1,0 +1,214 @@
+"""Everything that is shaped for XLA's CPU backend. On other backends these are plain operations.
+
+Two things make a naive loop slow on a CPU. XLA runs each fused operation as a separate task, which
+costs more than the arithmetic on a hundred lanes; `fuse` compiles a whole loop into one native
+function. And it recomputes a shared value for each consumer; `stage` computes it once. Both set
+XLA frontend attributes, which are meant to change no result; `jaxtau check` tests that they do not.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
+from jaxtau.staging import FAN as FAN
+from jaxtau.staging import Target as Target
+from jaxtau.staging import is_fused as is_fused
+from jaxtau.staging import marked
+from jaxtau.staging import reduce_groups as reduce_groups
+from jaxtau.staging import stage as stage
+from jaxtau.staging import targeting as targeting
+
+T = TypeVar("T")
+
+_UNROLLED_ROWS = 64  # Past this, a table of indices compiles faster than an operation for each.
+
+
+# Primitives that XLA can place in one native function. Sorts, scatters, matrix products and
+# library calls need its runtime, and abort the compilation.
+FUSABLE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy copy_p cos cosh
+    custom_jvp_call div dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not or pjit pow
+    rem reshape round rsqrt select_n sign sin sinh slice sqrt square squeeze stack stop_gradient
+    sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+)
+
+
+def can_fuse(*nodes: Node) -> bool:
+    """Whether the users' functions in some expressions hold only operations that `fuse` takes."""
+    calls = (part.value for node in nodes for part in ex.walk(node) if part.op == "call")
+    return all(call.primitives <= FUSABLE for call in calls)
+
+
+def compiler_options(platform: str) -> dict[str, Any] | None:
+    """Options for the outermost `jit` of a kernel."""
+    if platform != "cpu":
+        return None
+    return {
+        "xla_cpu_prefer_vector_width": 512,  # Off by default, even on a processor that has them.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # We run a thread on each core.
+    }
+
+
+def choose_target(platform: str, fusable: bool, outermost: bool = True) -> Target:
+    """The layout for a platform. `outermost` says that `compiler_options` will apply."""
+    if platform != "cpu":
+        return Target.PLAIN
+    # Without those options, XLA before JAX 0.12 fails to link a fused kernel with large arrays.
+    fusable &= outermost or jax.__version_info__ >= (0, 12)
+    return Target.FUSED if fusable and os.environ.get("JAXTAU_FUSE") != "0" else Target.STAGED
+
+
+def stage_mask(function: Callable[..., Array], *args: Any) -> Array:
+    """`stage` for a condition, stored as wide as the floats it selects, which spares unpacking."""
+    return stage(lambda: function(*args).astype(jnp.int64)) != 0
+
+
+def fuse(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, loops and branches included, as one single-threaded native function.
+
+    The function must get every traced value through `args`.
+    """
+    if not is_fused():
+        return function(*args)
+    leaves, tree = jax.tree.flatten(args)
+
+    # JAX 0.10's XLA aborts if a native function has an input that it does not use. So the barrier
+    # keeps constants from being folded in, empty arrays are made anew inside, and the other inputs
+    # feed a test that is always false but cannot be optimised out.
+    def using_every_input(*filled: Array) -> T:
+        probe = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in filled)
+        last = jnp.where(probe > probe + 1, jnp.zeros_like(filled[-1]), filled[-1])
+        given = iter([*filled[:-1], last])
+        inputs = [next(given) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
+        return function(*jax.tree.unflatten(tree, inputs))
+
+    filled = lax.optimization_barrier([jnp.asarray(x) for x in leaves if jnp.size(x)])
+    return marked(jax.jit(using_every_input)(*filled), xla_cpu_small_call="true")
+
+
+def reduce_rows(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+    """Reduce over the first axis in a fixed order, as elementwise operations that vectorise."""
+    if not len(rows):
+        return jnp.full(rows.shape[1:], identity, rows.dtype)
+    while len(rows) > 2 * FAN:
+        rows = stage(reduce_groups, combine, rows, identity)
+    return functools.reduce(combine, [rows[i] for i in range(len(rows))])
+
+
+def total(rows: Array) -> Array:
+    """The sum over the first axis."""
+    return reduce_rows(jnp.add, rows, 0)
+
+
+def smallest(rows: Array) -> Array:
+    """The minimum over the first axis; NaN if any row is."""
+    return reduce_rows(jnp.minimum, rows, jnp.inf)
+
+
+def largest(rows: Array) -> Array:
+    """The maximum over the first axis; NaN if any row is."""
+    return reduce_rows(jnp.maximum, rows, -jnp.inf)
+
+
+def some(rows: Array) -> Array:
+    """Whether any is true, over the first axis."""
+    return reduce_rows(jnp.logical_or, rows, False)
+
+
+def first_true(rows: Array) -> Array:
+    """The index of the first true row in each lane, or the number of rows."""
+    index = jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+    return reduce_rows(jnp.minimum, jnp.where(rows, index, len(rows)), len(rows))
+
+
+def take(table: Any, index: Any) -> Array:
+    """`table[index]`, for indices known to be in range."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """`rows[index[lane], lane]`; zero where the index is past the last row."""
+    if len(rows) <= FAN:
+        return total(jnp.where(jnp.arange(len(rows))[:, None] == index, rows, 0))
+    lanes = rows.shape[1]
+    flat = jnp.minimum(index, len(rows) - 1) * lanes + jnp.arange(lanes, dtype=index.dtype)
+    return jnp.where(index < len(rows), take(rows.reshape(-1), flat), 0)
+
+
+def row(table: Array, index: Array) -> Array:
+    """One row, by a traced index that is not negative."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(table: Array, index: Array, value: Array) -> Array:
+    """Replace one row, in place if the table is carried by a loop."""
+    return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
+
+
+def put_rows(table: Array, index: Array, rows: Array) -> Array:
+    """`table.at[index].set(rows)`. Where indices repeat, any of their rows may be the one kept."""
+    if not table.size:
+        return table
+    if not is_fused():
+        return table.at[index].set(rows, mode="promise_in_bounds")
+    return lax.fori_loop(0, len(index), lambda i, t: set_row(t, row(index, i), row(rows, i)), table)
+
+
+def add_rows(table: Array, index: Any, rows: Array, maximum: bool = False) -> Array:
+    """`table.at[index].add(rows)`, or `.max(rows)`."""
+    if not len(index):
+        return table
+    if not is_fused():
+        at = table.at[index]
+        return (at.max if maximum else at.add)(rows, mode="promise_in_bounds")
+    combine = jnp.maximum if maximum else jnp.add
+
+    def add(i: Array, table: Array) -> Array:
+        at = row(jnp.asarray(index), i)
+        return set_row(table, at, stage(lambda: combine(row(table, at), row(rows, i))))
+
+    return lax.fori_loop(0, len(index), add, table)
+
+
+def select_rows(table: Array, index: np.ndarray) -> Array:
+    """`table[index]`, for fixed indices. A few rows are sliced, which XLA sees through."""
+    if 0 < len(index) <= _UNROLLED_ROWS:
+        return jnp.concatenate([table[i][None] for i in index.tolist()])
+    return take(table, index)
+
+
+def sum_rows(rows: Array, index: np.ndarray) -> Array:
+    """The sums of the rows that share a fixed index. Every index up to the largest occurs."""
+    size = index.max() + 1
+    if len(index) > _UNROLLED_ROWS:
+        return add_rows(jnp.zeros((size, rows.shape[1])), index, stage(lambda: rows + 0.0))
+    groups = ([rows[i] for i in np.flatnonzero(index == k).tolist()] for k in range(size))
+    return jnp.concatenate([functools.reduce(jnp.add, group)[None] for group in groups])
+
+
+def rank(mask: Array) -> Array:
+    """How many earlier entries are true."""
+    ones = mask.astype(jnp.int32)
+    if not is_fused():
+        return jnp.cumsum(ones, dtype=jnp.int32) - ones
+    return lax.scan(lambda seen, one: (seen + one, seen), jnp.int32(0), ones)[1]
+
+
+def where(mask: Array, chosen: T, other: T) -> T:
+    """Choose between two pytrees lane by lane."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(mask, a, b), chosen, other)
+
+
+def if_any(mask: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)`, skipped when no lane needs it. The update must mask the other lanes."""
+    return lax.cond(jnp.any(mask), update, lambda unchanged: unchanged, value)

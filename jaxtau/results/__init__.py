@@ -1,0 +1,1 @@
+"""What every result shares: labelled data, saving, loading, reports and parts of plots."""

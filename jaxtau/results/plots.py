@@ -1,0 +1,109 @@
+"""The pieces that figures are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+
+from jaxtau.errors import unknown_name
+from jaxtau.results.histograms import Histograms
+
+QUANTILES = (0.05, 0.25, 0.75, 0.95)
+_MOST_NAMES = 10
+
+
+def choose_kind(kind: str | None, time: Any, usual: str, known: Sequence[str]) -> str:
+    """The kind of plot asked for. Naming a time asks for a histogram."""
+    kind = kind or (usual if time is None else "histogram")
+    if kind not in known:
+        raise unknown_name("kind of plot", kind, known)
+    return kind
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def new_axes() -> Any:
+    """Axes on a new figure."""
+    return pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+
+
+class Figure:
+    """One pair of axes, with a colour for each name."""
+
+    def __init__(self, result: Any, names: Any, ax: Any) -> None:
+        self.title, self.more = result.network.name, ""
+        if names is None:
+            names = [name for name in result.names if name in result.network.species]
+            others = [name for name in result.names if name in result.network.observables]
+            # A large network's observables say more than its first few species.
+            names = others if not names or (len(names) > _MOST_NAMES and others) else names
+            if len(names) > _MOST_NAMES:
+                self.more = f"first {_MOST_NAMES} of {len(names)}"
+            names = names[:_MOST_NAMES]
+        self.names = [names] if isinstance(names, str) else list(names)
+        for name in self.names:
+            if name not in result.names:
+                raise unknown_name("species or observable", name, result.names)
+        self.ax = new_axes() if ax is None else ax
+        self.handles: dict[str, Any] = {}
+
+    def _colour(self, name: str) -> str:
+        return f"C{self.names.index(name)}"
+
+    def lines(self, name: str, times: Any, rows: np.ndarray, **style: Any) -> None:
+        """One line for each row."""
+        alpha = max(0.25, len(rows) ** -0.4)
+        drawn = self.ax.plot(times, rows.T, color=self._colour(name), alpha=alpha, lw=1, **style)
+        self.handles[name] = pyplot.Line2D([], [], color=drawn[0].get_color())
+
+    def points(self, name: str, times: Any, values: Any) -> None:
+        """Measurements."""
+        self.ax.plot(times, values, "o", color=self._colour(name), ms=4, mec="k", mew=0.5)
+
+    def bands(self, name: str, times: Any, mean: Any, quantiles: Any) -> None:
+        """A mean inside the bands between `QUANTILES`."""
+        for low, high in ((0, 3), (1, 2)):
+            self.ax.fill_between(
+                times, quantiles[low], quantiles[high], color=self._colour(name), alpha=0.18, lw=0
+            )
+        (self.handles[name],) = self.ax.plot(times, mean, color=self._colour(name))
+
+    def histogram(self, name: str, counts: np.ndarray, edges: np.ndarray) -> None:
+        """A histogram as a density, in at most 64 bins."""
+        merge = -(-len(counts) // 64)
+        counts = np.add.reduceat(counts, np.arange(0, len(counts), merge))
+        width = (edges[1] - edges[0]) * merge
+        density = counts / (max(counts.sum(), 1e-300) * width)
+        edges = edges[0] + width * np.arange(len(counts) + 1)
+        colour = self._colour(name)
+        self.handles[name] = self.ax.stairs(density, edges, fill=True, alpha=0.55, color=colour)
+
+    def sample_histogram(self, name: str, values: np.ndarray) -> None:
+        """A histogram of a sample."""
+        bins = int(np.clip(2 * np.sqrt(len(values)), 8, 64))
+        counts, edges = Histograms.of(values[None], bins).finish()
+        self.histogram(name, np.trim_zeros(counts[0], "b") if counts.any() else counts[0], edges[0])
+
+    def marginal(self, name: str, values: np.ndarray, probabilities: np.ndarray) -> None:
+        """A discrete law as a density, without its invisible tails."""
+        seen = values[probabilities > 1e-5 * probabilities.max()]
+        width = max(np.diff(seen).min(initial=np.ptp(seen) or 1), np.ptp(seen) / 10_000)
+        edges = np.arange(seen[0] - width / 2, seen[-1] + width, width)
+        self.histogram(name, np.histogram(values, edges, weights=probabilities)[0], edges)
+
+    def finish(self, kind: str, note: str, time: Any = None) -> Any:
+        """Label the axes, and return them."""
+        if kind == "histogram":
+            self.ax.set(xlabel=f"value at time {time:g}", ylabel="probability density")
+        else:
+            self.ax.set(xlabel="time", ylabel="count")
+        if kind == "bands":
+            note = f"mean, 50% and 90% bands; {note}"
+        self.ax.set_title(literal(f"{self.title:.50}: {note}" if self.title else note), fontsize=10)
+        labels = [literal(name) for name in self.handles]
+        self.ax.legend(self.handles.values(), labels, title=self.more or None, frameon=False)
+        return self.ax

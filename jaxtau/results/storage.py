@@ -1,0 +1,115 @@
+"""Saving results as NetCDF or CSV, whole or piece by piece."""
+
+import contextlib
+import errno
+import os
+import re
+from collections.abc import Container, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxtau.files import as_path, writing
+from jaxtau.results.result import Result
+
+if TYPE_CHECKING:
+    import xarray
+
+SUFFIXES = (".nc", ".csv")
+_CSV_ROWS = 2**18  # Written at a time, since a table repeats each path's values on every row.
+
+
+def unclaimed(label: str, names: Container[str]) -> str:
+    """One of our labels, with underscores added while the model has that name."""
+    return unclaimed(label + "_", names) if label in names else label
+
+
+def stored_name(name: Any) -> str:
+    """A variable's name in NetCDF, where HDF5 reserves the slash."""
+    return str(name).replace("/", "∕")
+
+
+def _as_text(name: Any) -> str:
+    """A name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if str(name).lstrip().startswith(tuple("=+-@")) else str(name)
+
+
+def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
+    # One long table, over the dimensions of the first variable. Histograms do not fit in it.
+    dimensions = next(iter(dataset.data_vars.values())).dims
+    dataset = dataset.drop_dims(set(dataset.dims) - set(dimensions))
+    first = dimensions[0]
+    stride = max(1, _CSV_ROWS // next(iter(dataset.data_vars.values()))[0].size)
+    with open(path, "a" if more else "w", encoding="utf-8", newline="") as file:
+        for begin in range(0, dataset.sizes[first], stride):
+            part = dataset.isel({first: slice(begin, begin + stride)})
+            table = part.to_dataframe(dimensions).reset_index()
+            labels = dict.fromkeys(c for c in (*dimensions, *dataset.coords) if c in dataset.coords)
+            table = table[[*labels, *dataset.data_vars]]
+            for label in dataset.coords:
+                if dataset[label].dtype.kind in "UO":
+                    table[label] = table[label].map(_as_text)
+            marker = "format_version"
+            table.insert(table.shape[1], marker, dataset.attrs[marker], allow_duplicates=True)
+            header: Any = begin == 0 and not more and list(map(_as_text, table.columns))
+            table.to_csv(file, index=False, header=header, lineterminator="\n")
+
+
+def is_locking(error: Exception) -> bool:
+    """Whether HDF5 failed for want of a lock on its file."""
+    return "unable to lock" in str(error).lower() or isinstance(error, BlockingIOError)
+
+
+LOCK_REMEDY = (
+    "Close any program that has it open. If the file system has no locks, as on some clusters, set "
+    "HDF5_USE_FILE_LOCKING=FALSE."
+)
+
+
+@contextlib.contextmanager
+def _hdf5_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # HDF5 often gives the system's error number only in its text.
+        named = re.search(r"errno = (\d+)", str(error))
+        code = int(named[1]) if named else getattr(error, "errno", None)
+        reason = os.strerror(code) if code else f"{error!s:.200}"
+        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "Free some disk space, and try again."
+        elif is_locking(error):
+            reason, remedy = f"HDF5 could not lock the file: {reason}", LOCK_REMEDY
+        else:
+            remedy = "Check that folder and its file system, and try again."
+        raise OSError(f"Cannot write in {path.parent.absolute()} ({reason}). {remedy}") from None
+
+
+def write_dataset(dataset: "xarray.Dataset", path: Path, **options: Any) -> None:
+    """Write a file in the format that its suffix names. `options` are for `to_netcdf`."""
+    if path.suffix == ".csv":
+        return _write_csv(dataset, path, False)
+    slashed = {name: stored_name(name) for name in dataset.data_vars if "/" in str(name)}
+    with _hdf5_errors(path):
+        dataset.rename(slashed).to_netcdf(path, engine="h5netcdf", **options)
+    return None
+
+
+def append_dataset(dataset: "xarray.Dataset", path: Path, dimension: str) -> None:
+    """Add to a file along its first dimension, which in NetCDF must be unlimited."""
+    if path.suffix == ".csv":
+        return _write_csv(dataset, path, True)
+    import h5netcdf
+
+    with _hdf5_errors(path), h5netcdf.File(path, "a") as file:
+        size = file.dimensions[dimension].size
+        file.resize_dimension(dimension, size + dataset.sizes[dimension])
+        for name, variable in dataset.variables.items():
+            if dimension in variable.dims:
+                file.variables[stored_name(name)][size:] = variable.values
+    return None
+
+
+def save_result(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
+    """Write a result in the format that its suffix names."""
+    with writing(as_path(path), SUFFIXES, overwrite) as partial:
+        write_dataset(result.to_xarray(), partial)

@@ -1,0 +1,1 @@
+"""The verbs `simulate`, `summarize` and `trajectory`, with their results."""

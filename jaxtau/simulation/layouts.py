@@ -1,0 +1,186 @@
+"""Running one job in every layout, to see that the compiler has kept its meaning.
+
+Each layout is a different compiled program, and XLA rewrites each in its own way.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtau.cluster.devices import local_devices
+from jaxtau.engine.batches import Chunk, run_batches
+from jaxtau.engine.request import Request
+from jaxtau.engine.traced import run_traced
+from jaxtau.expressions import nodes as ex
+from jaxtau.kernels import xla
+from jaxtau.model.network import Network
+from jaxtau.model.reaction import Event, Reaction
+from jaxtau.random import variates
+from jaxtau.random.bits import philox
+from jaxtau.random.poisson import poisson
+from jaxtau.settings import wide
+from jaxtau.steppers.base import Stepper
+
+PATHS = 64
+STEP = 0.25  # For the leaps on `trial_network`.
+_DRAWS = 2**16
+_MANY = 64  # Lanes.
+
+
+class Variant(NamedTuple):
+    """A way to compile: its layout, its lanes, and whether it is inside a caller's own `jit`."""
+
+    target: xla.Target
+    lanes: int
+    nested: bool = False
+
+    def __str__(self) -> str:
+        lanes = "1 lane" if self.lanes == 1 else f"{self.lanes} lanes"
+        return f"{self.target.value}, {lanes}{', under jit' * self.nested}"
+
+
+def variants(fusable: bool = True) -> list[Variant]:
+    """Those of the present device. The first is the one that a large job gets."""
+    platform = local_devices()[0].platform
+    usual = xla.choose_target(platform, fusable)
+    others = [xla.Target.STAGED, xla.Target.PLAIN] if platform == "cpu" else []
+    eager = [Variant(t, n) for t in dict.fromkeys([usual, *others]) for n in (_MANY, 1)]
+    nested = xla.choose_target(platform, fusable, outermost=False)
+    return [*eager, Variant(nested, _MANY, True), Variant(nested, 1, True)]
+
+
+@functools.cache
+def trial_network(eventful: bool = True) -> Network:
+    """Reactions whose leaps need every method of the Poisson sampler, a step, and any event."""
+    return Network(
+        {"A": 0, "B": 4000, "C": 0, "N": 49},
+        {"k": 40.0, "n": 49.0},
+        [
+            Reaction("0 -> A", propensity="k * floor(N / n)"),
+            Reaction("A -> 0", rate=0.3),
+            Reaction("B -> C", rate=0.2),
+            Reaction("2 C -> B", rate=2e-5),
+        ],
+        events=[Event("t >= 1.1", {"A": "floor(A / 2)"})] * eventful,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Forced(Request):
+    variant: Any = None
+
+    def target(self, platform: str, outermost: bool = True) -> xla.Target:
+        return self.variant.target
+
+    def lanes_for(self, paths: int, target: xla.Target) -> int:
+        return self.variant.lanes
+
+
+def paths_of(network: Network, stepper: Stepper, variant: Variant) -> np.ndarray:
+    """A row for each path: its counts, what the stepper measured, its status and its work."""
+
+    def rows(chunk: Chunk, xp: Any = np) -> Any:
+        tables = [table.reshape(len(table), -1) for table in (chunk.counts, chunk.extras)]
+        return xp.column_stack([*tables, chunk.outcome.status, *chunk.outcome[3:]])
+
+    request = _Forced(
+        network,
+        stepper,
+        np.array([0.6, 2.0]),
+        np.float64(0),
+        PATHS,
+        0,
+        network.values(),
+        tuple(map(ex.name, network.species)),
+        max_steps=10**6,
+        threads=1,
+        variant=variant,
+    )
+    with wide():
+        if variant.nested:
+            return np.asarray(jax.jit(lambda: rows(run_traced(request), jnp))())
+        return np.concatenate(list(run_batches(request, rows)))
+
+
+def _variates(bits: Any, rate: Any) -> Any:
+    u = variates.uniform(bits)
+    parts = u, variates.exponential(bits), *variates.exponential_and_uniform(bits)
+    return jnp.concatenate([*parts, variates.normal(u), poisson(u, rate)])
+
+
+def _inputs() -> tuple[np.ndarray, np.ndarray]:
+    """Random words, with both tails among them, and Poisson rates over their whole range."""
+    bits = philox(np.uint64(0), np.arange(_DRAWS, dtype=np.uint64))
+    bits[::16] >>= np.arange(_DRAWS // 16, dtype=np.uint64) % np.uint64(16)
+    bits[::32] = ~bits[::32]
+    return bits, np.append(np.geomspace(1e-6, 1e6, _DRAWS // 2), np.linspace(0, 32, _DRAWS // 2))
+
+
+def variates_of(variant: Variant) -> np.ndarray:
+    """A row for each of some random words, with the variate of each kind that it gives."""
+
+    def draw(*inputs: Any) -> Any:
+        with xla.targeting(variant.target):
+            return xla.fuse(lambda *rows: lax.map(lambda row: _variates(*row), rows), *inputs)
+
+    options = None if variant.nested else xla.compiler_options(local_devices()[0].platform)
+    with wide():
+        inputs = (part.reshape(-1, 1, variant.lanes) for part in _inputs())
+        drawn = np.asarray(jax.jit(draw, compiler_options=options)(*inputs))
+    return drawn.transpose(0, 2, 1).reshape(_DRAWS, -1)
+
+
+def true_variates() -> np.ndarray:
+    """What `variates_of` should give, by NumPy and SciPy."""
+    from scipy import stats  # SciPy is slow to import.
+
+    bits, rate = _inputs()
+    u = ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    low, shared = bits & np.uint64(2**32 - 1), (bits >> np.uint64(32)) & np.uint64(255)
+    wait = -np.log1p(-((bits >> np.uint64(32)) + 0.5) * 2.0**-32)
+    choice = (low * 256.0 + shared + 0.5) * 2.0**-40
+    parts = u, -np.log1p(-u), wait, choice, stats.norm.ppf(u), stats.poisson.ppf(u, rate)
+    return np.column_stack(parts)
+
+
+def differing(found: np.ndarray, expected: np.ndarray) -> int:
+    """How many rows differ by more than the last bits of a float32, and a count by anything."""
+    allowed = np.minimum(1e-5 * (np.abs(expected) + 0.1), 0.5)
+    return int((~(np.abs(found - expected) <= allowed)).any(1).sum())
+
+
+class Comparison(NamedTuple):
+    """How many of the rows that a variant gave are not the expected ones, and how many may be."""
+
+    variant: Variant
+    differing: int
+    rows: int
+    allowed: int
+
+
+def _compared(
+    run: Callable[[Variant], np.ndarray], among: list[Variant], expected: Any, allowed: int
+) -> Iterator[Comparison]:
+    for variant in among:
+        found = run(variant)
+        expected = found if expected is None else expected
+        yield Comparison(variant, differing(found, expected), len(found), allowed)
+
+
+def compare_variates(among: list[Variant]) -> Iterator[Comparison]:
+    """Each variant's variates against the true quantiles.
+
+    A Poisson count is off by one where its word is within the sampler's 1e-6 of a boundary.
+    """
+    return _compared(variates_of, among, true_variates(), _DRAWS // 2000)
+
+
+def compare_paths(stepper: Stepper, among: list[Variant]) -> Iterator[Comparison]:
+    """Each variant's paths against the first one's. Rounding may send one path another way."""
+    return _compared(functools.partial(paths_of, trial_network(), stepper), among, None, 1)

@@ -1,0 +1,173 @@
+"""Simulating paths and keeping them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.arrays import as_caller_dtype, is_traced, under_jit
+from jaxtau.cluster.tasks import results_are_shared
+from jaxtau.engine.batches import Chunk, each_batch
+from jaxtau.engine.outputs import (
+    chunk_series,
+    chunk_values,
+    first_failure,
+    leap_faults,
+    warn_of_run,
+)
+from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
+from jaxtau.engine.traced import run_traced
+from jaxtau.engine.upgrades import upgraded_paths
+from jaxtau.memory import require_memory
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.reaction import Definition
+from jaxtau.settings import lenient, wide
+from jaxtau.simulation.run import Run
+from jaxtau.steppers.base import Stepper
+
+
+@lenient()
+def simulate(
+    network: Network,
+    times: Any,
+    paths: int | None = None,
+    *,
+    method: Stepper | str | None = None,
+    seed: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: float = 0.0,
+    keep: Sequence[str] | str | None = None,
+    stop: Definition | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    throw: bool = True,
+    progress: bool | None = None,
+    threads: int | None = None,
+    batch_size: int | None = None,
+) -> Run:
+    """Simulate independent paths, and return their states at some times.
+
+    Args:
+        network: the model.
+        times: any non-decreasing times. The state at `t` includes every jump and event up to and
+            including `t`.
+        paths: how many; by default 1, or the length of a sweep in `parameters` or `initial`.
+        method: a stepper; by default `Direct()`.
+        seed: an integer or a JAX key. Left out, one is drawn and kept on the result. Path `i`
+            depends on the seed and `i` alone.
+        parameters, initial: values to use in place of the network's: one each, or one a path.
+        start: the time at which paths begin.
+        keep: the species and observables to store; by default, all.
+        stop: a condition such as `"I == 0"`. A path stays where it first meets it, and
+            `Run.stop_time` says when that was.
+        max_steps: the steps after which a path is flagged as failed.
+        throw: if false, failed paths are returned with their status instead of raising.
+        progress: whether to show a bar; by default, on a terminal or in a notebook.
+        threads, batch_size: limits on the cores used and on the paths in a batch. They change no
+            result.
+
+    Raises:
+        InputError: an argument is invalid.
+        TooLargeError: the result would not fit in memory.
+        SimulationError: a path failed. Under `jit` or `vmap`, read `Run.status` instead.
+    """
+    names = kept_names(require_network(network), keep)
+    with wide():
+        request = Request.checked(
+            network,
+            times,
+            names=names,
+            paths=paths,
+            method=method,
+            seed=seed,
+            parameters=parameters,
+            initial=initial,
+            start=start,
+            stop=stop,
+            max_steps=max_steps,
+            threads=threads,
+            batch_size=batch_size,
+        )
+    return run_request(request, names, throw, progress)
+
+
+def path_bytes(request: Request, names: Sequence[str]) -> int:
+    """The memory that one path takes in a `Run`."""
+    observables = sum(name in request.network.observables for name in names)
+    return len(request.times) * (request.row_bytes + 8 * observables) + 40
+
+
+def run_request(request: Request, names: Sequence[str], throw: bool, progress: bool | None) -> Run:
+    """`simulate`, after its arguments have been checked."""
+    network = request.network
+    with wide():
+        require_memory(
+            request.paths * path_bytes(request, names),
+            f"{request.paths:,} paths at {len(request.times):,} times",
+            "Use summarize, whose memory does not grow with the paths, or ask for fewer paths, "
+            "times or species (keep=).",
+        )
+        if under_jit() or is_traced(request.times, request.start, request.seed, request.values):
+            fields = _fields(request, names, run_traced(request), jnp)
+        else:
+            fields = _gather(request, names, throw, progress)
+    fields |= {"times": request.times, "start": request.start, "_values": request.values.named}
+    return Run(
+        network=network,
+        method=request.stepper,
+        species=tuple(name for name in names if name in network.species),
+        stop=request.stop_text,
+        seed=request.seed,
+        **jax.tree.map(as_caller_dtype, fields),
+    )
+
+
+def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> dict[str, Any]:
+    """A chunk's part of each field of a `Run` that has a value for every path."""
+    network, outcome = request.network, chunk.outcome
+    columns = [request.recorded.index(name) for name in names if name in network.species]
+    whole = columns == list(range(len(request.recorded)))
+    recorded = chunk_series(request, chunk)
+    series = {name: recorded[name] for name in network.structure.assigned_parameters}
+    for name in names:
+        if name in network.observables:
+            series[name] = chunk_values(request, chunk, network.scope.observables[name])
+    work = {name: getattr(outcome, name).astype(np.int64) for name in outcome._fields[-4:]}
+    return {
+        "states": chunk.counts if whole else chunk.counts[..., np.array(columns, int)],
+        "status": outcome.status.astype(np.int8),
+        "stop_time": xp.where(outcome.status > 0, np.nan, outcome.end_time),
+        "_series": series,
+        **work,
+    }
+
+
+def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | None) -> Any:
+    """Run every batch, copying each into its place as it ends."""
+    shared: dict[str, Any] = {}
+
+    def room(part: Any) -> Any:
+        return np.empty((request.paths, *part.shape[1:]), part.dtype)
+
+    def store(first: int, parts: Any) -> None:
+        span = slice(first, first + len(parts["status"]))
+        # setdefault is atomic, so the threads agree on one set of arrays.
+        fields = shared.get("fields") or shared.setdefault("fields", jax.tree.map(room, parts))
+        jax.tree.map(lambda whole, part: np.copyto(whole[span], part), fields, parts)
+
+    def digest(chunk: Chunk) -> Any:
+        remedy = "Pass throw=False to keep the other paths."
+        if throw and (error := first_failure(request, chunk, remedy)):
+            raise error
+        parts = _fields(request, names, chunk, np)
+        return (chunk.first, jax.tree.map(np.array, parts)) if sent else store(chunk.first, parts)
+
+    sent = results_are_shared()
+    for piece in filter(None, each_batch(request, digest, show, upgraded_paths)):
+        store(*piece)
+    fields = shared["fields"]
+    faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)
+    warn_of_run(request, fields["leaps"].sum(), faults)
+    return fields

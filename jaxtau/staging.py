@@ -1,0 +1,68 @@
+"""Hints on how the code being traced is laid out. They change no result.
+
+XLA's CPU backend recomputes a shared value for each consumer, and `stage` computes it once. The
+samplers need that too, so this part of `kernels/xla.py` lies below them.
+"""
+
+import contextlib
+import contextvars
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+FAN = 16  # Rows combined by one fused operation in a tree of reductions.
+
+
+class Target(enum.Enum):
+    """How a kernel is laid out."""
+
+    PLAIN = "plain"  # Accelerators, and code that will be differentiated.
+    STAGED = "staged"  # A CPU, where a user's function needs XLA's runtime.
+    FUSED = "fused"  # A CPU, as one native function.
+
+
+_target = contextvars.ContextVar("target", default=Target.PLAIN)
+
+
+@contextlib.contextmanager
+def targeting(target: Target) -> Iterator[None]:
+    """Lay out the code that is traced in this block for `target`."""
+    token = _target.set(target)
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
+def is_fused() -> bool:
+    """Whether branches and scalar loops are cheap in the code being traced."""
+    return _target.get() is Target.FUSED
+
+
+def marked(result: T, **attributes: str) -> T:
+    """Set attributes on the call that gave `result`, and keep it from being inlined."""
+    return jax.tree.map(lambda x: set_xla_metadata(x, inlineable="false", **attributes), result)
+
+
+def stage(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, computed once and stored, however many operations read it."""
+    if _target.get() is Target.PLAIN:
+        return function(*args)
+    # A new closure each time, since jit's cache does not know the target.
+    return marked(jax.jit(lambda: function(*args))())
+
+
+def reduce_groups(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+    """Combine rows g, g + n, g + 2n, ... into row g of the result, which has n = ⌈rows / FAN⌉."""
+    n = -(-len(rows) // FAN)
+    parts = [rows[first : first + n] for first in range(0, len(rows), n)]
+    padding = [(0, n - len(parts[-1]))] + [(0, 0)] * (rows.ndim - 1)
+    parts[-1] = jnp.pad(parts[-1], padding, constant_values=identity)
+    return functools.reduce(combine, parts)

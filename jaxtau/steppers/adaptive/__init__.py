@@ -1,0 +1,1 @@
+"""The methods that choose their own steps, between leaps and exact jumps."""

@@ -1,0 +1,1 @@
+"""Two paths that share their Poisson processes, for the levels of an estimate."""

@@ -1,0 +1,1 @@
+"""The exact methods, which race the reactions for one jump at a time."""

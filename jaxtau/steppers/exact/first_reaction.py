@@ -1,0 +1,25 @@
+"""Gillespie's first reaction method."""
+
+import dataclasses
+from typing import Any
+
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.random.variates import exponential
+from jaxtau.steppers.base import StepContext
+from jaxtau.steppers.exact.race import ExactStepper
+from jaxtau.steppers.exact.selection import earliest
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstReaction(ExactStepper):
+    """Gillespie's (1976) first reaction method: exact, and mainly of use for comparison.
+
+    Every step draws a wait E_j / a_j for each reaction, and the shortest fires.
+    """
+
+    cost = 4.0
+
+    def race(
+        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+    ) -> tuple[Lanes, Lanes, None]:
+        return *earliest(exponential(context.stream.block(ticks, len(rates))), rates), None

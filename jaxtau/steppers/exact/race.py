@@ -1,0 +1,143 @@
+"""What the exact methods share: one masked jump a step, and thinning when rates depend on time.
+
+A step fires the reaction drawn in the step before, then draws the next. A lane that waits at an
+output time keeps its draw, so the output grid changes no path.
+
+With time-dependent rates the race is run on upper bounds that hold over a window of time, and its
+winner fires with probability (true rate) / (bound). This is exact for any window (Lewis and
+Shedler 1979). The window doubles when it runs out and halves after a rejection.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Lanes, Rates, just_after, just_before
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel
+from jaxtau.random.bits import THINNING_DRAWS
+from jaxtau.random.variates import uniform
+from jaxtau.steppers.base import PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.clock import jumps_too_dense
+
+
+class Thinning(NamedTuple):
+    """The length of the next window, and the rate above which the drawn reaction does fire."""
+
+    window: Lanes
+    threshold: Lanes
+
+
+class Pending(NamedTuple):
+    """The memory of an exact method.
+
+    Attributes:
+        reaction: the one that fires at `due`, if any.
+        lost: what rounding has dropped from `due`, added back to the next wait (Kahan's sum).
+        idle: ticks at which nothing fired.
+        clocks: the race's own memory.
+    """
+
+    reaction: Lanes
+    lost: Lanes
+    idle: Lanes
+    clocks: Any
+    thinning: Thinning | None
+
+
+class ExactStepper(Stepper):
+    """A method that differs from the others only in how it races the reactions."""
+
+    exact = couplable = trackable = True
+
+    @abc.abstractmethod
+    def race(
+        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+    ) -> tuple[Lanes, Lanes, Any]:
+        """The wait for the next firing at constant `rates`, its reaction, and the new clocks.
+
+        The wait is NaN if a rate is not finite. If it exceeds `window`, only that much time passes.
+        """
+
+    def blank(self, kernel: Kernel, lanes: int) -> Pending:
+        zeros, none = jnp.zeros(lanes), jnp.full(lanes, kernel.reactions)
+        thinning = Thinning(zeros + 1, zeros) if kernel.timed else None
+        return Pending(none, zeros, jnp.full(lanes, int(not kernel.timed)), None, thinning)
+
+    def init(self, context: StepContext, state: PathState) -> PathState:
+        # An empty jump, due at once: the first step then makes the draw.
+        kernel = context.system.kernel
+        memory = state.memory._replace(
+            reaction=jnp.full_like(state.memory.reaction, kernel.reactions),
+            lost=jnp.zeros_like(state.t),
+            idle=state.ticks - self.tally(kernel, state).exact_steps + (not kernel.timed),
+        )
+        return state._replace(due=state.t, memory=memory)
+
+    def advance(self, context: StepContext, state: PathState) -> PathState:
+        system, memory = context.system, state.memory
+        horizon = context.horizon(state.x)
+
+        def moving() -> Lanes:
+            return state.due <= horizon
+
+        if system.kernel.timed:
+            return self._advance_thinned(context, state, xla.stage_mask(moving))
+        go = moving()  # One comparison costs less to repeat than to store.
+        fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
+        x = system.kernel.fire(state.x, fired)
+        # Each array's last reader comes before its update, so that XLA updates it in place.
+        t, ticks = xla.stage(
+            lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving())
+        )
+        rates = system.propensities(x, t)
+        wait, reaction, clocks = self.race(context, rates, ticks, memory.clocks, None)
+        wait = wait + memory.lost
+        due = jnp.where(go, t + wait, state.due)
+        drawn = memory._replace(reaction=reaction, lost=wait - ((t + wait) - t), clocks=clocks)
+        return PathState(x, t, due, ticks, xla.where(go, drawn, memory))
+
+    def _advance_thinned(self, context: StepContext, state: PathState, go: Lanes) -> PathState:
+        system, memory, t = context.system, state.memory, state.due
+        none, (window, threshold) = system.kernel.reactions, memory.thinning
+        proposed = memory.reaction < none
+        actual = system.propensities(state.x, jnp.where(proposed, t, just_before(t, state.t)))
+        sound = xla.total(actual) < jnp.inf
+        accepted = xla.stage_mask(
+            lambda: go & sound & proposed & (xla.pick(actual, memory.reaction) > threshold)
+        )
+        x = system.kernel.fire(state.x, jnp.where(accepted, memory.reaction, none))
+
+        shortest = just_after(t) - t
+        window = jnp.maximum(jnp.where(proposed & ~accepted, window / 2, window), shortest)
+        end = xla.stage(jnp.add, t, window)
+        ceilings = system.ceilings(x, t, end)
+        wait, reaction, clocks = self.race(context, ceilings, state.ticks, memory.clocks, end - t)
+        wait = xla.stage(jnp.add, wait, memory.lost)
+        fires, unbounded = wait < end - t, jnp.isnan(wait)
+        due = jnp.where(fires, jnp.maximum(t + wait, t), jnp.where(unbounded, t, end))
+        u = uniform(context.stream.bits(state.ticks + THINNING_DRAWS))
+        longer = jnp.where(unbounded, window / 16, jnp.minimum(2 * window, 1e300))
+        drawn = Pending(
+            jnp.where(fires, reaction, none),
+            jnp.where(fires, wait - (due - t), 0),
+            memory.idle + ~accepted,
+            xla.where(unbounded, memory.clocks, clocks),
+            Thinning(jnp.where(fires, window, longer), u * xla.pick(ceilings, reaction)),
+        )
+        due = jnp.where(sound & ~(unbounded & (window <= shortest)), due, jnp.nan)
+        return xla.where(go, PathState(x, t, due, state.ticks + 1, drawn), state._replace(x=x))
+
+    def outruns_clock(
+        self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes
+    ) -> Lanes:
+        return jumps_too_dense(context, state, waiting, now)
+
+    def tally(self, kernel: Kernel, state: PathState) -> Tally:
+        if not kernel.reactions:
+            return Tally()
+        # Without thinning, the only empty jump is that of `init`. It is counted there, ahead of
+        # time, which spares the hot loop a counter.
+        ahead = 0 if kernel.timed else state.memory.reaction == kernel.reactions
+        return Tally(exact_steps=state.ticks - state.memory.idle + ahead)

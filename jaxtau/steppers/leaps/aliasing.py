@@ -1,0 +1,151 @@
+"""What a mesh misses of rates that depend on time.
+
+A leap reads each rate at a point or two. Between them a rate can go through whole periods or a
+pulse, on every mesh alike. Interval arithmetic sees that, where more samples might not.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtau.deterministic.timeline import SOME
+from jaxtau.errors import warn
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.intervals import enclose
+from jaxtau.expressions.nodes import Node
+from jaxtau.kernels.formulas import Formulas
+from jaxtau.kernels.kernel import Kernel
+from jaxtau.model.values import Values
+from jaxtau.settings import wide
+from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh, mesh_of
+
+_CELLS_AT_ONCE = 1024
+_PARTS = 8  # Of a cell.
+_MOST_PATHS = 64  # With values of their own, that are examined. Each costs a survey.
+_GROSS = 0.05  # The share of a rate's integral that a mesh may hide before `simulate` warns.
+
+
+class Survey(NamedTuple):
+    """Integrals over each cell of a mesh, of each function of time in the laws: (functions, cells).
+
+    Attributes:
+        size: of the function's magnitude.
+        hidden: of how far it goes beyond its values at the cell's two ends.
+        bend: of its distance from the line between those values.
+    """
+
+    size: np.ndarray
+    hidden: np.ndarray
+    bend: np.ndarray
+
+
+@functools.lru_cache(maxsize=64)
+def functions_of_time(kernel: Kernel) -> Formulas:
+    """The laws that read time, and their largest parts that read nothing else that changes."""
+    structure = kernel.structure
+    changing, found = {*structure.species, *structure.assigned_parameters}, []
+
+    def is_fixed(part: Node) -> bool:
+        return changing.isdisjoint(ex.names_in(part))
+
+    def note(part: Node) -> Node | None:
+        if not part.timed or is_fixed(part):
+            found.append(part)
+            return part
+        if part.op in ("+", "*") and (fixed := list(filter(is_fixed, part.args))):
+            found.append(part.with_args(*fixed))  # Sums and products are flat.
+        return None
+
+    laws = [law.factor for law in structure.laws if law.factor.timed]
+    for law in laws:
+        ex.rewrite(law, note)
+    return Formulas([part for part in dict.fromkeys([*laws, *found]) if part.timed], kernel.places)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _survey(kernel: Kernel, x: Any, parameters: Any, arrays: Any, begin: Any, end: Any) -> Survey:
+    system, functions = kernel.bind(parameters, arrays), functions_of_time(kernel)
+    share = jnp.linspace(0, 1, _PARTS + 1)[:, None]
+    points = begin + share * (end - begin)
+
+    def at(t: Any) -> Any:
+        return system.evaluate(functions, jnp.broadcast_to(x, (len(x), len(t))), t)
+
+    values = at(points.ravel()).reshape(-1, *points.shape)
+    bounds = enclose(at, points[:-1].ravel(), points[1:].ravel())
+    low, high = (bound.reshape(values[:, 1:].shape) for bound in bounds)
+
+    def beyond(a: Any, b: Any) -> Any:
+        return jnp.maximum(high - jnp.maximum(a, b), jnp.minimum(a, b) - low).clip(0).mean(1)
+
+    first, last = values[:, :1], values[:, -1:]
+    bend = jnp.abs(values - first - share * (last - first)).sum(1) / _PARTS
+    parts = (
+        jnp.abs(values).mean(1),
+        beyond(first, last),
+        bend + beyond(values[:, :-1], values[:, 1:]),
+    )
+    return Survey(*(part * (end - begin) for part in parts))
+
+
+def survey(kernel: Kernel, values: Values, mesh: np.ndarray, path: int = 0) -> Survey:
+    """What the laws do between the points of a mesh, with the values of one path."""
+    structure, cells = kernel.structure, len(mesh) - 1
+    own = slice(path, path + 1)
+    x, p = (values.table(n, own).T for n in (structure.species, structure.parameters))
+    inputs = kernel, np.maximum(x, SOME), p, values.array_parameters()
+    mesh = np.pad(mesh, (0, _CELLS_AT_ONCE), "edge")
+    with wide():
+        parts = [
+            _survey(*inputs, mesh[k:][:_CELLS_AT_ONCE], mesh[k + 1 :][:_CELLS_AT_ONCE])
+            for k in range(0, max(cells, 1), _CELLS_AT_ONCE)
+        ]
+        joined = (np.concatenate(part, 1)[:, :cells] for part in zip(*parts, strict=True))
+        return Survey(*(np.nan_to_num(part, posinf=1e200) for part in joined))
+
+
+def _unlike_paths(kernel: Kernel, values: Values) -> np.ndarray:
+    """A path for each set of values that the laws of time read. Of many, a spread and extremes."""
+    read, structure = ex.names_in(*functions_of_time(kernel).nodes), kernel.structure
+    table = values.table(tuple(n for n in (*structure.species, *structure.parameters) if n in read))
+    if len(table) == 1:
+        return np.zeros(1, int)
+    rows, paths = np.unique(table, axis=0, return_index=True)
+    spread = np.linspace(0, len(rows) - 1, _MOST_PATHS).round().astype(int)
+    return paths[np.unique([*spread, *rows.argmin(0), *rows.argmax(0)])]
+
+
+def _hides_much(found: Survey) -> bool:
+    """Whether much of a function lies unseen within cells, or in a spike at either end."""
+    size, spike = found.size.sum(1), found.bend[:, [0, -1]].max(1)
+    return bool(np.any((found.hidden.sum(1) > _GROSS * size) | (spike > size)))
+
+
+def warn_of_aliasing(
+    kernel: Kernel, stepper: Any, values: Values, start: Any, times: np.ndarray
+) -> None:
+    """Warn if a stepper's mesh steps over much of what time does to a rate."""
+    if not kernel.timed or not hasattr(stepper, "step"):
+        return
+    # A mesh too long to list is judged by its beginning.
+    if (mesh := mesh_of(stepper.step, start, times)) is None:
+        mesh = start + stepper.step * np.arange(MOST_CELLS)
+    elif isinstance(stepper.step, Mesh):  # Past its end, steps are exact.
+        mesh = mesh[mesh <= max(stepper.step.times[-1], start)]
+    if len(mesh) < 2:
+        return
+    # A rate that switches just as the run ends does nothing.
+    mesh = np.append(mesh[:-1], mesh[-1] - 1e-6 * (mesh[-1] - mesh[-2]))
+    # A pulse on a mesh point is read as if it lasted a step. It shows between the cells' middles.
+    middles = np.concatenate([mesh[:1], (mesh[:-1] + mesh[1:]) / 2, mesh[-1:]])
+    trials = itertools.product((mesh, middles), _unlike_paths(kernel, values))
+    if any(_hides_much(survey(kernel, values, *trial)) for trial in trials):
+        warn(
+            f"A rate rises and falls within one step of {stepper}, which reads it only at the mesh "
+            "points. A period or a pulse is aliased, so the result can be far off. Use a smaller "
+            "step, an exact method or Adaptive()."
+        )

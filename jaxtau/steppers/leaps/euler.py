@@ -1,0 +1,21 @@
+"""Euler tau-leaping."""
+
+import dataclasses
+
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+
+
+@dataclasses.dataclass(frozen=True)
+class Euler(FixedStep):
+    """Euler tau-leaping (Gillespie 2001), of weak order one.
+
+    X(t + h) = X + Σ_j ν_j Poisson(a_j(X) h). A count that would be negative is set to zero.
+    """
+
+    couplable = trackable = True
+
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        fired = firings(context.stream, state.ticks, rates * h)
+        return Leap(*clamp(context.system.kernel.leap(state.x, fired)), fired)

@@ -1,0 +1,117 @@
+"""What the fixed-step methods share: the mesh, Poisson firings, and clamping at zero."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Counts, Lanes, Rates, just_after, number_between
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel
+from jaxtau.random.bits import Stream
+from jaxtau.random.poisson import poisson
+from jaxtau.random.variates import uniform
+from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.clock import step_too_fine
+from jaxtau.steppers.leaps.mesh import next_mesh_time
+from jaxtau.steppers.leaps.stability import FIRST_ORDER, own_slopes, relaxation
+
+_HARMLESS = 0.2  # An excess over the stability limit that has not yet amplified anything much.
+
+
+def firings(stream: Stream, draw: Lanes, means: Rates) -> Rates:
+    """Independent Poisson counts. Each number `draw` may be used once in a path."""
+    return poisson(uniform(stream.block(draw, len(means))), xla.stage(lambda: means + 0.0))
+
+
+def clamp(x: Counts) -> tuple[Counts, Lanes]:
+    """The counts with negative ones set to zero, and whether there were any."""
+    return jnp.maximum(x, 0), xla.smallest(x) < 0
+
+
+class Leap(NamedTuple):
+    """Where a leap ended, whether it left the lattice on the way, and Euler's firings."""
+
+    x: Counts
+    exited: Lanes
+    fired: Rates | None = None
+
+
+class Faults(NamedTuple):
+    """The memory of a fixed-step method.
+
+    Attributes:
+        exits, unstable: the leaps that went below zero, and those past the stability limit.
+        excess: the sum of the shares by which its steps have been past that limit.
+    """
+
+    exits: Lanes
+    unstable: Lanes
+    excess: Lanes
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedStep(Stepper):
+    """A method that leaps along a uniform mesh, cut short at output times and timed events.
+
+    Attributes:
+        stability_limit: the largest step × relaxation rate that it can take, if there is one.
+    """
+
+    step: float
+    clamps = True
+    stability_limit: ClassVar[float | None] = FIRST_ORDER
+    shortest_step = property(lambda self: self.step)
+    cost = 8.0
+
+    def __post_init__(self) -> None:
+        self._set(step=number_between(self.step, f"The step of {type(self).__name__}"))
+
+    @abc.abstractmethod
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        """One leap of length `h` from `state`, where the propensities are `rates`."""
+
+    def blank(self, kernel: Kernel, lanes: int) -> Faults:
+        return Faults(jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes))
+
+    def init(self, context: StepContext, state: PathState) -> PathState:
+        return state._replace(due=just_after(state.t))
+
+    def advance(self, context: StepContext, state: PathState) -> PathState:
+        return self.take(context, state)[0]
+
+    def take(self, context: StepContext, state: PathState) -> tuple[PathState, Rates | None]:
+        """`advance`, and the firings of each lane that moved."""
+        horizon = xla.stage(context.horizon, state.x)
+        go = xla.stage_mask(jnp.less_equal, state.due, horizon)
+        end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
+        rates = context.system.propensities(state.x, state.t)
+        sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
+        x, exited, fired = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
+        peak = xla.stage(xla.largest, x)
+        moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
+        due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)
+        faults = self._judged(context, state, rates, end - state.t)
+        after = PathState(
+            x, end, due, state.ticks + 1, faults._replace(exits=faults.exits + exited)
+        )
+        return xla.where(moved, after, state)._replace(due=jnp.where(go, due, state.due)), fired
+
+    def _judged(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Faults:
+        system, faults, limit = context.system, state.memory, self.stability_limit
+        if limit is None:
+            return faults
+        slopes = own_slopes(system, state.x, state.t, rates)
+        over = xla.stage(lambda: h * relaxation(system.kernel, slopes, rates, limit) - 1)
+        excess = faults.excess + jnp.maximum(over, 0)
+        unstable = faults.unstable + ((over > 1e-6) & (excess > _HARMLESS))
+        return Faults(faults.exits, unstable, excess)
+
+    def tally(self, kernel: Kernel, state: PathState) -> Tally:
+        return Tally(0, state.ticks, state.memory.exits, state.memory.unstable)
+
+    def outruns_clock(
+        self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes
+    ) -> Lanes:
+        return step_too_fine(self.step, waiting, now)

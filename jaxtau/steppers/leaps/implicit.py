@@ -1,0 +1,61 @@
+"""Implicit tau-leaping."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtau.arrays import Counts, Lanes, Rates
+from jaxtau.kernels import xla
+from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+
+_NEWTON_STEPS = 60
+
+
+@dataclasses.dataclass(frozen=True)
+class Implicit(FixedStep):
+    """Implicit tau-leaping (Rathinam et al. 2003; Moraes, section 1.8.2), for stiff networks.
+
+    With P_j = Poisson(a_j(X) h), we solve y = X + Σ_j ν_j (P_j + (a_j(y) − a_j(X)) h) by Newton,
+    and the brackets are rounded to whole firings. The mean is stable at any step, and of weak order
+    one. The variance of a species that relaxes within a step comes out too small.
+    """
+
+    fusable = False  # The linear solves call LAPACK.
+    stability_limit = None
+    cost = 60.0
+
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        system = context.system
+        noise = firings(context.stream, state.ticks, rates * h) - rates * h
+
+        def fired(y: Counts) -> Rates:
+            return noise + h * system.raw_propensities(jnp.where(y < 0, 0, y), state.t + h)
+
+        def residual(y: Counts) -> Counts:
+            return y - system.kernel.leap(state.x, fired(y))
+
+        def newton(carry: tuple[Counts, Lanes, Array]) -> tuple[Counts, Lanes, Array]:
+            y, unsolved, count = carry
+            value, linear = jax.linearize(residual, y)
+            directions = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
+            jacobians = jax.vmap(linear)(directions).transpose(2, 1, 0)
+            change = jnp.linalg.solve(jacobians, value.T[..., None])[..., 0].T
+            # Damping breaks the cycles that a law's kinks can cause.
+            y = jnp.where(unsolved, y - jnp.where(count < 20, 1, 0.5) * change, y)
+            return (
+                y,
+                unsolved & ~jnp.all(jnp.abs(change) <= 1e-4 + 1e-10 * jnp.abs(y), 0),
+                count + 1,
+            )
+
+        with xla.targeting(xla.Target.PLAIN):
+            y, unsolved, _ = lax.while_loop(
+                lambda carry: carry[1].any() & (carry[2] < _NEWTON_STEPS),
+                newton,
+                (state.x, h > 0, jnp.int32(0)),
+            )
+        x, exited = clamp(system.kernel.leap(state.x, jnp.round(fired(y))))
+        return Leap(jnp.where(unsolved, jnp.nan, x), exited)

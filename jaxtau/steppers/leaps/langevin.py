@@ -1,0 +1,29 @@
+"""The chemical Langevin equation."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.random.variates import normal, uniform
+from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp
+
+
+@dataclasses.dataclass(frozen=True)
+class Langevin(FixedStep):
+    """The diffusion limit (Moraes, section 1.7), by Euler–Maruyama steps. States are real numbers.
+
+    X(t + h) = X + Σ_j ν_j (a_j h + √(a_j h) Z_j), with Z_j standard normal. As h → 0 it has the
+    right means and covariances on a linear network, but not the jump process's law. It needs large
+    counts: a state that would be negative is set to zero.
+    """
+
+    integer = False
+    cost = 5.0
+
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        z = normal(uniform(context.stream.block(state.ticks, len(rates))))
+        return Leap(
+            *clamp(context.system.kernel.leap(state.x, rates * h + jnp.sqrt(rates * h) * z))
+        )

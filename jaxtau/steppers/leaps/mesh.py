@@ -1,0 +1,42 @@
+"""The times at which leaps end."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau.arrays import Lanes, just_after
+
+MOST_CELLS = 2**21  # A longer mesh is not examined.
+_SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
+
+
+def next_mesh_time(start: Array, step: Any, t: Lanes, horizon: Lanes) -> Lanes:
+    """The next point of the mesh start + k·step, or the horizon if that comes first."""
+    point = start + (jnp.floor((t - start) / step + _SNAP) + 1) * step
+    return jnp.where(horizon < point + _SNAP * step, horizon, jnp.maximum(point, just_after(t)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mesh:
+    """Given mesh times. They compare by identity, so a stepper that holds them can be hashed."""
+
+    times: Any
+
+    def __repr__(self) -> str:
+        return np.array2string(np.asarray(self.times), threshold=8, separator=", ")
+
+
+def mesh_of(step: Any, start: Any, times: np.ndarray) -> np.ndarray | None:
+    """The ends of a stepper's leaps, or None if there are too many to list."""
+    if isinstance(step, Mesh):
+        points = step.times[(start < step.times) & (step.times < times[-1])]
+    elif (cells := (times[-1] - start) / step) <= MOST_CELLS:
+        points = start + step * np.arange(1, cells - 1e-6)
+    else:
+        return None
+    return np.unique(np.concatenate([[start], points, times]))

@@ -1,0 +1,32 @@
+"""Midpoint tau-leaping."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Lanes, Rates
+from jaxtau.kernels import xla
+from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.leaps.stability import SECOND_ORDER
+
+
+@dataclasses.dataclass(frozen=True)
+class Midpoint(FixedStep):
+    """Midpoint tau-leaping (Anderson and Koyama 2012, Algorithm 2).
+
+    It is an Euler leap with the propensities taken at ρ = X + (h/2) Σ_j ν_j a_j(X), for little more
+    work. Its weak order is two while counts are large for the step, and one in the limit h → 0.
+    """
+
+    stability_limit = SECOND_ORDER
+
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        system = context.system
+        middle, _ = clamp(system.kernel.leap(state.x, rates * (h / 2)))
+        # A law need only be valid on the lattice, so a negative value here counts as zero.
+        rates = jnp.maximum(system.raw_propensities(middle, state.t + h / 2), 0)
+        fired = firings(context.stream, state.ticks, rates * h)
+        x, exited = clamp(system.kernel.leap(state.x, fired))
+        # If the drift alone would cross zero, the rates at ρ mean nothing, and can freeze the path.
+        return Leap(x, exited | (xla.smallest(2 * middle - state.x) < -1e-9))

@@ -1,0 +1,39 @@
+"""The weak trapezoidal method."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxtau.arrays import Lanes, Rates, number_between
+from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.leaps.stability import SECOND_ORDER
+
+
+@dataclasses.dataclass(frozen=True)
+class Trapezoidal(FixedStep):
+    """The weak trapezoidal method (Anderson and Koyama 2012, Algorithm 3), of weak order two.
+
+    An Euler leap of length θh reaches y. A second leap covers the rest of the step at the rates
+    max(ξ a_j(y) − (ξ − 1) a_j(X), 0), where ξ = 1 / (2θ(1 − θ)). It costs two Euler leaps, and
+    gets spreads and tails right at a much longer step.
+    """
+
+    theta: float = 0.5
+    stability_limit = SECOND_ORDER
+    cost = 16.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(theta=number_between(self.theta, "The theta of Trapezoidal", 0, 1))
+
+    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+        system, theta = context.system, self.theta
+        fired = firings(context.stream, 2 * state.ticks, rates * (theta * h))
+        y, exited_first = clamp(system.kernel.leap(state.x, fired))
+        xi = 1 / (2 * theta * (1 - theta))
+        later = system.raw_propensities(y, state.t + theta * h)
+        rates = jnp.maximum(xi * later - (xi - 1) * rates, 0)
+        fired = firings(context.stream, 2 * state.ticks + 1, rates * ((1 - theta) * h))
+        x, exited = clamp(system.kernel.leap(y, fired))
+        return Leap(x, exited | exited_first)
