@@ -6,14 +6,16 @@ from jaxtau.deterministic.mean_field import mean_field
 from jaxtau.deterministic.moments import moments
 from jaxtau.deterministic.solution import Moments, Solution
 from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationError, TooLargeError
-from jaxtau.estimators.estimate import Estimate, estimate
+from jaxtau.estimators.estimate import estimate
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
+from jaxtau.estimators.result import Estimate
 from jaxtau.formats.models import example, load
 from jaxtau.gradients.expectation import expectation
 from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
-from jaxtau.gradients.sensitivity import Sensitivity, sensitivity
+from jaxtau.gradients.result import Sensitivity
+from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.bridge import Bridge, bridge
-from jaxtau.inference.fit import Fit, fit, log_likelihood
+from jaxtau.inference.fit import fit, log_likelihood
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
 from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
@@ -22,14 +24,17 @@ from jaxtau.inference.noise import BinomialNoise, GaussianNoise, NegativeBinomia
 from jaxtau.inference.observations import Observations
 from jaxtau.inference.optimum import LogLikelihood
 from jaxtau.inference.reader import read_observations
+from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.results.loading import load_result
 from jaxtau.simulation.calibrate import calibrate
+from jaxtau.simulation.jumps import Trajectory
 from jaxtau.simulation.run import Run
 from jaxtau.simulation.simulate import simulate
-from jaxtau.simulation.summarize import Summary, summarize
-from jaxtau.simulation.trajectory import Trajectory, trajectory
+from jaxtau.simulation.summarize import summarize
+from jaxtau.simulation.summary import Summary
+from jaxtau.simulation.trajectory import trajectory
 from jaxtau.status import Status
 from jaxtau.steppers import (
     Adaptive,
@@ -45,7 +50,9 @@ from jaxtau.steppers import (
     Trapezoidal,
 )
 from jaxtau.steppers.adaptive.costs import Costs
+from jaxtau.steppers.base import PathState, StepContext, Stepper
 from jaxtau.steppers.leaps.bias import leap_bias
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.version import VERSION
 
 __version__ = VERSION
@@ -65,6 +72,7 @@ __all__ = [
     "FiniteDifferences",
     "FirstReaction",
     "Fit",
+    "FixedStep",
     "GaussianNoise",
     "Hybrid",
     "Implicit",
@@ -86,6 +94,7 @@ __all__ = [
     "NextReaction",
     "Observations",
     "ParticleFilter",
+    "PathState",
     "PoissonNoise",
     "Reaction",
     "Run",
@@ -93,6 +102,8 @@ __all__ = [
     "SimulationError",
     "Solution",
     "Status",
+    "StepContext",
+    "Stepper",
     "Summary",
     "TooLargeError",
     "Trajectory",

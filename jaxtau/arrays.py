@@ -1,21 +1,31 @@
 """Array types, and conversions of what users pass.
 
-Inside a kernel every array has its lanes last. A lane holds one path at a time.
+Inside a kernel every array has its lanes last. A lane holds one path at a time. The shapes in the
+types are for the reader: nothing checks them at run time.
 """
 
 import math
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Shaped
 
 from jaxtau.errors import InputError
 from jaxtau.settings import wide
 
-Lanes = Annotated[Array, "lanes"]
-Counts = Annotated[Array, "species lanes"]
-Rates = Annotated[Array, "reactions lanes"]
+AnyArray: TypeAlias = np.ndarray | Array  # NumPy's in an eager call, and JAX's when traced.
+Number: TypeAlias = float | AnyArray  # One number, which may be traced.
+Seed: TypeAlias = int | np.integer | AnyArray  # An integer, or a JAX key.
+Named: TypeAlias = Mapping[str, Any]  # Numbers or arrays, by the model's names.
+
+Scalar: TypeAlias = Shaped[Array, ""]
+Lanes: TypeAlias = Shaped[Array, " lanes"]
+Counts: TypeAlias = Float[Array, "species lanes"]
+Rates: TypeAlias = Float[Array, "reactions lanes"]
+Times: TypeAlias = Float[AnyArray, " times"]
 
 MAX_COUNT = 2**31 - 1
 

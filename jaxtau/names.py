@@ -9,6 +9,14 @@ from jaxtau.errors import InputError, unknown_name
 
 T = TypeVar("T")
 
+METHODS: dict[str, type] = {}  # Every kind of method, by the name that saved results hold.
+
+
+def method_table(kinds: dict[str, type]) -> dict[str, type]:
+    """The kinds that one `method=` takes, after noting them for saving and loading."""
+    METHODS.update(kinds)
+    return kinds
+
 
 def normalised(text: Any) -> str:
     """A name without its letter case and separators."""

@@ -11,7 +11,7 @@ from jaxtau.cli.jobs import Job, read_job
 from jaxtau.cluster.launch import Launch
 from jaxtau.errors import InputError
 from jaxtau.formats.models import REVERSIBLE, example_names
-from jaxtau.inference.fit import LIKELIHOODS
+from jaxtau.inference.methods import LIKELIHOODS
 from jaxtau.inference.noise import NOISES
 from jaxtau.names import find_named
 from jaxtau.steppers import STEPPERS

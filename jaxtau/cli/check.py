@@ -1,6 +1,5 @@
 """`jaxtau check`: whether every layout gives the same paths on this machine."""
 
-import dataclasses
 import platform
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +10,6 @@ from jaxtau.cluster.devices import local_devices
 from jaxtau.errors import SimulationError
 from jaxtau.kernels import xla
 from jaxtau.simulation import layouts
-from jaxtau.steppers import STEPPERS
 from jaxtau.version import VERSION
 
 _QUICK = ("direct", "euler")  # Between them, the loop, the events, exact steps and leaps.
@@ -25,10 +23,9 @@ class Check(NamedTuple):
 
 def _parts(full: bool) -> Iterator[tuple[str, Iterator[layouts.Comparison]]]:
     yield "variates", layouts.compare_variates(layouts.variants())
-    for name in STEPPERS if full else _QUICK:
-        kind = STEPPERS[name]
-        stepped = any(field.name == "step" for field in dataclasses.fields(kind))
-        stepper = kind(layouts.STEP) if stepped else kind()
+    steppers = layouts.trial_steppers()
+    for name in steppers if full else _QUICK:
+        stepper = steppers[name]
         among = layouts.variants(stepper.fusable)
         # A quick check takes both sizes of the usual layout, and one size of each other.
         yield name, layouts.compare_paths(stepper, among if full else [among[0], *among[1::2]])

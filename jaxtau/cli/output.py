@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxtau.results.records import record
-from jaxtau.results.reports import Report, view
+from jaxtau.results.reports import Report
 from jaxtau.results.storage import write_dataset
 
 
 class JobOutput(NamedTuple):
     """Functions for a report, for its JSON form, and for the axes of a figure."""
 
-    view: Callable[[], Report]
+    report: Callable[[], Report]
     record: Callable[[], Any]
     plot: Callable[[], Any]
 
@@ -21,4 +21,4 @@ def output_of(result: Any, output: Path | None) -> JobOutput:
     """That of one result, after writing it."""
     if output:
         write_dataset(result.to_xarray(), output)
-    return JobOutput(lambda: view(result), lambda: record(result), result.plot)
+    return JobOutput(result._report, lambda: record(result), result.plot)

@@ -83,7 +83,7 @@ def _produce(
     job: Job, network: Network, arguments: dict[str, Any], output: Path | None
 ) -> JobOutput:
     if job.sweep is not None:
-        return run_sweep(VERBS[job.verb], network, arguments, job.sweep, output)
+        return run_sweep(VERBS[job.verb], network, arguments, job.sweep, output, job.json)
     if job.verb == "simulate" and job.output:
         stream = SlabWriter(network, arguments)
         if job.stream or stream.bytes > LARGE:
@@ -118,7 +118,7 @@ def run_job(job: Job) -> None:
         )
         made = _produce(job, network, arguments, output)
         if leads:
-            print(json.dumps(made.record()) if job.json else as_text(made.view()), flush=True)
+            print(json.dumps(made.record()) if job.json else as_text(made.report()), flush=True)
         if picture:
             import matplotlib
 

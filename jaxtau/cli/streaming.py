@@ -10,14 +10,17 @@ import numpy as np
 
 from jaxtau.cli.output import JobOutput
 from jaxtau.cluster.processes import agreed
-from jaxtau.engine.request import Request, kept_names
 from jaxtau.errors import TooLargeError
 from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.progress import Progress
+from jaxtau.results.entries import stored_name, unclaimed
 from jaxtau.results.records import plain, record
-from jaxtau.results.reports import statistics
+from jaxtau.results.reports import sample_report
 from jaxtau.results.sample_moments import SampleMoments
-from jaxtau.results.storage import append_dataset, stored_name, unclaimed, write_dataset
+from jaxtau.results.storage import append_dataset, write_dataset
+from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
+from jaxtau.simulation.run import sample_fields
 from jaxtau.simulation.simulate import path_bytes, run_request, simulate
 
 _SLAB_BYTES = 2**26
@@ -25,15 +28,22 @@ LARGE = 2**30  # The bytes of paths past which a job with an output file streams
 
 
 class SlabWriter:
-    """A call of `simulate`, checked."""
+    """A call of `simulate` with its seed drawn, whose paths go to disk a slab at a time."""
 
     def __init__(self, network: Network, arguments: dict[str, Any]) -> None:
         call = inspect.signature(simulate).bind(network, **arguments)
         call.apply_defaults()
-        given = dict(call.arguments)
-        self.throw, self.progress = given.pop("throw"), given.pop("progress")
-        self.names = kept_names(network, given.pop("keep"))
-        self.request = Request.checked(**given, names=self.names)
+        given = call.arguments
+
+        def taken(*keys: str) -> list[Any]:
+            return [given[key] for key in keys]
+
+        paths = checked_paths(network, *taken("paths", "parameters", "initial"))
+        shared = taken("parameters", "initial", "start", "seed", "threads", "progress")
+        setup = Setup.checked(network, *shared, paths=paths)
+        self.throw, self.names = given["throw"], kept_names(network, given["keep"])
+        options = taken("method", "stop", "max_steps", "batch_size")
+        self.request = checked_request(setup, given["times"], self.names, *options)
         self.bytes = self.request.paths * path_bytes(self.request, self.names)
 
     def _slab(self, first: int, paths: int) -> Any:
@@ -44,10 +54,9 @@ class SlabWriter:
             else value
             for name, value in values.named.items()
         }
-        request = dataclasses.replace(
-            self.request, first_path=first, paths=paths, values=values._replace(named=named)
-        )
-        return run_request(request, self.names, self.throw, False)
+        setup = self.request.setup.replace(values=values._replace(named=named), progress=False)
+        request = dataclasses.replace(self.request, setup=setup, first_path=first, paths=paths)
+        return run_request(request, self.names, self.throw)
 
     def run(self, output: Path | None) -> JobOutput:
         """Write every slab to `output`, which only the first process has."""
@@ -61,7 +70,7 @@ class SlabWriter:
         moments: dict[str, SampleMoments] = {}
         counts = np.zeros(3, np.int64)  # Steps, paths that stopped, and paths that failed.
         sample = self._slab(0, min(size, total))
-        with Progress(total, self.progress) as bar:
+        with Progress(total, self.request.setup.progress) as bar:
             for first in range(0, total, size):
                 run = self._slab(first, min(size, total - first)) if first else sample
                 for name in run.names:
@@ -88,14 +97,10 @@ class SlabWriter:
         moments = {} if failed else moments
         last = {name: (m.mean[-1], m.variance[-1]) for name, m in moments.items()}
         note = f"{failed:,} paths failed, so no means are given. See their status." * bool(failed)
-        fields = {
-            k: {name: getattr(m, k) for name, m in moments.items()} for k in ("mean", "variance")
-        }
+        fields = sample_fields(total, failed, steps, moments)
         return JobOutput(
-            lambda: [*statistics(sample, total, steps, last, stopped / total), note],
-            lambda: (
-                record(sample) | plain(fields | {"paths": total, "failed": failed, "steps": steps})
-            ),
+            lambda: [*sample_report(sample, total, steps, last, stopped / total), note],
+            lambda: record(sample) | plain(fields),
             sample.plot,
         )
 

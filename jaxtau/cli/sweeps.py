@@ -1,5 +1,6 @@
 """Running a job at every point of a grid of parameters and initial counts."""
 
+import functools
 import itertools
 import json
 import math
@@ -14,18 +15,14 @@ from jaxtau.cli.output import JobOutput
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
+from jaxtau.results.datasets import provenance
+from jaxtau.results.entries import stored_name
+from jaxtau.results.plots import literal, new_axes
 from jaxtau.results.records import FORMAT_VERSION, record
 from jaxtau.results.reports import ReportTable
-from jaxtau.results.storage import stored_name, write_dataset
-from jaxtau.simulation.run import Run
+from jaxtau.results.storage import write_dataset
 
 _MOST_POINTS = 100_000
-_HEADLINES = {
-    "Summary": ["mean", "standard_error", "variance"],
-    "Estimate": ["value", "error"],
-    "Sensitivity": ["value", "error"],
-    "Fit": ["estimate", "standard_error"],
-}
 
 
 def _axis(name: str, given: Any) -> list[float]:
@@ -44,33 +41,18 @@ def _axis(name: str, given: Any) -> list[float]:
     return values.tolist()
 
 
-def _headline(result: Any) -> Any:
-    """The part of a result's dataset that has one shape at every point."""
-    import xarray
-
-    if isinstance(result, Run):
-        rows = np.array(
-            [np.where(result.status[:, None] > 0, np.nan, result[n]) for n in result.names]
-        )
-        parts = {
-            "mean": rows.mean(1),
-            "standard_error": rows.std(1) / np.sqrt(max(rows.shape[1] - 1, 1)),
-        }
-        labels = {"name": list(result.names), "time": result.times}
-        return xarray.Dataset({key: (tuple(labels), table) for key, table in parts.items()}, labels)
-    dataset = result.to_xarray()[_HEADLINES[type(result).__name__]]
-    kept = ("converged", "log_likelihood", "log_likelihood_error")
-    return dataset.assign({key: dataset.attrs[key] for key in kept if key in dataset.attrs})
-
-
 def run_sweep(
     verb: Callable[..., Any],
     network: Network,
     arguments: dict[str, Any],
     sweep: Any,
     output: Path | None,
+    recorded: bool,
 ) -> JobOutput:
-    """Every point has the job's seed, so that differences between points are not just noise."""
+    """Every point has the job's seed, so that differences between points are not just noise.
+
+    Each point's JSON form is kept only if it is to be `recorded`.
+    """
     import xarray
 
     if not isinstance(sweep, dict) or not sweep or verb.__name__ == "trajectory":
@@ -85,7 +67,7 @@ def run_sweep(
         raise InputError(
             f"The sweep has {size:,} points, and the limit is {_MOST_POINTS:,}. Thin it."
         )
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.made(*axes.values())]
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
     def at(point: dict[str, float]) -> dict[str, Any]:
         kinds = {"parameters": network.parameters, "initial": network.species}
@@ -100,10 +82,12 @@ def run_sweep(
     headlines, records = [], []
     for k, point in enumerate(points):
         result = verb(network, **arguments | at(point))
-        headlines.append(_headline(result))
-        records.append({"point": point, **record(result)})
+        dataset = functools.cache(result.to_xarray)
+        headlines.append(result._headline(dataset))
+        if recorded:
+            records.append({"point": point, **record(result)})
         if output and output.suffix == ".nc":
-            write_dataset(result.to_xarray(), output, group=f"point_{k}", mode="a" if k else "w")
+            write_dataset(dataset(), output, group=f"point_{k}", mode="a" if k else "w")
     dimensions = {stored_name(f"sweep_{name}"): values for name, values in axes.items()}
     shape = tuple(map(len, axes.values()))
     variables = {
@@ -114,9 +98,7 @@ def run_sweep(
         for key, v in headlines[0].data_vars.items()
     }
     attributes = {
-        k: v
-        for k, v in result.to_xarray().attrs.items()
-        if k in ("model", "seed") or "version" in k
+        k: v for k, v in provenance(result).items() if k in ("model", "seed") or "version" in k
     }
     attributes |= {"result": "Sweep", "points": json.dumps(points)}
     stacked = xarray.Dataset(variables, dimensions | dict(headlines[0].coords), attributes)
@@ -139,8 +121,6 @@ def run_sweep(
 
 def _plot(table: Any, title: str) -> Any:
     """The last two columns, a value and its error, against the first."""
-    from jaxtau.results.plots import literal, new_axes
-
     ax, (x, *labels, value, error) = new_axes(), table.columns
     for key, rows in itertools.islice(table.groupby(labels, sort=False), 20):
         pairs = zip(labels, key, strict=True)

@@ -46,8 +46,6 @@ def _explained(error: sqlite3.Error, path: Path) -> Exception:
         )
     elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
         cause = f"cannot be opened for writing ({error}). Check its permissions, and {_AGAIN}."
-    elif "already exists" in str(error):
-        cause = "was begun by another job meanwhile. Give each job its own, with --checkpoint."
     else:
         return _foreign(error, path)
     return OSError(f"The checkpoint {path} {cause}")
@@ -183,6 +181,11 @@ class Checkpoint:
                 new, database = self._database is None, self._database or self._connect()
                 with database:
                     database.execute("BEGIN")
+                    if new and database.execute("SELECT name FROM sqlite_master").fetchone():
+                        raise OSError(
+                            f"The checkpoint {self.path} was begun by another job meanwhile. Give "
+                            "each job its own, with --checkpoint."
+                        )
                     if new:
                         database.execute("CREATE TABLE header (text TEXT)")
                         database.execute("CREATE TABLE results (key TEXT PRIMARY KEY, data BLOB)")

@@ -20,7 +20,7 @@ from jaxtau.settings import wide
 T = TypeVar("T")
 
 POLL = 0.1  # Seconds between looks at progress and Ctrl-C.
-_AHEAD = 4  # Tasks that each thread may have finished or waiting.
+AHEAD = 4  # Tasks that each thread may have finished or waiting.
 
 
 def results_are_shared() -> bool:
@@ -84,7 +84,7 @@ def run_tasks(
     try:
         for first in range(0, count, window):
             last, mine = min(first + window, count), {}
-            for i in itertools.islice(waiting, _AHEAD * threads - len(pending)):
+            for i in itertools.islice(waiting, AHEAD * threads - len(pending)):
                 pending.append((i, pool.submit(attempt, i)))
             while pending and pending[0][0] < last:
                 if concurrent.futures.wait([pending[0][1]], POLL).done:

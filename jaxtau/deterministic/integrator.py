@@ -8,22 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import is_traced, number_between, under_jit
+from jaxtau.arrays import Scalar, Times, number_between
 from jaxtau.deterministic.timeline import SAMPLES, SOME, resolved_window, settle
 from jaxtau.errors import SimulationError
 from jaxtau.kernels import xla
 from jaxtau.kernels.derivatives import with_forward_derivatives
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System, kernel_of
-from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
+from jaxtau.status import Status
 
+TOLERANCE = 1e-8  # The default of `mean_field`, for the callers that take none.
 _EXPLICIT_STEPS = 20_000  # Between two outputs. More than this is taken as a sign of stiffness.
 _IMPLICIT_STEPS = 100_000
-SOLVED, UNSOLVED, NEGATIVE, EVENT_FAILED = range(4)
+SOLVED, UNSOLVED = int(Status.OK), int(Status.STEP_FAILED)
+NEGATIVE, EVENT_FAILED = int(Status.NEGATIVE_PROPENSITY), int(Status.EVENT_FAILED)
 
 
 class Equations(Protocol):
@@ -179,7 +184,7 @@ def advance(
     end: Any,
 ) -> tuple[tuple[Array, ...], Array]:
     """The solution and the parameters at `end`, or NaN, for a caller that is traced in 64 bits."""
-    inputs = _Inputs(end[None], begin, initial, parameters, arrays, 1e-8, 1e-8)
+    inputs = _Inputs(end[None], begin, initial, parameters, arrays, TOLERANCE, TOLERANCE)
     ys, assigned, _ = _solve(_Ode(kernel, equations, True), inputs)
     return tuple(y[0] for y in ys), assigned[0]
 
@@ -195,53 +200,48 @@ class Solved(NamedTuple):
 
 
 def integrate(
-    network: Network,
+    setup: Setup,
     equations: Equations,
-    times: Any,
-    parameters: Any,
-    initial: Any,
-    start: Any,
+    times: ArrayLike,
     rtol: float,
     atol: float,
     stiff: bool | None,
 ) -> Solved:
     """Solve with an explicit method, and with an implicit one if that fails or `stiff` is true."""
-    structure = network.structure
+    network, structure = setup.network, setup.network.structure
     tolerances = number_between(rtol, "rtol", 0, 1), number_between(atol, "atol")
-    given = times, parameters, initial, start
     with wide():
-        checked_times, checked_start = check_times(times, start)
-        values = network.values(parameters, initial, None, checked_start, whole=False)
+        grid = check_times(times, setup.start)
 
-    def solve(stiff: bool, given: Any) -> Any:
+    def solve(stiff: bool, setup: Setup, grid: Times) -> tuple[tuple[Array, ...], Array, Scalar]:
         with wide():
-            times, start = check_times(given[0], given[3])
-            values = network.values(given[1], given[2], None, start, whole=False)
-            x, p = (values.table(names)[0] for names in (structure.species, structure.parameters))
-            inputs = _Inputs(times, start, x, p, values.array_parameters(), *tolerances)
+            inputs = _Inputs(grid, setup.start, *setup.values.of_one_path(structure), *tolerances)
             return _solve(_Ode(kernel_of(network), equations, stiff), inputs)
 
-    if is_traced(given) or under_jit():
+    def solve_traced(arguments: PyTree) -> PyTree:
+        now = Setup.checked(network, **arguments[1], whole=False)
         # Choosing a solver by trial would compile both, so the default is the safe one.
-        ys, assigned, _ = with_forward_derivatives(
-            functools.partial(solve, stiff is not False), given
-        )
+        return solve(stiff is not False, now, check_times(arguments[0], now.start))
+
+    if setup.is_traced(times):
+        ys, assigned, _ = with_forward_derivatives(solve_traced, (times, setup.given))
     else:
         for implicit in (False, True) if stiff is None else (stiff,):
-            ys, assigned, status = jax.tree.map(np.asarray, solve(implicit, given))
-            if status != UNSOLVED:
+            ys, assigned, status = jax.tree.map(np.asarray, solve(implicit, setup, grid))
+            if status != Status.STEP_FAILED:
                 break
-        if status != SOLVED:
-            raise _failure(int(status), checked_times[np.isnan(ys[0][:, 0])][0])
+        if status != Status.OK:
+            raise _failure(Status(int(status)), grid[np.isnan(ys[0][:, 0])][0])
     series = {n: assigned[:, structure.parameters.index(n)] for n in structure.assigned_parameters}
-    return Solved(checked_times, checked_start, ys, series, values)
+    return Solved(grid, setup.start, ys, series, setup.values)
 
 
-def _failure(status: int, time: float) -> SimulationError:
+def _failure(status: Status, time: float) -> SimulationError:
     causes = {
         UNSOLVED: "the solver could not go on. The solution may blow up, a law may be NaN, or "
         "one that switches at some amount may chatter there. Shorten the run",
         NEGATIVE: "a propensity was negative. Wrap its law in max(..., 0)",
         EVENT_FAILED: "an event set a negative count, or could not be carried out. Check it",
     }
-    return SimulationError(f"The equations failed before t = {time:g}: {causes[status]}.")
+    message = f"The equations failed before t = {time:g}: {causes[status]}."
+    return SimulationError(message, status=status)

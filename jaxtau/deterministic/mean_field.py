@@ -22,6 +22,7 @@ from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel, System, kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Flux
+from jaxtau.model.setup import Setup
 from jaxtau.settings import lenient
 
 _LAYER = 10  # In units of `atol`: the amount below which a reaction is slowed, so as to stop at 0.
@@ -152,7 +153,8 @@ def mean_field(
     signed, atol = is_signed(network), number_between(atol, "atol")
     real = _unrounded(network)
     equations = MeanField(signed, _LAYER * atol, _tables(kernel_of(real), signed)[2] is not None)
-    solved = integrate(real, equations, times, parameters, initial, start, rtol, atol, stiff)
+    setup = Setup.checked(real, parameters, initial, start, whole=False)
+    solved = integrate(setup, equations, times, rtol, atol, stiff)
     x, *withheld = solved.ys
     if withheld and not is_traced(x) and (stopped := withheld[0][:, 0] > _NOTICED * atol).any():
         first = x[stopped][0]

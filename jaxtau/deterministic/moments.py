@@ -21,6 +21,7 @@ from jaxtau.kernels.reads import reads_of
 from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.setup import Setup
 from jaxtau.settings import lenient
 
 # The rough error in a variance, as a share of it, that calls for a warning. On two dozen small
@@ -154,7 +155,8 @@ def moments(
     remedy = "Ask for fewer times, pass stiff=False, or use summarize."
     require_memory(8 * size * (np.size(times) + 3 * size * bool(stiff)), "The covariances", remedy)
     equations = SecondOrder() if is_linear(network) else Watched()
-    solved = integrate(network, equations, times, parameters, initial, start, rtol, atol, stiff)
+    setup = Setup.checked(network, parameters, initial, start, whole=False)
+    solved = integrate(setup, equations, times, rtol, atol, stiff)
     mean, covariance, *watch = solved.ys
     both = jnp if isinstance(mean, jax.Array) else np
     lowest = both.minimum(mean, covariance.diagonal(0, 1, 2))

@@ -1,35 +1,38 @@
 """The results of the ODE methods."""
 
 import dataclasses
-import functools
-from typing import Any
+import statistics
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxtau.arrays import as_caller_dtype, is_traced
+from jaxtau.arrays import AnyArray, Number, Times, as_caller_dtype, is_traced
 from jaxtau.deterministic.integrator import Solved
 from jaxtau.errors import unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.operations import evaluator
 from jaxtau.model.network import Network
-from jaxtau.results.result import ByName, Result
+from jaxtau.results.entries import Assigned, Coordinate, Observables, Species, Stacked, Variable
+from jaxtau.results.lookup import ByName
+from jaxtau.results.plots import QUANTILES, Axes, Figure, Names
+from jaxtau.results.reports import Report, final_values_report
+from jaxtau.results.result import Result, declare_result
 from jaxtau.settings import wide
-
-_SHARED = ["times", "start", "_series", "_values"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Curves(Result):
     network: Network
-    times: Any
-    start: Any
+    times: Times
+    start: Number
     _series: dict[str, Any]
     _values: dict[str, Any]
 
     @classmethod
-    def of(cls, network: Network, solved: Solved, *arrays: Any) -> Any:
+    def of(cls, network: Network, solved: Solved, *arrays: AnyArray) -> Self:
         inputs = solved.times, solved.start, solved.series, solved.values.named
         return cls(network, *jax.tree.map(as_caller_dtype, inputs), *arrays)
 
@@ -59,10 +62,11 @@ class _Curves(Result):
         names = ", ".join(self.names)
         return f"<{type(self).__name__} at {np.size(self.times):,} times; {names:.200}>"
 
+    def _report(self) -> Report:
+        return final_values_report(self)
 
-@functools.partial(
-    jax.tree_util.register_dataclass, meta_fields=["network"], data_fields=[*_SHARED, "states"]
-)
+
+@declare_result()
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(_Curves):
     """One curve for each species. `solution["name"]` is a species or an observable, as (times,).
@@ -72,17 +76,26 @@ class Solution(_Curves):
         states: (times, species).
     """
 
-    states: Any
+    states: Float[AnyArray, "times species"]
 
     def __getitem__(self, name: str) -> Any:
         return as_caller_dtype(self._at(name, self.states))
 
+    _entries = (
+        Coordinate("times", ("time",)),
+        Species(("time",)),
+        Observables(("time",)),
+        Assigned(("time",)),
+    )
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network"],
-    data_fields=[*_SHARED, "mean", "covariance"],
-)
+    def _plot(self, names: Names, *, ax: Axes | None = None) -> Axes:
+        figure = Figure(self, names, ax)
+        for name in figure.names:
+            figure.lines(name, self.times, np.asarray(self[name])[None])
+        return figure.finish("paths", "mean field")
+
+
+@declare_result()
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Moments(_Curves):
     """Means and covariances. `moments["name"]` is the mean of a species or an observable.
@@ -95,8 +108,8 @@ class Moments(_Curves):
         covariance: (times, species, species).
     """
 
-    mean: Any
-    covariance: Any
+    mean: Float[AnyArray, "times species"]
+    covariance: Float[AnyArray, "times species species"]
 
     def _expanded(self, name: str) -> tuple[Any, Any]:
         if name in self.species:
@@ -126,3 +139,26 @@ class Moments(_Curves):
     def std(self) -> ByName:
         """The standard deviations."""
         return ByName({name: value.clip(0) ** 0.5 for name, value in self.variance.items()})
+
+    _entries = (
+        Coordinate("network.scope.states", ("name",)),
+        Coordinate("times", ("time",)),
+        Coordinate("species", ("species",)),
+        Coordinate("species", ("other",)),
+        Variable(
+            "mean",
+            ("name", "time"),
+            save=lambda own: np.stack([own[name] for name in own.network.scope.states]),
+            load=lambda means, fields: means[: len(fields["species"])].T,
+        ),
+        Stacked("variance", ("name", "time")),
+        Variable("covariance", ("time", "species", "other")),
+        Assigned(("time",), prefix="course_"),
+    )
+
+    def _plot(self, names: Names, *, ax: Axes | None = None) -> Axes:
+        figure, std = Figure(self, names, ax), self.std
+        scores = list(map(statistics.NormalDist().inv_cdf, QUANTILES))
+        for name in figure.names:
+            figure.bands(name, self.times, self[name], self[name] + np.outer(scores, std[name]))
+        return figure.finish("bands", "normal approximation")

@@ -32,11 +32,10 @@ def require_timed_events(network: Network, method: str, affine: bool = False) ->
     as_time = dict.fromkeys(species, ex.TIME)
     at_start, priorities = evaluator(network.values().named, np.float64(0)), []
     for event, rule in zip(network.events, network.structure.events, strict=True):
-        fixed = [node for node in (rule.trigger, rule.delay, rule.priority) if node]
         stale = rule.delay is not None and rule.use_values_from_trigger_time
-        fixed += [node for name, node in rule.assignments if stale or name not in species]
+        stored = ex.names_in(*(node for _, node in rule.assignments if stale))
         problem = None
-        if any(name in species for name in ex.names_in(*fixed)):
+        if rule.differs_by_path(species) or any(name in species for name in stored):
             problem = "depends on counts in its timing, its parameters or its delayed values"
         elif rule.priority and at_start(rule.priority) in priorities:
             problem = "shares its priority with another, so their order is random"

@@ -147,7 +147,12 @@ def _memory(device: Any) -> int | None:
 def _agreed_partition(request: Request, device: Any) -> Partition:
     """This process's partition, with the batches and threads that the smallest process can take."""
     own = request.partition(device.platform, own_threads(), _memory(device))
-    asked = [request.paths, request.first_path, len(request.times), int(seed_word(request.seed))]
+    asked = [
+        request.paths,
+        request.first_path,
+        len(request.times),
+        int(seed_word(request.setup.seed)),
+    ]
     calls, threads, sizes = zip(*exchange([asked, own.threads, own.size]), strict=True)
     if any(call != asked for call in calls):
         raise InputError(
@@ -203,8 +208,8 @@ def _miscovered(request: Request, what: str, covered: int) -> SimulationError:
 
 
 def each_batch(
-    request: Request, digest: Callable[[Chunk], T], show: bool | None, upgrade: Callable[[Any], T]
+    request: Request, digest: Callable[[Chunk], T], upgrade: Callable[[Any], T]
 ) -> Iterator[T]:
     """`run_batches` with a progress bar."""
-    with Progress(request.paths, show) as progress:
+    with Progress(request.paths, request.setup.progress) as progress:
         yield from run_batches(request, digest, progress.report, upgrade)

@@ -18,6 +18,7 @@ from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
 from jaxtau.status import Status
 from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper
+from jaxtau.steppers.own import advance_of, init_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +119,7 @@ class LaneOperations:
             culprit=zero,
             end_time=jnp.full(lanes, jnp.inf),
         )
-        return paths._replace(state=self.stepper.init(self._context(paths), paths.state))
+        return paths._replace(state=init_of(self.stepper, self._context(paths), paths.state))
 
     def running(self, paths: Paths) -> Lanes:
         """Whether each lane holds a path with outputs still to record."""
@@ -150,7 +151,8 @@ class LaneOperations:
             return jnp.where(disturbed, -jnp.inf, limit)
 
         context = self._context(paths, horizon)
-        state = lax.fori_loop(0, steps, lambda _, s: self.stepper.advance(context, s), paths.state)
+        step = functools.partial(advance_of, self.stepper, context)
+        state = lax.fori_loop(0, steps, lambda _, state: step(state), paths.state)
         return paths._replace(state=state)
 
     def attend(self, paths: Paths, output: Lanes) -> tuple[Paths, Lanes]:
@@ -196,7 +198,7 @@ class LaneOperations:
         )
         # Where nothing fired, the pending draw is still good.
         state = self.stepper.interrupt(before, paths.state, now)._replace(x=settled.x)
-        state = self.stepper.init(self._context(paths), state)
+        state = init_of(self.stepper, self._context(paths), state)
         return paths._replace(state=xla.where(settled.changed, state, paths.state))
 
     def _flag_faults(self, paths: Paths, ready: Lanes, output: Lanes) -> Paths:

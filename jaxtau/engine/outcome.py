@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxtau.arrays import MAX_COUNT
+from jaxtau.errors import SimulationError
 from jaxtau.model.network import Network
 from jaxtau.status import Status
 
@@ -60,7 +61,8 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
     if status is Status.STEP_FAILED:
         return (
             "a leap could not be completed: a law was NaN part-way, or an implicit solve did not "
-            "converge. Use a smaller step, or an exact method."
+            "converge. Use a smaller step, or an exact method. A stepper of your own also fails by "
+            "a negative Poisson mean, a negative or fractional count, or a step past its horizon."
         )
     if status is Status.BAD_ASSIGNMENT:
         return (
@@ -80,8 +82,14 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
     return "its times, parameters or initial counts are invalid. Run without jit to see which."
 
 
-def explain(network: Network, path: int, outcome: Outcome) -> str:
+def cause_of(network: Network, outcome: Outcome) -> str:
     """Why one path failed, and what to do about it."""
+    steps = int(outcome.exact_steps + outcome.leaps)
+    return _cause(network, Status(int(outcome.status)), int(outcome.culprit), steps)
+
+
+def failure_of(network: Network, path: int, outcome: Outcome, remedy: str = "") -> SimulationError:
+    """The error for one path that failed."""
     status = Status(int(outcome.status))
-    cause = _cause(network, status, int(outcome.culprit), int(outcome.exact_steps + outcome.leaps))
-    return f"Path {path} failed at t = {float(outcome.end_time):.6g} ({status.name}): {cause}"
+    where = f"Path {path} failed at t = {float(outcome.end_time):.6g} ({status.name})"
+    return SimulationError(f"{where}: {cause_of(network, outcome)} {remedy}".strip(), status=status)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxtau.engine.batches import Chunk
-from jaxtau.engine.outcome import Outcome, explain
+from jaxtau.engine.outcome import Outcome, failure_of
 from jaxtau.engine.request import Request
-from jaxtau.errors import SimulationError, warn
+from jaxtau.errors import warn
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
@@ -62,14 +62,12 @@ def chunk_values(request: Request, chunk: Chunk, node: Node) -> Any:
     return read_outputs(node, series, request.values, chunk.span, request.times, missing)
 
 
-def first_failure(request: Request, chunk: Chunk, remedy: str) -> SimulationError | None:
-    """The error for the first path of a chunk that failed, if one did."""
-    if not chunk.outcome.status.any():
-        return None
-    i = int(np.flatnonzero(chunk.outcome.status)[0])
-    outcome = Outcome(*(field[i] for field in chunk.outcome))
-    path = request.first_path + chunk.first + i
-    return SimulationError(f"{explain(request.network, path, outcome)} {remedy}".strip())
+def require_sound(request: Request, chunk: Chunk, remedy: str = "") -> None:
+    """Raise the error of the first path in a chunk that failed, if one did."""
+    if chunk.outcome.status.any():
+        i = int(np.flatnonzero(chunk.outcome.status)[0])
+        outcome = Outcome(*(field[i] for field in chunk.outcome))
+        raise failure_of(request.network, request.first_path + chunk.first + i, outcome, remedy)
 
 
 def leap_faults(exits: Any, unstable: Any, xp: Any = np) -> Any:
@@ -107,4 +105,4 @@ def warn_of_run(request: Request, leaps: int, faults: Any) -> None:
         return
     stepper, kernel = request.stepper, kernel_of(request.network)
     warn_of_leaps(stepper, request.paths, faults)
-    warn_of_aliasing(kernel, stepper, request.values, request.start, request.times)
+    warn_of_aliasing(kernel, stepper, request.values, request.setup.start, request.times)

@@ -1,4 +1,4 @@
-"""The checked arguments of one simulation, and how its paths are laid out in batches."""
+"""One simulation, and how its paths are laid out in batches."""
 
 import dataclasses
 import functools
@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtau.arrays import as_floats, is_traced, whole_number
-from jaxtau.cluster.processes import resolve_seed
+from jaxtau.arrays import Times, is_traced
 from jaxtau.engine.lanes import Batch, Program
-from jaxtau.errors import unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.printer import expression_text
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import kernel_of
-from jaxtau.model.network import Network, require_network
-from jaxtau.model.times import check_times
+from jaxtau.kernels.kernel import Kernel, in_network_order, kernel_of
+from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
-from jaxtau.random.bits import MAX_PATHS, seed_word
-from jaxtau.steppers import resolve_stepper
+from jaxtau.random.bits import seed_word
 from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.own import can_fuse_stepper
 
 DEFAULT_MAX_STEPS = 10**10
 
@@ -32,15 +30,16 @@ _STEADY_PATHS = 256  # The least that a batch should hold, however few the first
 _PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
 
 
-def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str, ...]:
-    """The species and observables that `keep=` asks for; by default, all the species."""
-    if keep is None:
-        return tuple(network.species)
-    names = tuple(dict.fromkeys([keep] if isinstance(keep, str) else keep))
-    for name in names:
-        if name not in network.species and name not in network.observables:
-            raise unknown_name("species or observable", name, network.scope.states, "keep=")
-    return names
+def recorded_species(network: Network, reads: Sequence[Node]) -> tuple[str, ...]:
+    """The species that some expressions read, in the network's order."""
+    read = set(ex.names_in(*reads))
+    return tuple(name for name in network.species if name in read)
+
+
+def row_bytes(network: Network, stepper: Stepper, species: int) -> int:
+    """The memory for one path at one output time, if so many species are recorded."""
+    extras = len(network.structure.assigned_parameters) + stepper.measures()
+    return species * (4 if stepper.integer else 8) + 8 * extras
 
 
 def _round_up(n: int, base: int = 2) -> int:
@@ -72,67 +71,37 @@ class Request:
         steady: whether to use the same compiled code for any number of paths.
     """
 
-    network: Network
+    setup: Setup
     stepper: Stepper
-    times: Any
-    start: Any
+    times: Times
     paths: int
-    seed: Any
-    values: Values
     reads: tuple[Node, ...]
     stop: Node | None = None
     max_steps: int = DEFAULT_MAX_STEPS
-    threads: int | None = None
     batch_size: int | None = None
     first_path: int = 0
     steady: bool = False
 
-    @classmethod
-    def checked(
-        cls,
-        network: Network,
-        times: Any,
-        *,
-        names: Sequence[str],
-        paths: Any,
-        method: Any,
-        seed: Any,
-        parameters: Any,
-        initial: Any,
-        start: Any,
-        stop: Any,
-        max_steps: Any,
-        threads: Any = None,
-        batch_size: Any = None,
-    ) -> "Request":
-        """A request from a user's arguments. Needs 64-bit mode if any is traced."""
-        require_network(network)
-        times, start = check_times(times, start)
-        if paths is None:
-            paths = _paths_implied(network, parameters, initial)
-        paths = whole_number(paths, "paths", 1, MAX_PATHS)
-        seed = resolve_seed(seed)
-        seed_word(seed)
-        return cls(
-            network,
-            resolve_stepper(method),
-            times,
-            start,
-            paths,
-            seed,
-            network.values(parameters, initial, paths, start),
-            tuple(network.scope.resolve(ex.name(name), "keep=") for name in names),
-            None if stop is None else network.scope.resolve(stop, "stop="),
-            whole_number(max_steps, "max_steps"),
-            None if threads is None else whole_number(threads, "threads", 1, 4096),
-            None if batch_size is None else whole_number(batch_size, "batch_size"),
-        )
+    @property
+    def network(self) -> Network:
+        """The setup's."""
+        return self.setup.network
+
+    @property
+    def values(self) -> Values:
+        """The setup's."""
+        return self.setup.values
+
+    @property
+    def kernel(self) -> Kernel:
+        """The network's. A user's stepper sees the reactions in the order that they were listed."""
+        kernel = kernel_of(self.network)
+        return kernel if self.stepper.built_in else in_network_order(kernel)
 
     @functools.cached_property
     def recorded(self) -> tuple[str, ...]:
-        """The species that the engine writes out, in the network's order."""
-        read = set(ex.names_in(*self.reads))
-        return tuple(name for name in self.network.species if name in read)
+        """The species that the engine writes out."""
+        return recorded_species(self.network, self.reads)
 
     @property
     def stop_text(self) -> str | None:
@@ -142,20 +111,17 @@ class Request:
     @property
     def row_bytes(self) -> int:
         """The memory for one path at one output time."""
-        counts = len(self.recorded) * (4 if self.stepper.integer else 8)
-        assigned = self.network.structure.assigned_parameters
-        return counts + 8 * (len(assigned) + self.stepper.measures())
+        return row_bytes(self.network, self.stepper, len(self.recorded))
 
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         """How the kernel is laid out."""
-        can_fuse = kernel_of(self.network).fusable and (
-            self.stop is None or xla.can_fuse(self.stop)
-        )
-        return xla.choose_target(platform, can_fuse and self.stepper.fusable, outermost)
+        can_fuse = self.kernel.fusable and (self.stop is None or xla.can_fuse(self.stop))
+        can_fuse &= can_fuse_stepper(self.stepper, self.kernel, self.values.array_parameters())
+        return xla.choose_target(platform, can_fuse, outermost)
 
     def lanes_for(self, paths: int, target: xla.Target) -> int:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""
-        reactions = kernel_of(self.network).reactions
+        reactions = self.kernel.reactions
         if target is xla.Target.FUSED:
             return 1 if paths <= 8 else 64
         if target is xla.Target.STAGED:  # Each operation has a fixed cost to spread.
@@ -164,7 +130,7 @@ class Request:
 
     def partition(self, platform: str, threads: int, memory: int | None = None) -> Partition:
         """Divide the paths among processes, threads and batches. `memory` is an accelerator's."""
-        threads = min(self.threads or threads, self.paths)
+        threads = min(self.setup.threads or threads, self.paths)
         workers = threads * jax.process_count()
         share = min(-(-self.paths // workers), self.batch_size or self.paths)
         # An accelerator's batch takes about a sixteenth of its memory.
@@ -183,7 +149,7 @@ class Request:
 
     def program(self, lanes: int, target: xla.Target) -> Program:
         """What to compile."""
-        kernel = kernel_of(self.network)
+        kernel = self.kernel
         kept = tuple(kernel.index[name] for name in self.recorded)
         return Program(kernel, self.stop, kept, lanes, target)
 
@@ -200,10 +166,10 @@ class Request:
             times = np.pad(times, (0, max(_round_up(len(times)), _PADDED_TIMES) - len(times)))
         return Batch(
             stepper=jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v), self.stepper),
-            seed=seed_word(self.seed),
+            seed=seed_word(self.setup.seed),
             first_path=np.int64(self.first_path + first),
             paths=np.int32(paths),
-            start=self.start,
+            start=self.setup.start,
             times=times,
             outputs=np.int32(len(self.times)),
             max_steps=np.int64(self.max_steps + self.stepper.exact),  # The first draw is no step.
@@ -211,13 +177,3 @@ class Request:
             parameters=table(structure.parameters),
             arrays=self.values.array_parameters(),
         )
-
-
-def _paths_implied(network: Network, *overrides: Any) -> int:
-    """The length of the first sweep among some overrides, or 1."""
-    for given in overrides:
-        for name, value in given.items() if hasattr(given, "items") else ():
-            shape = as_floats(value, repr(name)).shape
-            if shape and not network.scope.parameters.get(name):
-                return shape[0]
-    return 1

@@ -26,7 +26,7 @@ def is_as_in_version_1(request: Request) -> bool:
         for node in nodes
         for part in ex.walk(node)
     )
-    near = abs(request.start) <= _SPANS * (request.times[-1] - request.start)
+    near = abs(request.setup.start) <= _SPANS * (request.times[-1] - request.setup.start)
     return bool(request.stepper.exact and near and not doubtful)
 
 

@@ -1,98 +1,60 @@
 """An expectation to a stated tolerance."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
 from jaxtau.estimators.goal import Budget, Goal
+from jaxtau.estimators.levels.level import Level
 from jaxtau.estimators.methods import ESTIMATORS, MonteCarlo, Multilevel
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.quantities import Asked
+from jaxtau.estimators.quantities import Asked, Quantities
+from jaxtau.estimators.result import Estimate, LevelRow
 from jaxtau.estimators.schemes.automatic import cheapest_scheme
-from jaxtau.estimators.schemes.monte_carlo import monte_carlo
-from jaxtau.estimators.schemes.multilevel import Telescope
-from jaxtau.estimators.schemes.scheme import converge
+from jaxtau.estimators.schemes.convergence import converge
+from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
+from jaxtau.estimators.schemes.planning import pilot_multilevel
+from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.names import resolve_method
-from jaxtau.results.result import Result
+from jaxtau.random.bits import Seeds
 from jaxtau.settings import lenient
 from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper
 
 
-class LevelRow(NamedTuple):
-    """One level of an estimate. Its statistics are shaped as the estimate's value is.
-
-    Attributes:
-        step: that of the finer path; 0 if it is exact.
-        work: the exact steps and leaps taken, its pilot's included.
-        dual_bias: the dual-weighted estimate of E(exact − finer path); NaN if none was made.
-        dual_variance: that of `variance`.
-    """
-
-    label: str
-    step: float
-    paths: int
-    mean: Any
-    variance: Any
-    kurtosis: Any
-    work: int
-    dual_bias: Any
-    dual_variance: Any
+def _piloted(problem: EstimationProblem, state: EstimatorState, method: object) -> Scheme:
+    """The scheme that a `method=` stands for, after its pilots."""
+    if method is None:
+        return cheapest_scheme(problem, state)
+    chosen = (
+        method if isinstance(method, Stepper) else resolve_method(ESTIMATORS | STEPPERS, method)
+    )
+    if not isinstance(chosen, Multilevel):
+        single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
+        return pilot_monte_carlo(problem, state, single)
+    scheme = pilot_multilevel(problem, state, chosen)
+    assert scheme  # It had no rival.
+    return scheme
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network", "method", "reason", "quantities", "confidence", "converged", "levels"],
-    data_fields=[
-        *("times", "value", "error", "statistical_error", "discretisation_error", "exit_error"),
-        *("tolerance", "work", "seed", "start", "_values"),
-    ],
-)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Result):
-    """An expectation, and how far it may be from the truth.
-
-    Each value is a number for one time, an array for several, and a mapping of those by name if
-    several quantities were given.
-
-    Attributes:
-        value, error: the true mean is within `error` of `value`, at the `confidence`.
-        statistical_error, discretisation_error, exit_error: the parts of `error`.
-        converged: whether `error` is within `tolerance` everywhere.
-        method, reason: the estimator with its choices filled in, and why it was chosen.
-        levels: a row for each level, with the fields of `LevelRow`.
-        work: the exact steps and leaps of all paths, pilots included.
-    """
-
-    network: Network
-    method: MonteCarlo | Multilevel
-    reason: str
-    quantities: tuple[str, ...]
-    confidence: float
-    converged: bool
-    levels: tuple[LevelRow, ...]
-    times: Any
-    value: Any
-    error: Any
-    statistical_error: Any
-    discretisation_error: Any
-    exit_error: Any
-    tolerance: Any
-    work: Any
-    seed: Any
-    start: Any
-    _values: dict[str, Any]
-
-    def __repr__(self) -> str:
-        single = isinstance(self.value, float)
-        found = f"{self.value:.7g} ± {self.error:.2g}" if single else ", ".join(self.quantities)
-        return f"<Estimate: {found}{'' if self.converged else ', not converged'}; {self.method}>"
+def _row(level: Level, quantities: Quantities) -> LevelRow:
+    return LevelRow(
+        label=level.label,
+        step=level.step,
+        paths=level.paths,
+        mean=quantities.shaped(level.mean),
+        variance=quantities.shaped(level.variance),
+        kurtosis=quantities.shaped(level.kurtosis),
+        work=int(level.work),
+        dual_bias=quantities.shaped(level.dual_bias),
+        dual_variance=quantities.shaped(level.dual_variance),
+    )
 
 
 @lenient()
@@ -131,48 +93,20 @@ def estimate(
         seed, parameters, initial, start, max_steps, progress, threads: as for `simulate`, with one
             value each.
     """
-    problem = EstimationProblem.checked(
-        "estimate",
-        network,
-        quantity,
-        times,
-        seed=seed,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        max_steps=max_steps,
-        threads=threads,
-    )
+    seed = resolve_seed(seed)
+    setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
+    goal = Goal.checked(atol, rtol, confidence)
+    problem = EstimationProblem.checked("estimate", setup, quantity, times, goal, max_steps)
     if atol is None and rtol is None:
         raise InputError("Give a tolerance: atol= in the quantity's units, or rtol= such as 0.01.")
-    goal, budget = Goal.checked(atol, rtol, confidence), Budget(max_work, max_time)
-    if method is None:
-        scheme = cheapest_scheme(problem, goal, budget)
-    elif isinstance(chosen := resolve_method(ESTIMATORS | STEPPERS, method), Multilevel):
-        scheme = Telescope(problem, goal, budget, chosen)
-    else:
-        single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
-        scheme = monte_carlo(problem, goal, budget, single)
-    budget.work += problem.rare.work
+    state = EstimatorState(Budget.checked(max_work, max_time), Seeds(seed))
+    scheme = _piloted(problem, state, method)
+    state.work += state.rare.work if state.rare else 0
     label = functools.partial(problem.quantities.label, times=problem.times)
-    if obstacle := converge(scheme, goal, budget, label, progress):
+    scheme, obstacle = converge(scheme, state, label)
+    if obstacle:
         warn(f"The estimate did not reach its tolerance: {obstacle}.")
-
-    verdict, shaped = scheme.verdict(goal), problem.quantities.shaped
-    rows = (
-        LevelRow(
-            v.label,
-            v.step,
-            v.paths,
-            shaped(v.mean),
-            shaped(v.variance),
-            shaped(v.kurtosis),
-            int(v.work),
-            shaped(v.dual[0]),
-            shaped(v.dual[1]),
-        )
-        for v in scheme.levels
-    )
+    verdict, shaped = scheme.verdict(), problem.quantities.shaped
     return Estimate(
         network=network,
         method=scheme.method,
@@ -180,7 +114,7 @@ def estimate(
         quantities=problem.quantities.names,
         confidence=goal.confidence,
         converged=not obstacle,
-        levels=tuple(rows),
+        levels=tuple(_row(level, problem.quantities) for level in scheme.levels),
         times=problem.times,
         value=shaped(verdict.value),
         error=shaped(verdict.error),
@@ -188,8 +122,8 @@ def estimate(
         discretisation_error=shaped(verdict.discretisation),
         exit_error=shaped(verdict.exit),
         tolerance=shaped(verdict.tolerance),
-        work=int(scheme.work + budget.work),
-        seed=problem.seed,
-        start=problem.start,
+        work=int(scheme.work + state.work),
+        seed=seed,
+        start=setup.start,
         _values=problem.values.named,
     )

@@ -3,13 +3,10 @@
 import dataclasses
 import math
 import statistics
-import time
-from typing import Any
 
 import numpy as np
 
 from jaxtau.arrays import number_between
-from jaxtau.cluster.processes import agreed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +18,7 @@ class Goal:
     confidence: float
 
     @classmethod
-    def checked(cls, atol: Any, rtol: Any, confidence: Any) -> "Goal":
+    def checked(cls, atol: float | None, rtol: float | None, confidence: float) -> "Goal":
         """From a user's arguments."""
         return cls(
             None if atol is None else number_between(atol, "atol"),
@@ -40,34 +37,22 @@ class Goal:
         return np.maximum(self.atol or 0.0, rtol / (1 + rtol) * np.abs(value))
 
 
+@dataclasses.dataclass(frozen=True)
 class Budget:
-    """Limits on the steps taken and on the seconds that pass.
+    """Limits on the steps taken and on the seconds that pass."""
 
-    Attributes:
-        work, cost: the steps, and the modelled nanoseconds, of levels that were set aside.
-    """
+    max_work: float = math.inf
+    max_time: float = math.inf
 
-    def __init__(self, max_work: Any, max_time: Any) -> None:
-        self.limited = max_work is not None or max_time is not None
-        self._max_work = math.inf if max_work is None else number_between(max_work, "max_work")
-        self._max_time = math.inf if max_time is None else number_between(max_time, "max_time")
-        self._began = time.monotonic()
-        self._mark: tuple[float, float] | None = None
-        self.work = self.cost = 0.0
+    @classmethod
+    def checked(cls, max_work: float | None, max_time: float | None) -> "Budget":
+        """From a user's arguments."""
+        return cls(
+            math.inf if max_work is None else number_between(max_work, "max_work"),
+            math.inf if max_time is None else number_between(max_time, "max_time"),
+        )
 
-    def set_aside(self, levels: Any) -> None:
-        """Count levels that were tried and will not be used."""
-        self.work += sum(level.work for level in levels)
-        self.cost += sum(level.cost * level.drawn for level in levels)
-
-    def affordable(self, spent: float, work: float, cost: float) -> float:
-        """The share that can be paid for of a round of some work and cost, after `spent` steps."""
-        share = (self._max_work - self.work - spent) / max(work, 1)
-        if self._max_time < math.inf:
-            now = agreed(time.monotonic() - self._began)
-            # The last round shows how fast this machine is, against the cost model.
-            pace = (now - self._mark[0]) / self._mark[1] if self._mark else 2e-9
-            share = min(share, (self._max_time - now) / (pace * cost + 1e-9))
-            if cost > 1:
-                self._mark = now, max(min(share, 1) * cost, 1e6)
-        return min(share, 1)
+    @property
+    def limited(self) -> bool:
+        """Whether there is either limit."""
+        return min(self.max_work, self.max_time) < math.inf

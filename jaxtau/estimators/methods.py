@@ -7,7 +7,7 @@ from jaxtau.arrays import whole_number
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.estimators.levels.controls import CONTROLS
 from jaxtau.model.network import Network
-from jaxtau.names import find_named
+from jaxtau.names import find_named, method_table
 from jaxtau.steppers import STEPPERS, resolve_stepper
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.adaptive.mixed import Mixed
@@ -114,4 +114,4 @@ class Multilevel:
     __repr__ = _text
 
 
-ESTIMATORS: dict[str, Any] = {"monte-carlo": MonteCarlo, "multilevel": Multilevel}
+ESTIMATORS = method_table({"monte-carlo": MonteCarlo, "multilevel": Multilevel})

@@ -3,17 +3,20 @@
 import collections
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import is_traced, under_jit, whole_number
-from jaxtau.cluster.processes import resolve_seed
+from jaxtau.arrays import whole_number
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.outputs import chunk_series, read_outputs
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError
+from jaxtau.estimators.goal import Goal
 from jaxtau.estimators.linearisation import (
     AFFORDABLE,
     Linearisation,
@@ -25,92 +28,75 @@ from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
 from jaxtau.expressions.nodes import Node, names_in
 from jaxtau.expressions.smoothness import jumps_with
 from jaxtau.kernels.kernel import kernel_of
-from jaxtau.model.network import Network, require_network
+from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
+from jaxtau.model.setup import Setup
 from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
-from jaxtau.random.bits import seed_word, substream
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.euler import Euler
 
-_MOST_COLUMNS = 10_000
+_MOST_COLUMNS = 10_000  # A batch holds each of them for each of its paths.
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class EstimationProblem:
-    """A network, its values, and the columns whose means are wanted.
+    """A setup, the columns whose means are wanted, and how accurately."""
 
-    Attributes:
-        rare: what its rare reactions could do, once its first level has had them probed.
-    """
-
-    network: Network
+    setup: Setup
     quantities: Quantities
-    times: np.ndarray
-    start: Any
-    values: Values
-    seed: Any
+    times: Float[np.ndarray, " times"]
+    goal: Goal
     max_steps: int
-    threads: int | None
-    rare: Any = None
-    _streams: int = 0
-    _linearisations: dict[Any, Linearisation] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def checked(
-        cls,
-        verb: str,
-        network: Network,
-        quantity: Asked,
-        times: Any,
-        *,
-        seed: Any,
-        parameters: Any,
-        initial: Any,
-        start: Any,
-        max_steps: Any,
-        threads: Any,
+        cls, verb: str, setup: Setup, quantity: Asked, times: ArrayLike, goal: Goal, max_steps: int
     ) -> "EstimationProblem":
         """From a user's arguments."""
-        if under_jit() or is_traced(times, seed, parameters, initial, start):
+        if setup.is_traced(times):
             raise InputError(
                 f"{verb} runs outside jit, vmap and grad. Under them, use expectation."
             )
-        quantities = Quantities.checked(require_network(network), quantity, times)
-        times, start = check_times(times, start)
-        if (columns := len(times) * len(quantities.nodes)) > _MOST_COLUMNS:
+        quantities = Quantities.checked(setup.network, quantity, times)
+        grid = np.asarray(check_times(times, setup.start))
+        if (columns := len(grid) * len(quantities.nodes)) > _MOST_COLUMNS:
             raise InputError(
                 f"That is {columns:,} quantities × times, and the limit is {_MOST_COLUMNS:,}. Ask "
                 "for fewer, or use summarize."
             )
-        seed = resolve_seed(seed)
-        seed_word(seed)
-        values = network.values(parameters, initial, None, start)
-        threads = None if threads is None else whole_number(threads, "threads", 1, 4096)
-        max_steps = whole_number(max_steps, "max_steps")
-        return cls(network, quantities, times, start, values, seed, max_steps, threads)
+        return cls(setup, quantities, grid, goal, whole_number(max_steps, "max_steps"))
+
+    def on(self, network: Network, values: Values) -> "EstimationProblem":
+        """The same question about another network, or other values."""
+        return dataclasses.replace(self, setup=self.setup.replace(network=network, values=values))
+
+    @property
+    def network(self) -> Network:
+        """The setup's."""
+        return self.setup.network
+
+    @property
+    def values(self) -> Values:
+        """The setup's."""
+        return self.setup.values
+
+    @property
+    def start(self) -> float:
+        """When paths begin."""
+        return float(self.setup.start)
 
     @property
     def span(self) -> float:
         """The length of a path."""
         return float(self.times[-1] - self.start)
 
-    def request(self, stepper: Stepper, **changes: Any) -> Request:
-        """A simulation whose paths are independent of those of every earlier one."""
-        self._streams += 1
+    def request(self, stepper: Stepper, seed: int, **changes: Any) -> Request:
+        """A simulation of the quantities. Those with different seeds are independent."""
+        setup, reads = self.setup.replace(seed=seed), self.quantities.nodes
         request = Request(
-            self.network,
-            stepper,
-            self.times,
-            self.start,
-            1,
-            int(substream(seed_word(self.seed), self._streams)),
-            self.values,
-            self.quantities.nodes,
-            max_steps=self.max_steps,
-            threads=self.threads,
-            steady=True,
+            setup, stepper, self.times, 1, reads, max_steps=self.max_steps, steady=True
         )
         return dataclasses.replace(request, **changes)
 
@@ -130,27 +116,26 @@ class EstimationProblem:
         return columns
 
     def linearisation(self, member: Stepper | None = None) -> Linearisation:
-        """The linearisation that suits the paths of a stepper."""
-        structure, finest = (
-            self.network.structure,
-            self.span / linearisation_steps(kernel_of(self.network)),
-        )
-        explicit = isinstance(member, Euler) and member.step >= finest
-        key = (member.step if explicit else finest, 1.0 - explicit)  # type: ignore[union-attr]
-        if key not in self._linearisations:
-            x, p = (self.values.table(n)[0] for n in (structure.species, structure.parameters))
-            inputs = x, p, self.values.array_parameters(), self.start, self.times
-            with wide():
-                found = linearise_mean_field(
-                    kernel_of(self.network), self.quantities.nodes, *inputs, *map(np.float64, key)
-                )
-            self._linearisations[key] = jax.tree.map(np.asarray, found)
-        return self._linearisations[key]
+        """The one that suits the paths of a stepper."""
+        finest = self.span / linearisation_steps(kernel_of(self.network))
+        if isinstance(member, Euler) and member.step >= finest:
+            return self._linearise(member.step, False)
+        return self._linearise(finest, True)
 
     @functools.cached_property
-    def jumps(self) -> float:
-        """About how many an exact path makes: by the mean field, until a pilot sets it."""
-        return float(self.linearisation().exposures.sum())
+    def _linearise(self) -> Callable[[float, bool], Linearisation]:
+        kernel, nodes = kernel_of(self.network), self.quantities.nodes
+        inputs = *self.values.of_one_path(self.network.structure), self.setup.start, self.times
+
+        @functools.cache
+        def solved(step: float, implicit: bool) -> Linearisation:
+            with wide():
+                found = linearise_mean_field(
+                    kernel, nodes, *inputs, np.float64(step), np.float64(implicit)
+                )
+            return jax.tree.map(np.asarray, found)
+
+        return solved
 
     @functools.cached_property
     def stiffness(self) -> float:

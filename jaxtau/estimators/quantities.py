@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxtau.arrays import AnyArray
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -13,9 +15,12 @@ from jaxtau.expressions.operations import evaluator
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition, describe
 from jaxtau.model.values import Values
-from jaxtau.results.result import ByName
+from jaxtau.results.lookup import ByName
 
 Asked = Definition | Sequence[Definition] | Mapping[str, Definition]
+Columns: TypeAlias = Float[np.ndarray, " columns"]
+# A number for one time, an array for several, and those by name for several quantities.
+Answer: TypeAlias = float | Float[AnyArray, " times"] | ByName
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,7 @@ def _followers(network: Network, name: str) -> list[str]:
         size = len(reached)
         reached |= {n for rule in rules for n, v in rule.assignments if reached & {*leaves_in(v)}}
     for event, rule in zip(network.events, rules, strict=True):
-        if reached & set(leaves_in(*filter(None, (rule.trigger, rule.delay, rule.priority)))):
+        if reached & set(leaves_in(*rule.timing)):
             raise _refuse(name, f"moves the {event.label}")
     if not reached.isdisjoint(network.species):
         raise _refuse(name, "changes a count that an event sets")

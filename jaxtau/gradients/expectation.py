@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtau.arrays import is_traced, under_jit, whole_number
-from jaxtau.engine.outcome import explain
+from jaxtau.engine.outcome import failure_of
 from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, SimulationError
@@ -16,7 +16,8 @@ from jaxtau.gradients.dependence import USE_DIFFERENCES, dependence
 from jaxtau.gradients.means import Means, MeansProgram, means
 from jaxtau.kernels.derivatives import split_traced, with_jacobian
 from jaxtau.kernels.kernel import kernel_of
-from jaxtau.model.network import Network, require_network
+from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.settings import lenient, wide
@@ -52,33 +53,32 @@ def expectation(
         method: an exact stepper, or `Euler`, for which the mean is that of its leaps.
         parameters, initial, start, max_steps: as for `simulate`, with one value each.
     """
-    quantities = Quantities.checked(require_network(network), quantity, times)
+    setup = Setup.checked(network, parameters, initial, start, seed)
+    quantities = Quantities.checked(network, quantity, times)
     stepper = resolve_stepper(method)
     if not stepper.trackable:
-        raise InputError(f"expectation takes an exact stepper or Euler, not {stepper}.")
+        raise InputError(f"expectation takes a built-in exact stepper or Euler, not {stepper}.")
     paths, max_steps = (
         whole_number(paths, "paths", 2, MAX_PATHS),
         whole_number(max_steps, "max_steps"),
     )
     with wide():  # Checks whatever is not traced.
-        grid, origin = check_times(times, start)
-        values, word = network.values(parameters, initial, None, origin), seed_word(seed)
-    given = {"times": times, "start": start, "initial": dict(initial or {}), "seed": word}
-    given["parameters"] = dict(parameters or {})
+        grid, word = check_times(times, setup.start), seed_word(seed)
+    given = setup.given | {"times": times, "seed": word}
     leaves, rebuild = split_traced(given)
     places = [path for path, leaf in jax.tree.leaves_with_path(given) if is_traced(leaf)]
 
     def run(leaves: list[Any], wrt: tuple[str, ...] = ()) -> tuple[Means, MeansProgram]:
-        now = rebuild(leaves)
-        times, start = check_times(now["times"], now["start"])
-        values = network.values(now["parameters"], now["initial"], None, start)
-        overridden = frozenset([*now["parameters"], *now["initial"]])
-        depends = dependence(network, wrt, overridden) if wrt else None
+        arguments = rebuild(leaves)
+        times = arguments.pop("times")
+        now = Setup.checked(network, **arguments)
+        values, grid = now.values, check_times(times, now.start)
+        depends = dependence(network, wrt, now.overridden) if wrt else None
         program = MeansProgram(
             depends.network if depends else network, quantities.nodes, paths, max_steps, depends
         )
         named = (depends.values(values) if depends else values).named
-        return means(program, stepper, now["seed"], times, start, named), program
+        return means(program, stepper, now.seed, grid, now.start, named), program
 
     def linearise(leaves: list[Any], varied: list[int]) -> tuple[Any, Any]:
         for kind, *name in (places[i] for i in varied):
@@ -98,9 +98,9 @@ def expectation(
     with wide():
         found = jax.tree.map(np.asarray, run([])[0])
     if found.failed >= 0:
-        raise SimulationError(explain(network, int(found.failed), found.outcome))
+        raise failure_of(network, int(found.failed), found.outcome)
     if not np.isfinite(found.value).all():
         raise SimulationError("A quantity is NaN or infinite on some path, so it has no mean.")
     warn_of_leaps(stepper, paths, found.faults)
-    warn_of_aliasing(kernel_of(network), stepper, values, origin, grid)
+    warn_of_aliasing(kernel_of(network), stepper, setup.values, setup.start, grid)
     return quantities.shaped(found.value)

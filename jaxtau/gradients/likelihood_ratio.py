@@ -1,6 +1,5 @@
 """Samples of the likelihood-ratio gradient."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from jaxtau.estimators.levels.controls import common_reactions, control_grid
 from jaxtau.estimators.levels.sources import Simulated
 from jaxtau.estimators.linearisation import AFFORDABLE, linearisation_cost
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.rare.search import rare_of
+from jaxtau.estimators.rare.search import probe_once
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.gradients.dependence import Dependence
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
@@ -29,17 +29,17 @@ _ZERO_RATE = (
 
 
 def likelihood_ratio(
-    problem: EstimationProblem, dependence: Dependence, method: LikelihoodRatio
+    problem: EstimationProblem,
+    state: EstimatorState,
+    dependence: Dependence,
+    method: LikelihoodRatio,
 ) -> Simulated:
     """A source with a column for each of the problem's, and for each parameter within it."""
     network, terms, nodes = dependence.network, dependence.terms, problem.quantities.nodes
-    rare_of(problem, Direct())
-    relevant = problem.relevant
-    problem = dataclasses.replace(
-        problem, network=network, values=dependence.values(problem.values)
-    )
+    rare, relevant = probe_once(problem, state, Direct()), problem.relevant
+    problem = problem.on(network, dependence.values(problem.values))
     with wide():
-        spread, inner = map(np.asarray, dependence.chain(problem.values.named, problem.start))
+        spread, inner = map(np.asarray, dependence.chain(problem.values.named, problem.setup.start))
 
     def refuse(rows: np.ndarray) -> None:
         if rows.any():
@@ -50,12 +50,12 @@ def likelihood_ratio(
     # The score of a reaction that cannot act on the quantities adds nothing but noise.
     spread = spread * relevant[kernel_of(network).order[terms.owners], None]
     if method.control and linearisation_cost(kernel_of(network)) < AFFORDABLE:
-        grid = control_grid(problem, Direct())
-        weights = problem.linearisation().on_cells(grid)[1] * common_reactions(problem)
+        grid = control_grid(problem, state, Direct())
+        weights = problem.linearisation().on_cells(grid)[1] * common_reactions(problem, rare)
     else:
         grid = np.unique(problem.times)
         weights = np.zeros((len(grid), kernel_of(network).reactions, len(problem.unseen)))
-    request = problem.request(Tracked(Direct(), terms), times=grid)
+    request = problem.request(Tracked(Direct(), terms), state.seeds.spawn(), times=grid)
     at = np.searchsorted(grid, problem.times)
 
     def direct(chunk: Chunk) -> Any:

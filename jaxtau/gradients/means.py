@@ -26,6 +26,7 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.steppers.tracked import Tracked
 
@@ -71,10 +72,7 @@ def _cells(
     grid = jnp.sort(jnp.concatenate([added, times]))
     if linearisation_cost(kernel) > AFFORDABLE:
         return grid, jnp.zeros((len(grid), kernel.reactions, len(program.nodes) * len(times)))
-    x, p = (
-        values.table(names)[0] for names in (kernel.structure.species, kernel.structure.parameters)
-    )
-    inputs = x, p, values.array_parameters(), start, times, jnp.maximum(step, finest)
+    inputs = *values.of_one_path(kernel.structure), start, times, jnp.maximum(step, finest)
     linearisation = linearise_mean_field(
         kernel, program.nodes, *inputs, jnp.where(step <= finest, 1.0, 0.0)
     )
@@ -109,16 +107,9 @@ def means(
     )
     grid, weights = _cells(program, stepper, values, times, start)
     tracked = Tracked(stepper, terms)
+    setup = Setup(network, values, start, seed)
     request = Request(
-        network,
-        tracked,
-        grid,
-        start,
-        program.paths,
-        seed,
-        values,
-        program.nodes,
-        max_steps=program.max_steps,
+        setup, tracked, grid, program.paths, program.nodes, max_steps=program.max_steps
     )
     path_bytes = len(grid) * request.row_bytes + 32 * weights.shape[-1] * spread.shape[1]
     chunks = -(-program.paths // max(_CHUNK_BYTES // path_bytes, 64))

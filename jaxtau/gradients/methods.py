@@ -1,11 +1,10 @@
 """The methods that `sensitivity` takes."""
 
 import dataclasses
-from typing import Any
 
 from jaxtau.arrays import number_between
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.names import find_named
+from jaxtau.names import find_named, method_table
 
 _COUPLINGS = ("split", "common", "independent")
 
@@ -60,7 +59,9 @@ class FiniteDifferences:
         )
 
 
-SENSITIVITIES: dict[str, Any] = {
-    "likelihood-ratio": LikelihoodRatio,
-    "finite-differences": FiniteDifferences,
-}
+SENSITIVITIES = method_table(
+    {
+        "likelihood-ratio": LikelihoodRatio,
+        "finite-differences": FiniteDifferences,
+    }
+)

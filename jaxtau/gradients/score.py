@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtau.estimators.levels.controls import by_parts, martingale
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.gradients.dependence import Dependence
@@ -33,15 +34,13 @@ def parts_of(
     `at` is the place of each output time in the grid, and `spread` is from `Dependence.chain`.
     """
     jumps, integrals = xp.split(measures, 2, axis=-1)
-    net, (cells, reactions, columns) = jumps - integrals, weights.shape
-    # Summed by parts, the weights apply to the running totals themselves.
-    steps = weights - xp.concatenate([weights[1:], xp.zeros_like(weights[:1])])
-    martingale = net[..., :reactions].reshape(len(net), cells * reactions) @ steps.reshape(
-        -1, columns
-    )
+    net, (_, reactions, columns) = jumps - integrals, weights.shape
+    steps = by_parts(weights, xp)
     score = xp.tile(net[:, at] @ spread, (1, columns // len(at), 1))
     drift = integrals.transpose(2, 0, 1) @ steps[:, owners].transpose(1, 0, 2)
-    return Parts(martingale, score, xp.tensordot(drift, spread, (0, 0)))
+    return Parts(
+        martingale(net[..., :reactions], steps), score, xp.tensordot(drift, spread, (0, 0))
+    )
 
 
 def reads_parameters(dependence: Dependence, nodes: tuple[Node, ...]) -> bool:

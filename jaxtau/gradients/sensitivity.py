@@ -1,73 +1,70 @@
 """The derivatives of an expectation, with error bars."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtau.arrays import whole_number
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
 from jaxtau.estimators.goal import Budget, Goal
-from jaxtau.estimators.levels.level import LEAST_PATHS, Level, Source
+from jaxtau.estimators.levels.level import LEAST_PATHS, Level, Source, draw, pilot_level
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked
-from jaxtau.estimators.schemes.scheme import Scheme, converge
+from jaxtau.estimators.rare.search import probe_once
+from jaxtau.estimators.schemes.convergence import converge
+from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.gradients.dependence import checked_wrt, dependence
-from jaxtau.gradients.differences import Differences
+from jaxtau.gradients.differences import differences
 from jaxtau.gradients.likelihood_ratio import likelihood_ratio
 from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, LikelihoodRatio
+from jaxtau.gradients.result import Sensitivity
 from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
 from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
-from jaxtau.random.bits import MAX_PATHS
-from jaxtau.results.result import ByName, Result
+from jaxtau.random.bits import MAX_PATHS, Seeds
+from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
+from jaxtau.steppers.exact.direct import Direct
+
+_ROUND = 5e9  # The nanoseconds between reports to the progress bar.
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network", "method", "quantities", "confidence", "converged", "paths"],
-    data_fields=["times", "value", "error", "work", "seed", "start", "_values"],
-)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Result):
-    """Derivatives of an expectation.
+def _piloted(
+    problem: EstimationProblem,
+    state: EstimatorState,
+    wrt: tuple[str, ...],
+    method: LikelihoodRatio | FiniteDifferences,
+) -> Level:
+    """The level whose columns are the derivatives, after its pilot."""
+    if isinstance(method, LikelihoodRatio):
+        depends = dependence(problem.network, wrt, problem.setup.overridden)
+        source: Source = likelihood_ratio(problem, state, depends, method)
+        probed, steps = problem, None
+    else:
+        source = pairs = differences(problem, state, wrt, method)
+        probed, steps = moved_up(problem, wrt, pairs.steps), pairs.steps
+    unseen = np.outer(problem.unseen, scales(problem, wrt, steps)).ravel()
+    level = pilot_level("gradient", 0.0, source, unseen)
+    rare = probe_once(probed, state, Direct())
+    state.work += rare.work
+    return dataclasses.replace(level, rare=rare_slopes(probed, rare, wrt, steps))
 
-    Attributes:
-        value, error: for each parameter, the derivative and the half-width of its interval, shaped
-            as an `Estimate`'s value. An array parameter adds its own axes last.
-        converged: whether the tolerance was met or, given `paths=`, whether those were enough to
-            show every reaction that matters.
-        paths: the samples behind each number. For differences, a sample is a pair of paths.
-        work: the steps of all paths, the pilot's included.
-    """
 
-    network: Network
-    method: LikelihoodRatio | FiniteDifferences
-    quantities: tuple[str, ...]
-    confidence: float
-    converged: bool
-    paths: int
-    times: Any
-    value: ByName
-    error: ByName
-    work: Any
-    seed: Any
-    start: Any
-    _values: dict[str, Any]
-
-    def __repr__(self) -> str:
-        parts = (
-            f"{name}: {value:.5g} ± {self.error[name]:.2g}" if isinstance(value, float) else name
-            for name, value in self.value.items()
-        )
-        state = "" if self.converged else ", not converged"
-        return f"<Sensitivity: {', '.join(parts):.300}; {self.paths:,} paths{state}>"
+def _filled(level: Level, paths: int, progress: bool | None) -> Level:
+    """A level with a given number of samples."""
+    with Progress(paths, progress) as bar:
+        while level.kept < paths:
+            most = max(4 * LEAST_PATHS, int(_ROUND / level.cost))
+            level = draw(level, min(paths - level.kept, most))
+            bar.report(level.kept)
+    return level
 
 
 @lenient()
@@ -106,52 +103,33 @@ def sensitivity(
         InputError: the likelihood ratio is invalid, since a rate is zero or a parameter moves an
             event or an initial count. `FiniteDifferences` handles those.
     """
-    problem = EstimationProblem.checked(
-        "sensitivity",
-        network,
-        quantity,
-        times,
-        seed=seed,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        max_steps=max_steps,
-        threads=threads,
-    )
-    names, goal = checked_wrt(network, wrt), Goal.checked(atol, rtol, confidence)
-    budget = Budget(max_work, max_time)
+    seed = resolve_seed(seed)
+    setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
+    goal, budget = Goal.checked(atol, rtol, confidence), Budget.checked(max_work, max_time)
+    problem = EstimationProblem.checked("sensitivity", setup, quantity, times, goal, max_steps)
+    names, state = checked_wrt(network, wrt), EstimatorState(budget, Seeds(seed))
     if (paths is None) == (atol is None and rtol is None) or (paths and budget.limited):
         raise InputError("Give either paths=, or a tolerance (atol= or rtol=) and any budget.")
     if paths is not None:
         paths = whole_number(paths, "paths", LEAST_PATHS, MAX_PATHS // (2 * len(names)))
     chosen = resolve_method(SENSITIVITIES, method or LikelihoodRatio())
-    if isinstance(chosen, LikelihoodRatio):
-        depends = dependence(network, names, frozenset([*(parameters or {}), *(initial or {})]))
-        source: Source = likelihood_ratio(problem, depends, chosen)
-        probed, steps = problem, None
-    else:
-        source = differences = Differences(problem, names, chosen, parameters, initial)
-        steps = differences.steps
-        probed = moved_up(problem, names, steps, parameters, initial)
-    unseen = np.outer(problem.unseen, scales(problem, names, steps)).ravel()
-    level = Level("gradient", 0.0, source, unseen)
-    level.rare = rare_slopes(probed, names, steps)
-    budget.work += level.rare.work
-    scheme, sizes = Scheme([level], chosen), [np.size(problem.values.named[n]) for n in names]
+    level = _piloted(problem, state, names, chosen)
+    scheme, sizes = (
+        Scheme(problem, (level,), chosen),
+        [np.size(setup.values.named[n]) for n in names],
+    )
 
     def label(column: int) -> str:
         name = np.repeat(names, sizes)[column % sum(sizes)]
         return f"∂/∂{name} of {problem.quantities.label(column // sum(sizes), problem.times)}"
 
     if paths is None:
-        if obstacle := converge(scheme, goal, budget, label, progress):
+        scheme, obstacle = converge(scheme, state, label)
+        if obstacle:
             warn(f"The sensitivity did not reach its tolerance: {obstacle}.")
     else:
-        with Progress(paths, progress) as bar:
-            while level.kept < paths:  # In rounds of some seconds, for the progress bar.
-                level.draw(min(paths - level.kept, max(4 * LEAST_PATHS, int(5e9 / level.cost))))
-                bar.report(level.kept)
-        if obstacle := scheme.unsampled(goal.z, label):
+        scheme = dataclasses.replace(scheme, levels=(_filled(level, paths, setup.progress),))
+        if obstacle := scheme.unsampled(label):
             warn(f"The sensitivity has not converged: {obstacle}. Use more paths.")
 
     def by_name(columns: np.ndarray) -> ByName:
@@ -161,19 +139,19 @@ def sensitivity(
             for name, block in zip(names, blocks, strict=True)
         )
 
-    verdict = scheme.verdict(goal)
+    verdict = scheme.verdict()
     return Sensitivity(
         network=network,
         method=chosen,
         quantities=problem.quantities.names,
         confidence=goal.confidence,
         converged=not obstacle,
-        paths=level.paths,
+        paths=scheme.levels[0].paths,
         times=problem.times,
         value=by_name(verdict.value),
         error=by_name(verdict.error),
-        work=int(level.work + budget.work),
-        seed=problem.seed,
-        start=problem.start,
+        work=int(scheme.work + state.work),
+        seed=seed,
+        start=setup.start,
         _values=problem.values.named,
     )

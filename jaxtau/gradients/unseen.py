@@ -1,16 +1,13 @@
 """What paths that a sample does not hold might add to a derivative."""
 
-import dataclasses
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.rare.search import RarePaths, rare_of
+from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.expressions.smoothness import leaves_in
-from jaxtau.steppers.exact.direct import Direct
 
 
 def _read(problem: EstimationProblem, wrt: tuple[str, ...], nodes: list[Any]) -> np.ndarray:
@@ -39,28 +36,23 @@ def scales(
 
 
 def moved_up(
-    problem: EstimationProblem,
-    wrt: tuple[str, ...],
-    steps: np.ndarray,
-    parameters: Mapping[str, Any] | None,
-    initial: Any,
+    problem: EstimationProblem, wrt: tuple[str, ...], steps: np.ndarray
 ) -> EstimationProblem:
     """The problem with the parameters moved that their steps would more than double."""
     named = problem.values.named
     far = {n: named[n] + step for n, step in zip(wrt, steps, strict=True) if step > abs(named[n])}
-    values = problem.network.values({**(parameters or {}), **far}, initial, None, problem.start)
-    return dataclasses.replace(problem, values=values)
+    return problem.on(problem.network, problem.setup.values_with(far))
 
 
 def rare_slopes(
-    problem: EstimationProblem, wrt: tuple[str, ...], steps: np.ndarray | None
+    problem: EstimationProblem, rare: RarePaths, wrt: tuple[str, ...], steps: np.ndarray | None
 ) -> RarePaths:
-    """`RarePaths` for the derivatives, with a column for each of the problem's and each number in `wrt`.
+    """The same for the derivatives: a column for each of the problem's and each number in `wrt`.
 
     A path's chance goes as a power of a rate, and an effect that grows exponentially changes with
     its rate by about its own logarithm.
     """
-    rare, sizes = rare_of(problem, Direct()), _sizes(problem, wrt)
+    sizes = _sizes(problem, wrt)
     scale, unseen = scales(problem, wrt, steps), problem.unseen[:, None] + 1e-100
     effect = (rare.effect * (1 + np.log1p(rare.effect / unseen)))[:, None]
     if steps is None:

@@ -5,17 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
-from jaxtau.inference.frem.method import replicated
+from jaxtau.inference.frem.method import FREM, replicated
 from jaxtau.inference.frem.sampler import AdaptiveSampler
 from jaxtau.inference.observations import Observations
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
 from jaxtau.kernels.kernel import kernel_of
-from jaxtau.model.network import Network, require_network
+from jaxtau.model.network import Network
+from jaxtau.model.setup import Setup
 from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
+
+_SETS_GAIN = 2.5  # One set's variation may be this many times the half-width that 32 sets give.
+_SIZING_ROUNDS = 4  # Each can raise the sample fivefold, which in all reaches the most allowed.
+_STUDENT = 2.04  # The 97.5% point of Student's t, for 32 sets.
 
 
 class Bridge(NamedTuple):
@@ -54,38 +60,28 @@ def bridge(
         rtol: the relative error sought in the probability. The errors say what was reached.
         seed, parameters, initial, start, threads: as for `simulate`, with one value each.
     """
-    times, first = check_times(time, start)
-    if len(times) > 1 or times[0] == first or not 0 < rtol < 1:
+    setup = Setup.checked(network, parameters, initial, start, resolve_seed(seed), threads, False)
+    times = check_times(time, setup.start)
+    if len(times) > 1 or times[0] == setup.start or not 0 < rtol < 1:
         raise InputError("A bridge needs one time, after the start, and an rtol between 0 and 1.")
-    ends = [
-        require_network(network).values(parameters, x, None, first).named for x in (initial, final)
-    ]
-    counts = np.array([[named[name] for name in final] for named in ends])
-    data = Observations(tuple(final), np.append(first, times), counts, np.zeros(2), np.arange(1, 3))
-    problem = InferenceProblem.checked(
-        network,
-        data,
-        fitting=False,
-        wrt=None,
-        noise=None,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        seed=seed,
-        threads=threads,
-        progress=False,
-    )
+    ends = setup.values, network.values(parameters, final, None, setup.start)
+    counts = np.array([[values.named[name] for name in final] for values in ends])
+    times = np.append(setup.start, times)
+    data = Observations(tuple(final), times, counts, np.zeros(2), np.arange(1, 3))
+    problem = InferenceProblem.checked(setup, data)
     if not problem.complete:
         missing = ", ".join(name for name in problem.needed if name not in final)
         raise InputError(f"A bridge needs the final counts of {missing} too.")
     transitions = Transitions.of(problem, "the initial and final counts")
-    sampler = AdaptiveSampler(ForwardReverse(problem, transitions), min(2.5 * rtol, 0.15), 65_536)
-    for _ in range(4):  # To set the sample size.
+    sampler = AdaptiveSampler(
+        ForwardReverse(problem, transitions), min(_SETS_GAIN * rtol, FREM.variation), FREM.max_paths
+    )
+    for _ in range(_SIZING_ROUNDS):
         sampler(problem.guess[None])
     likelihood, means = replicated(sampler, problem.guess)
     kernel = kernel_of(sampler.e_step.halves.forward)
     both = means.statistics.reshape(-1, 2, kernel.reactions)[..., np.argsort(kernel.order)]
     both = both[..., : len(network.reactions)]
-    mean, error = both.mean(0), 2.04 * both.std(0, ddof=1) / np.sqrt(len(both))
+    mean, error = both.mean(0), _STUDENT * both.std(0, ddof=1) / np.sqrt(len(both))
     probability = float(np.exp(likelihood.value))
     return Bridge(probability, mean[0], mean[1], probability * likelihood.error, error[0], error[1])

@@ -1,119 +1,28 @@
 """Fitting parameters to data."""
 
-import dataclasses
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import warn
-from jaxtau.inference.frem.forward_reverse import MOST_JUMPS
+from jaxtau.gradients.dependence import checked_wrt
 from jaxtau.inference.frem.method import FREM
-from jaxtau.inference.likelihoods.exact import ExactLikelihood
-from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
 from jaxtau.inference.likelihoods.particles import ParticleFilter
-from jaxtau.inference.noise import Measurement, Noise
-from jaxtau.inference.observations import Observations
+from jaxtau.inference.methods import Likelihood, likelihood_for
 from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
-from jaxtau.names import resolve_method
-from jaxtau.results.result import ByName, Result
+from jaxtau.model.setup import Setup
+from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
 
-LIKELIHOODS: dict[str, Any] = {
-    "frem": FREM,
-    "particle-filter": ParticleFilter,
-    "exact": ExactLikelihood,
-    "moments": MomentLikelihood,
-    "mean-field": MeanFieldLikelihood,
-}
-Names = tuple[str, ...]
-Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
 
-
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network", "method", "reason", "data", "noise", "converged", "unidentified"],
-    data_fields=[
-        *("parameters", "standard_errors", "covariance", "log_likelihood", "log_likelihood_error"),
-        *("history", "r_hat", "seed", "start", "_values"),
-    ],
-)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
-    """Maximum-likelihood estimates. Pass `parameters` to `simulate` to run the fitted model.
-
-    Attributes:
-        parameters, standard_errors: by name. The errors are from the observed information.
-        covariance: that of the estimates, in their order.
-        unidentified: the parameters that the data do not determine. Their errors are infinite.
-        converged: whether the peak was found and measured. If an error is infinite because of the
-            method, this is false, and the parameter is not in `unidentified`.
-        log_likelihood, log_likelihood_error: at the estimates, with its 95% Monte Carlo half-width.
-        history: each parameter's course, as (iterations, chains).
-        r_hat: how far FREM's chains disagree, in the form of Gelman and Rubin's statistic. The
-            variance within a chain is raised by that of a fifth of a standard error, so it is a
-            test of the search, and no diagnostic of a posterior. NaN for the other methods.
-        method, reason: the method, and why it was chosen.
-        data, noise: the observations, and each column's observation model.
-    """
-
-    network: Network
-    method: Likelihood
-    reason: str
-    data: Observations
-    noise: tuple[Measurement, ...]
-    converged: bool
-    unidentified: tuple[str, ...]
-    parameters: ByName
-    standard_errors: ByName
-    covariance: Any
-    log_likelihood: Any
-    log_likelihood_error: Any
-    history: ByName
-    r_hat: ByName
-    seed: Any
-    start: Any
-    _values: dict[str, Any]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The species and observables that can be plotted."""
-        return tuple(self.network.scope.states)
-
-    def __repr__(self) -> str:
-        pairs = (
-            f"{n} = {v:.5g} (s.e. {self.standard_errors[n]:.2g})"
-            for n, v in self.parameters.items()
-        )
-        state = "" if self.converged else ", not converged"
-        return f"<Fit by {type(self.method).__name__}: {', '.join(pairs):.400}{state}>"
-
-
-def _method(problem: InferenceProblem, method: Any) -> tuple[Any, str]:
-    """The method that was given, or the one that suits the data, and the reason."""
-    if method is not None:
-        return resolve_method(LIKELIHOODS, method), ""
-    changes = np.abs(np.diff(problem.data.values, axis=0))[~problem.data.opens_path[1:]]
-    built_in = all(
-        noise is None or isinstance(noise, Noise) for noise in problem.measurements.noises
-    )
-    if built_in and np.nansum(changes, 1).max(initial=0) > MOST_JUMPS / 10:
-        return MomentLikelihood(), "The counts are large enough to be taken as normal."
-    if not problem.complete:
-        return ParticleFilter(), "The data are partial or noisy."
-    if problem.network.events:
-        return (
-            ExactLikelihood(),
-            "Every count is observed exactly, and bridges cannot cross events.",
-        )
-    return FREM(), "Every count is observed exactly."
-
-
-def _faults(method: Any, stepped: Names, noisy: Names, unjudged: Names) -> Iterator[str]:
+def _faults(
+    method: Any, stepped: Sequence[str], noisy: Sequence[str], unjudged: Sequence[str]
+) -> Iterator[str]:
     """Why a method, and not the data, has left some errors infinite."""
     blame = (
         f"the method {type(method).__name__}, not the data, is why the error of {{}} is infinite"
@@ -151,20 +60,9 @@ def log_likelihood(
     threads: int | None = None,
 ) -> LogLikelihood:
     """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s."""
-    problem = InferenceProblem.checked(
-        network,
-        data,
-        fitting=False,
-        wrt=None,
-        noise=noise,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        seed=seed,
-        threads=threads,
-        progress=False,
-    )
-    return _method(problem, method)[0].evaluate(problem)
+    setup = Setup.checked(network, parameters, initial, start, resolve_seed(seed), threads, False)
+    problem = InferenceProblem.checked(setup, data, noise)
+    return likelihood_for(problem, method)[0].evaluate(problem)
 
 
 @lenient()
@@ -198,20 +96,10 @@ def fit(
         parameters: the values of fixed parameters, and the guesses for fitted ones.
         seed, initial, start, progress, threads: as for `simulate`, with one value each.
     """
-    problem = InferenceProblem.checked(
-        network,
-        data,
-        fitting=True,
-        wrt=wrt,
-        noise=noise,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        seed=seed,
-        threads=threads,
-        progress=progress,
-    )
-    chosen, reason = _method(problem, method)
+    seed = resolve_seed(seed)
+    setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
+    problem = InferenceProblem.checked(setup, data, noise, checked_wrt(network, wrt))
+    chosen, reason = likelihood_for(problem, method)
     found = chosen.maximise(problem)
     estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
@@ -260,7 +148,7 @@ def fit(
         log_likelihood_error=found.likelihood.error,
         history=ByName(problem.fitted(found.history)),
         r_hat=by_name(np.nan if found.r_hat is None else found.r_hat),
-        seed=problem.seed,
+        seed=seed,
         start=problem.start,
         _values=problem.values(found.point).named,
     )

@@ -11,7 +11,7 @@ from jax.scipy import special
 
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.model.reaction import Definition
-from jaxtau.names import resolve_method
+from jaxtau.names import method_table, resolve_method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,12 +105,14 @@ class NegativeBinomialNoise(Noise):
         return scale, scale * mean + scale**2 * (mean**2 + variance) / size
 
 
-NOISES: dict[str, Any] = {
-    "gaussian": GaussianNoise,
-    "poisson": PoissonNoise,
-    "binomial": BinomialNoise,
-    "negative-binomial": NegativeBinomialNoise,
-}
+NOISES = method_table(
+    {
+        "gaussian": GaussianNoise,
+        "poisson": PoissonNoise,
+        "binomial": BinomialNoise,
+        "negative-binomial": NegativeBinomialNoise,
+    }
+)
 
 # A model, a JAX function `f(observed, true, p)` for the log density, or None for no error.
 Measurement = Noise | Callable[..., Any] | None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtau.errors import unknown_name
+from jaxtau.results.reports import Report, ReportTable
 from jaxtau.results.result import Displayed
 
 
@@ -41,6 +42,12 @@ class Observations(Displayed):
     def each_path(self) -> Iterator[Any]:
         """The indices of each path's rows."""
         return iter(np.split(np.arange(len(self.times)), np.flatnonzero(self.opens_path)[1:]))
+
+    def _report(self) -> Report:
+        rows = [
+            (str(p), t, *v) for p, t, v in zip(self.paths, self.times, self.values, strict=True)
+        ]
+        return [repr(self).strip("<>"), ReportTable(["path", "time", *self.names], rows)]
 
     def __repr__(self) -> str:
         paths = int(self.opens_path.sum())

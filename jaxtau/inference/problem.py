@@ -9,22 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.arrays import MAX_COUNT, is_count, is_traced, under_jit, whole_number
-from jaxtau.cluster.processes import resolve_seed
+from jaxtau.arrays import MAX_COUNT, is_count, is_traced
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
-from jaxtau.gradients.dependence import checked_wrt
 from jaxtau.inference.noise import Measurement, Noise, noise_by_column
 from jaxtau.inference.observations import Observations
 from jaxtau.inference.reader import read_observations
-from jaxtau.model.network import Network, require_network
+from jaxtau.model.network import Network
 from jaxtau.model.pairs import event_of, laws_of
-from jaxtau.model.times import check_times
+from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
-from jaxtau.random.bits import seed_word, substream
+from jaxtau.random.bits import Seeds
 from jaxtau.settings import wide
 
 
@@ -52,63 +50,45 @@ class Measurements:
         return total
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class InferenceProblem:
-    """What every likelihood is given. A *point* holds log |θ| for the names in `wrt`."""
+    """What every likelihood is given. A *point* holds log |θ| for the names in `wrt`.
 
-    network: Network
+    Attributes:
+        seeds: the only part that changes. Each simulation takes the next.
+    """
+
+    setup: Setup
     data: Observations
     measurements: Measurements
     wrt: tuple[str, ...]
-    parameters: dict[str, Any]
-    initial: dict[str, Any]
-    start: float
-    seed: Any
-    threads: int | None
-    progress: bool | None
-    _streams: int = 0
+    seeds: Seeds
 
     @classmethod
     def checked(
-        cls,
-        network: Network,
-        data: Any,
-        *,
-        fitting: bool,
-        wrt: Any,
-        noise: Any,
-        parameters: Any,
-        initial: Any,
-        start: Any,
-        seed: Any,
-        threads: Any,
-        progress: Any,
+        cls, setup: Setup, data: object, noise: object = None, wrt: tuple[str, ...] = ()
     ) -> "InferenceProblem":
         """From a user's arguments."""
-        if under_jit() or is_traced(parameters, initial, start, seed):
+        if setup.is_traced():
             raise InputError("Likelihoods are computed outside jit, vmap and grad.")
-        require_network(network)
-        data = data if isinstance(data, Observations) else read_observations(data, network)
-        nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in data.names)
-        noises = noise_by_column(noise, data.names)
+        network = setup.network
+        rows = data if isinstance(data, Observations) else read_observations(data, network)
+        nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in rows.names)
+        noises = noise_by_column(noise, rows.names)
         settings = tuple(_settings(network, noise) for noise in noises)
-        start, seed = float(check_times(start, start)[1]), resolve_seed(seed)
-        seed_word(seed)
-        network.values(parameters, initial, None, start)
-        problem = cls(
-            network,
-            data,
-            Measurements(nodes, noises, settings),
-            checked_wrt(network, wrt) if fitting else (),
-            dict(parameters or {}),
-            dict(initial or {}),
-            start,
-            seed,
-            None if threads is None else whole_number(threads, "threads", 1, 4096),
-            progress,
-        )
+        problem = cls(setup, rows, Measurements(nodes, noises, settings), wrt, Seeds(setup.seed))
         problem._check()
         return problem
+
+    @property
+    def network(self) -> Network:
+        """The setup's."""
+        return self.setup.network
+
+    @property
+    def start(self) -> float:
+        """When a path begins, unless its first row gives every count."""
+        return float(self.setup.start)
 
     def _check(self) -> None:
         for name in self.wrt:
@@ -116,7 +96,7 @@ class InferenceProblem:
                 raise InputError(
                     f"{name!r} is an array, and fit takes numbers. Leave it out of wrt=."
                 )
-            if self.given.named[name] == 0:
+            if self.setup.values.named[name] == 0:
                 raise InputError(
                     f"{name!r} starts at zero, and parameters are fitted by their logarithms. Give "
                     "it a guess in parameters=, or leave it out of wrt=."
@@ -137,20 +117,15 @@ class InferenceProblem:
                 f"before the start at {self.start:g}. Pass an earlier start=."
             )
 
-    @functools.cached_property
-    def given(self) -> Values:
-        """The values before fitting."""
-        return self.network.values(self.parameters, self.initial, None, self.start)
-
     @property
     def guess(self) -> np.ndarray:
         """The point to start from."""
-        return np.log(np.abs([float(self.given.named[name]) for name in self.wrt]))
+        return np.log(np.abs([float(self.setup.values.named[name]) for name in self.wrt]))
 
     def fitted(self, point: Any) -> dict[str, Any]:
         """The parameters at a point, or at points in rows. Each keeps its first sign."""
         xp = jnp if is_traced(point) else np
-        signs = (np.sign(self.given.named[name]) for name in self.wrt)
+        signs = (np.sign(self.setup.values.named[name]) for name in self.wrt)
         return {
             n: s * xp.exp(point[..., i])
             for i, (n, s) in enumerate(zip(self.wrt, signs, strict=True))
@@ -159,14 +134,7 @@ class InferenceProblem:
     def values(self, point: Any) -> Values:
         """Every value at a point, or at points in rows."""
         rows = len(point) if np.ndim(point) > 1 else None
-        return self.network.values(
-            self.parameters | self.fitted(point), self.initial, rows, self.start
-        )
-
-    def new_seed(self) -> int:
-        """A seed that is independent of every earlier one."""
-        self._streams += 1
-        return int(substream(seed_word(self.seed), self._streams))
+        return self.setup.values_with(self.fitted(point), rows)
 
     @functools.cached_property
     def needed(self) -> tuple[str, ...]:
@@ -190,7 +158,7 @@ class InferenceProblem:
                 if self.measurements.noises[data.names.index(name)] is None:
                     states[:, i] = np.round(data[name])
             elif name not in self.needed or name not in changed:
-                states[:, i] = self.given.named[name]
+                states[:, i] = self.setup.values.named[name]
         return states
 
     @property

@@ -32,10 +32,10 @@ class Kernel:
 
     Small networks are unrolled and large ones are driven by tables. Reactions are held in the
     kernel's own order: row `j` is the network's reaction `order[j]`, and the index `reactions`
-    stands for no reaction.
+    stands for no reaction. Unless it may `regroup` them by their laws, that is the network's order.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, regroup: bool = True) -> None:
         self.structure = structure
         self.species, self.reactions = len(structure.species), len(structure.laws)
         self.unrolled = self.reactions <= UNROLL_LIMIT
@@ -51,7 +51,8 @@ class Kernel:
         self._hoisted: dict[Node, Node] = {}
         pairs = [self._law_trees(law) for law in structure.laws]
         self.coefficients = Formulas(list(self._hoisted), self.places, strict=True)
-        self.order = np.array(Formulas([raw for raw, _ in pairs], self.places).order, np.int32)
+        grouped = Formulas([raw for raw, _ in pairs], self.places).order
+        self.order = np.array(grouped if regroup else sorted(grouped), np.int32)
         self.raw = Formulas([pairs[j][0] for j in self.order], self.places)
         self.checked = Formulas([pairs[j][1] for j in self.order], self.places)
 
@@ -172,6 +173,13 @@ def kernel_of(network: Network) -> Kernel:
     if network not in _KERNELS:  # Hashing a large structure takes milliseconds.
         _KERNELS[network] = _shared_kernel(network.structure)
     return _KERNELS[network]
+
+
+@functools.lru_cache(maxsize=64)
+def in_network_order(kernel: Kernel) -> Kernel:
+    """A kernel of the same structure, whose rows are the reactions as they were listed."""
+    ordered = np.all(np.diff(kernel.order) > 0)
+    return kernel if ordered else Kernel(kernel.structure, regroup=False)
 
 
 # A released attribute. It is added here, since `model/` lies below the kernels.

@@ -13,7 +13,7 @@ from jaxtau.model.reaction import Event, Reaction
 from jaxtau.model.structure import Rule
 from jaxtau.model.values import Values
 
-Names = Mapping[str, str]
+Renaming = Mapping[str, str]
 
 
 def primed(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
@@ -24,7 +24,7 @@ def primed(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
     return {name: name + mark for name in names}
 
 
-def renamed(node: Node, names: Names) -> Node:
+def renamed(node: Node, names: Renaming) -> Node:
     """An expression with other names for some of its leaves."""
 
     def leaf(part: Node) -> Node | None:
@@ -47,11 +47,11 @@ def event_of(rule: Rule, change: Callable[[Node], Node] = lambda node: node) -> 
     return Event(**fields)
 
 
-def _assignments(rule: Rule, names: Names) -> tuple[tuple[str, Node], ...]:
+def _assignments(rule: Rule, names: Renaming) -> tuple[tuple[str, Node], ...]:
     return tuple((names[n], renamed(value, names)) for n, value in rule.assignments if n in names)
 
 
-def _channel(law: Node, *parts: tuple[Reaction, Names]) -> Reaction:
+def _channel(law: Node, *parts: tuple[Reaction, Renaming]) -> Reaction:
     """One channel that fires some reactions together."""
 
     def side(which: str) -> Side:
@@ -68,7 +68,7 @@ class Pair:
         names: the second path's name for each name that the paths do not share.
     """
 
-    def __init__(self, network: Network, names: Names) -> None:
+    def __init__(self, network: Network, names: Renaming) -> None:
         self.network, self.names = network, names
 
     def values(self, first: Values, second: Values) -> Values:

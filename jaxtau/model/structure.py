@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+from collections.abc import Container
 from typing import NamedTuple
 
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, names_in
 from jaxtau.expressions.parser import Side
 from jaxtau.model.laws import Law
 
@@ -22,10 +23,19 @@ class Rule(NamedTuple):
     capacity: int = 1
 
     @property
+    def timing(self) -> list[Node]:
+        """The expressions that say when the event fires, and in which order."""
+        return [node for node in (self.trigger, self.delay, self.priority) if node]
+
+    def differs_by_path(self, species: Container[str]) -> bool:
+        """Whether counts decide when the event fires, or what it sets a parameter to."""
+        settings = (node for name, node in self.assignments if name not in species)
+        return any(name in species for name in names_in(*self.timing, *settings))
+
+    @property
     def expressions(self) -> list[Node]:
         """Every expression of the event."""
-        optional = [node for node in (self.delay, self.priority) if node is not None]
-        return [self.trigger, *optional, *(value for _, value in self.assignments)]
+        return [*self.timing, *(value for _, value in self.assignments)]
 
 
 @dataclasses.dataclass(frozen=True)

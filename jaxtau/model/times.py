@@ -1,25 +1,30 @@
 """The output times of a run."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 
-from jaxtau.arrays import as_floats, is_traced
+from jaxtau.arrays import AnyArray, Number, Times, as_floats, is_traced
 from jaxtau.errors import InputError
 
 MAX_OUTPUTS = 10**8
 
 
-def check_times(times: Any, start: Any) -> tuple[Any, Any]:
-    """The output times as a vector, and the start. Needs 64-bit mode if they are traced."""
-    times, start = as_floats(times, "times"), as_floats(start, "start")
+def check_start(start: object) -> Float[AnyArray, ""]:
+    """The time at which paths begin. Needs 64-bit mode if it is traced."""
+    origin = as_floats(start, "start")
+    if origin.ndim or not (is_traced(origin) or np.isfinite(origin)):
+        raise InputError(f"start must be one finite number, not {origin}.")
+    return origin
+
+
+def check_times(given: object, start: Number) -> Times:
+    """The output times as a vector. Needs 64-bit mode if they are traced."""
+    times = as_floats(given, "times")
     if times.ndim > 1 or not 0 < times.size <= MAX_OUTPUTS:
         raise InputError(
             f"times must be a number or a flat sequence of 1 to {MAX_OUTPUTS:,} numbers, but has "
             f"shape {times.shape}."
         )
-    if start.ndim or not (is_traced(start) or np.isfinite(start)):
-        raise InputError(f"start must be one finite number, not {start}.")
     times = times.reshape(-1)
     if not is_traced(times):
         if not np.isfinite(times).all():
@@ -34,4 +39,4 @@ def check_times(times: Any, start: Any) -> tuple[Any, Any]:
                 f"times begins at {times[0]:g}, before the start at {start:g}. Pass an earlier "
                 "start=, or later times."
             )
-    return times, start
+    return times

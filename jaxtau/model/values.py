@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.arrays import MAX_COUNT, as_floats, is_count, is_traced
+from jaxtau.arrays import MAX_COUNT, AnyArray, as_floats, is_count, is_traced
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
@@ -42,6 +42,11 @@ class Values(NamedTuple):
             return xp.asarray(columns, dtype=np.float64).reshape(1, len(names))
         columns = [column[paths] if np.ndim(column) else column for column in columns]
         return xp.stack(xp.broadcast_arrays(*columns), axis=1)
+
+    def of_one_path(self, structure: Structure) -> tuple[AnyArray, AnyArray, dict[str, AnyArray]]:
+        """The counts and the scalar parameters as vectors, and the array parameters."""
+        x, p = (self.table(names)[0] for names in (structure.species, structure.parameters))
+        return x, p, self.array_parameters()
 
     def array_parameters(self) -> dict[str, Any]:
         """The parameters that are arrays."""

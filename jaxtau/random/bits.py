@@ -1,5 +1,6 @@
 """Random bits counted by (seed, path, draw), so that no path depends on how work is divided."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtau.arrays import Lanes, is_traced
+from jaxtau.arrays import Lanes, Seed, is_traced
 from jaxtau.errors import InputError
 from jaxtau.kernels.xla import stage
 
@@ -62,6 +63,23 @@ def seed_word(seed: Any) -> Any:
 def substream(word: Any, label: Any) -> Any:
     """A seed word independent of `word` and of those with other labels, which are below 2^32."""
     return philox(label if is_traced(label) else np.uint64(label), word)
+
+
+@dataclasses.dataclass
+class Seeds:
+    """Independent seeds from one, for a verb that runs many simulations.
+
+    Attributes:
+        spawned: how many have been handed out.
+    """
+
+    root: Seed | None
+    spawned: int = 0
+
+    def spawn(self) -> int:
+        """Hand out the next."""
+        self.spawned += 1
+        return int(substream(seed_word(self.root), self.spawned))
 
 
 class Stream(NamedTuple):

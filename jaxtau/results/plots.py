@@ -1,16 +1,25 @@
 """The pieces that figures are made of."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from matplotlib import pyplot
+from numpy.typing import ArrayLike
 
+from jaxtau.arrays import Number
 from jaxtau.errors import unknown_name
 from jaxtau.results.histograms import Histograms
+from jaxtau.results.lookup import time_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:  # Matplotlib is slow to import.
+    Axes = object
+
+Names: TypeAlias = Sequence[str] | str | None
 
 QUANTILES = (0.05, 0.25, 0.75, 0.95)
-_MOST_NAMES = 10
+MOST_NAMES = 10
 
 
 def choose_kind(kind: str | None, time: Any, usual: str, known: Sequence[str]) -> str:
@@ -26,24 +35,33 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def new_axes() -> Any:
+def new_axes() -> Axes:
     """Axes on a new figure."""
+    from matplotlib import pyplot
+
     return pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+
+
+def new_panels(columns: int) -> Sequence[Axes]:
+    """A row of axes on a new figure."""
+    from matplotlib import pyplot
+
+    return pyplot.subplots(1, columns, figsize=(11, 3.6), layout="constrained")[1]
 
 
 class Figure:
     """One pair of axes, with a colour for each name."""
 
-    def __init__(self, result: Any, names: Any, ax: Any) -> None:
+    def __init__(self, result: Any, names: Names, ax: Axes | None) -> None:
         self.title, self.more = result.network.name, ""
         if names is None:
             names = [name for name in result.names if name in result.network.species]
             others = [name for name in result.names if name in result.network.observables]
             # A large network's observables say more than its first few species.
-            names = others if not names or (len(names) > _MOST_NAMES and others) else names
-            if len(names) > _MOST_NAMES:
-                self.more = f"first {_MOST_NAMES} of {len(names)}"
-            names = names[:_MOST_NAMES]
+            names = others if not names or (len(names) > MOST_NAMES and others) else names
+            if len(names) > MOST_NAMES:
+                self.more = f"first {MOST_NAMES} of {len(names)}"
+            names = names[:MOST_NAMES]
         self.names = [names] if isinstance(names, str) else list(names)
         for name in self.names:
             if name not in result.names:
@@ -56,9 +74,11 @@ class Figure:
 
     def lines(self, name: str, times: Any, rows: np.ndarray, **style: Any) -> None:
         """One line for each row."""
+        from matplotlib.lines import Line2D
+
         alpha = max(0.25, len(rows) ** -0.4)
         drawn = self.ax.plot(times, rows.T, color=self._colour(name), alpha=alpha, lw=1, **style)
-        self.handles[name] = pyplot.Line2D([], [], color=drawn[0].get_color())
+        self.handles[name] = Line2D([], [], color=drawn[0].get_color())
 
     def points(self, name: str, times: Any, values: Any) -> None:
         """Measurements."""
@@ -71,6 +91,10 @@ class Figure:
                 times, quantiles[low], quantiles[high], color=self._colour(name), alpha=0.18, lw=0
             )
         (self.handles[name],) = self.ax.plot(times, mean, color=self._colour(name))
+
+    def sample_bands(self, name: str, times: ArrayLike, rows: np.ndarray) -> None:
+        """The bands of a sample of paths."""
+        self.bands(name, times, rows.mean(0), np.quantile(rows, QUANTILES, axis=0))
 
     def histogram(self, name: str, counts: np.ndarray, edges: np.ndarray) -> None:
         """A histogram as a density, in at most 64 bins."""
@@ -95,7 +119,7 @@ class Figure:
         edges = np.arange(seen[0] - width / 2, seen[-1] + width, width)
         self.histogram(name, np.histogram(values, edges, weights=probabilities)[0], edges)
 
-    def finish(self, kind: str, note: str, time: Any = None) -> Any:
+    def finish(self, kind: str, note: str, time: Number | None = None) -> Axes:
         """Label the axes, and return them."""
         if kind == "histogram":
             self.ax.set(xlabel=f"value at time {time:g}", ylabel="probability density")
@@ -107,3 +131,25 @@ class Figure:
         labels = [literal(name) for name in self.handles]
         self.ax.legend(self.handles.values(), labels, title=self.more or None, frameon=False)
         return self.ax
+
+
+def plot_law(
+    result: Any,
+    note: str,
+    histogram: Callable[[Figure, str, float | None], None],
+    names: Names,
+    *,
+    kind: str | None = None,
+    time: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The bands of a result that has `mean` and `quantile`, or its `histogram` at one time."""
+    usual = "histogram" if len(result.times) == 1 else "bands"
+    kind = choose_kind(kind, time, usual, ("bands", "histogram"))
+    figure = Figure(result, names, ax)
+    for name in figure.names:
+        if kind == "bands":
+            figure.bands(name, result.times, result.mean[name], result.quantile(name, QUANTILES))
+        else:
+            histogram(figure, name, time)
+    return figure.finish(kind, note, result.times[time_index(result.times, time)])

@@ -7,37 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxtau.estimators.methods import ESTIMATORS
-from jaxtau.gradients.methods import SENSITIVITIES
-from jaxtau.inference.fit import LIKELIHOODS
-from jaxtau.inference.noise import NOISES
 from jaxtau.model.network import Network
 from jaxtau.model.text import from_toml, to_toml, uses_functions
-from jaxtau.names import resolve_method
+from jaxtau.names import METHODS, resolve_method
 from jaxtau.random.bits import seed_word
-from jaxtau.results.sample_moments import SampleMoments
-from jaxtau.simulation.run import Run
-from jaxtau.steppers import STEPPERS
-from jaxtau.steppers.leaps.mesh import Mesh
 from jaxtau.version import VERSION
 
 FORMAT_VERSION = 1
-_METHODS = STEPPERS | ESTIMATORS | SENSITIVITIES | LIKELIHOODS | NOISES
-_NAMES = {kind: name for name, kind in _METHODS.items()}
-_BULKY = ("network", "data", "bin_counts", "bin_edges", "history")
+
+
+def _name_of(kind: type) -> str:
+    return next(name for name, known in METHODS.items() if known is kind)
 
 
 def plain(value: Any) -> Any:
     """A value that `json` can write. A method becomes its table in a job file, and NaN null."""
     if isinstance(value, type):
-        return _NAMES[value]
-    if type(value) in _NAMES:
+        return _name_of(value)
+    if type(value) in METHODS.values():
         settings = {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"name": _NAMES[type(value)], **settings}
+        return {"name": _name_of(type(value)), **settings}
+    if hasattr(value, "_as_saved"):
+        return value._as_saved()
     if isinstance(value, Network):
         return None if uses_functions(value) else {"model": to_toml(value)}
-    if isinstance(value, Mesh):
-        return plain(value.times)
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
     if hasattr(value, "_asdict") or isinstance(value, Mapping):
         items = value if isinstance(value, Mapping) else value._asdict()
         return {str(key): plain(item) for key, item in items.items()}
@@ -56,20 +51,14 @@ def method_of(table: Any) -> Any:
         return table
     if isinstance(table.get("control"), dict):
         table = table | {"control": from_toml(table["control"]["model"])}
-    return resolve_method(_METHODS, table)
+    return resolve_method(METHODS, table)
 
 
 def record(result: Any) -> dict[str, Any]:
-    """A result's fields. Paths are replaced by their statistics, and bulky fields left out."""
-    names = [
-        f.name for f in dataclasses.fields(result) if f.name[0] != "_" and f.name not in _BULKY
-    ]
-    fields = {name: getattr(result, name) for name in names} | {"seed": int(seed_word(result.seed))}
-    if isinstance(result, Run):
-        failed = int(np.count_nonzero(result.status))
-        moments = {n: SampleMoments.of(result[n].T) for n in result.names if not failed}
-        fields = {name: fields[name] for name in ("method", "stop", "times", "seed", "start")}
-        fields |= {"paths": len(result.status), "failed": failed, "steps": result.steps.sum()}
-        fields |= {k: {n: getattr(m, k) for n, m in moments.items()} for k in ("mean", "variance")}
+    """A result's JSON form."""
     heading = {"format_version": FORMAT_VERSION, "jaxtau_version": VERSION}
-    return plain(heading | {"result": type(result).__name__, "model": result.network.name} | fields)
+    heading |= {"result": type(result).__name__, "model": result.network.name}
+    fields = result._summarised()
+    return plain(
+        heading | fields | ({"seed": int(seed_word(result.seed))} if "seed" in fields else {})
+    )

@@ -1,70 +1,72 @@
-"""What every result can do. The modules that do it are heavy, so they are imported on use."""
+"""What every result can do, given what it declares."""
 
+import dataclasses
+from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
-import numpy as np
 
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.model.network import Network
+from jaxtau.results.datasets import to_dataset
+from jaxtau.results.entries import Entry
+from jaxtau.results.reports import Report, as_html
+from jaxtau.results.storage import save_dataset
 
 if TYPE_CHECKING:
     import xarray
 
+Kind = TypeVar("Kind", bound="type[Result]")
 
-class ByName(dict[str, Any]):
-    """Values by the name of a species or observable. A misspelt name gets a suggestion."""
-
-    def __missing__(self, name: str) -> Any:
-        raise unknown_name("name", name, self)
-
-
-def _flatten(values: ByName) -> tuple[Any, Any]:
-    return list(values.values()), tuple(values)
-
-
-def _unflatten(names: Any, values: Any) -> ByName:
-    return ByName(zip(names, values, strict=True))
-
-
-jax.tree_util.register_pytree_node(ByName, _flatten, _unflatten)
-
-
-def time_index(times: Any, time: float | None) -> int:
-    """Where `time` is among the output times; by default, last."""
-    if time is None:
-        return len(times) - 1
-    k = int(np.abs(np.asarray(times) - time).argmin())
-    if not np.isclose(times[k], time, rtol=1e-6, atol=1e-12):
-        raise InputError(f"{time:g} is not an output time. The nearest is {times[k]:g}.")
-    return k
+RESULTS: dict[str, "type[Result]"] = {}  # By the name that a saved file holds.
 
 
 class Displayed:
-    """Something that a notebook shows as tables."""
+    """Something that the command prints, and that a notebook shows, as tables."""
+
+    def _report(self) -> Report:
+        return [repr(self)]
 
     def _repr_html_(self) -> str:
-        from jaxtau.results.reports import as_html, view
-
-        return as_html(view(self))
+        return as_html(self._report())
 
 
 class Result(Displayed):
-    """A result that can be plotted, converted and saved."""
+    """A result that can be plotted, converted and saved.
+
+    A kind of result is a subclass under `declare_result`, with `_entries`, `_report` and `_plot`.
+    It has the fields `network`, `start` and `_values`, and any of `method`, `seed` and `stop`.
+    Those are saved without an entry.
+    """
+
+    network: Network
+    _entries: ClassVar[tuple[Entry, ...]]  # Its labelled data. The first variable shapes the CSV.
+    _bulky: ClassVar[tuple[str, ...]] = ()  # The fields that its JSON form leaves out.
+    # The variables and attributes that a sweep stacks, beginning with a value and its error.
+    _headlines: ClassVar[tuple[str, ...]] = ()
+    _plot: ClassVar[Callable[..., Any]]
+
+    def _summarised(self) -> dict[str, object]:
+        """The fields of its JSON form."""
+        names = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        left_out = ("network", *self._bulky)
+        return {n: getattr(self, n) for n in names if n[0] != "_" and n not in left_out}
+
+    def _headline(self, dataset: Callable[[], "xarray.Dataset"]) -> "xarray.Dataset":
+        """The part of its dataset that has one shape at every point of a sweep."""
+        whole = dataset()
+        flags = {key: whole.attrs[key] for key in self._headlines if key in whole.attrs}
+        return whole[[key for key in self._headlines if key not in flags]].assign(flags)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The result as a labelled dataset, with the model, method and seed as attributes."""
-        from jaxtau.results.datasets import to_dataset
-
-        return to_dataset(self)
+        return to_dataset(self, self._entries)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write NetCDF (`.nc`) or CSV (`.csv`). An existing file is kept unless `overwrite`."""
-        from jaxtau.results.storage import save_result
+        save_dataset(self.to_xarray, path, overwrite)
 
-        save_result(self, path, overwrite)
-
-    def plot(self, names: Any = None, **options: Any) -> Any:
+    def plot(self, names: Sequence[str] | str | None = None, **options: Any) -> Any:
         """Draw some species or observables, and return the matplotlib axes.
 
         Args:
@@ -74,6 +76,17 @@ class Result(Displayed):
             time: the output time of a histogram; by default, the last.
             ax: axes to draw on.
         """
-        from jaxtau.plot import plot
+        return self._plot(names, **options)
 
-        return plot(self, names, **options)
+
+def declare_result(*static: str) -> Callable[[Kind], Kind]:
+    """Let `load_result` find a dataclass, and make it a pytree with some `static` fields."""
+
+    def register(kind: Kind) -> Kind:
+        fixed = ["network", *static]
+        names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+        jax.tree_util.register_dataclass(kind, [n for n in names if n not in fixed], fixed)
+        RESULTS.setdefault(kind.__name__, kind)
+        return kind
+
+    return register

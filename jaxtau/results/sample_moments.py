@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+Z_95 = 1.96  # The half-width of a normal 95% interval, in standard errors.
+
 
 class SampleMoments(NamedTuple):
     """The size and mean of a sample, and the sum of its squared deviations."""

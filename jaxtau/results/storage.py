@@ -4,29 +4,19 @@ import contextlib
 import errno
 import os
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtau.files import as_path, writing
-from jaxtau.results.result import Result
+from jaxtau.results.entries import stored_name
 
 if TYPE_CHECKING:
     import xarray
 
 SUFFIXES = (".nc", ".csv")
 _CSV_ROWS = 2**18  # Written at a time, since a table repeats each path's values on every row.
-
-
-def unclaimed(label: str, names: Container[str]) -> str:
-    """One of our labels, with underscores added while the model has that name."""
-    return unclaimed(label + "_", names) if label in names else label
-
-
-def stored_name(name: Any) -> str:
-    """A variable's name in NetCDF, where HDF5 reserves the slash."""
-    return str(name).replace("/", "∕")
 
 
 def _as_text(name: Any) -> str:
@@ -109,7 +99,9 @@ def append_dataset(dataset: "xarray.Dataset", path: Path, dimension: str) -> Non
     return None
 
 
-def save_result(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
-    """Write a result in the format that its suffix names."""
+def save_dataset(
+    make: Callable[[], "xarray.Dataset"], path: str | PathLike[str], overwrite: bool
+) -> None:
+    """Write a dataset in the format that the suffix names. It is made once the path is checked."""
     with writing(as_path(path), SUFFIXES, overwrite) as partial:
-        write_dataset(result.to_xarray(), partial)
+        write_dataset(make(), partial)

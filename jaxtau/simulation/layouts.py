@@ -21,11 +21,15 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.kernels import xla
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
+from jaxtau.model.setup import Setup
 from jaxtau.random import variates
 from jaxtau.random.bits import philox
 from jaxtau.random.poisson import poisson
 from jaxtau.settings import wide
-from jaxtau.steppers.base import Stepper
+from jaxtau.steppers import STEPPERS
+from jaxtau.steppers.adaptive.hybrid import Hybrid
+from jaxtau.steppers.base import Stepper, Tally
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 
 PATHS = 64
 STEP = 0.25  # For the leaps on `trial_network`.
@@ -71,6 +75,14 @@ def trial_network(eventful: bool = True) -> Network:
     )
 
 
+def trial_steppers() -> dict[str, Stepper]:
+    """One of each kind by its name, with a step that suits `trial_network`."""
+    return {
+        name: kind(STEP) if issubclass(kind, FixedStep | Hybrid) else kind()
+        for name, kind in STEPPERS.items()
+    }
+
+
 @dataclasses.dataclass(frozen=True)
 class _Forced(Request):
     variant: Any = None
@@ -87,21 +99,12 @@ def paths_of(network: Network, stepper: Stepper, variant: Variant) -> np.ndarray
 
     def rows(chunk: Chunk, xp: Any = np) -> Any:
         tables = [table.reshape(len(table), -1) for table in (chunk.counts, chunk.extras)]
-        return xp.column_stack([*tables, chunk.outcome.status, *chunk.outcome[3:]])
+        work = (getattr(chunk.outcome, name) for name in Tally._fields)
+        return xp.column_stack([*tables, chunk.outcome.status, *work])
 
-    request = _Forced(
-        network,
-        stepper,
-        np.array([0.6, 2.0]),
-        np.float64(0),
-        PATHS,
-        0,
-        network.values(),
-        tuple(map(ex.name, network.species)),
-        max_steps=10**6,
-        threads=1,
-        variant=variant,
-    )
+    setup, reads = Setup.checked(network, seed=0, threads=1), tuple(map(ex.name, network.species))
+    times = np.array([0.6, 2.0])
+    request = _Forced(setup, stepper, times, PATHS, reads, max_steps=10**6, variant=variant)
     with wide():
         if variant.nested:
             return np.asarray(jax.jit(lambda: rows(run_traced(request), jnp))())

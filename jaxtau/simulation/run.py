@@ -1,30 +1,57 @@
 """The result of `simulate`."""
 
 import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from jaxtau.arrays import as_caller_dtype
+from jaxtau.arrays import AnyArray, Number, Seed, Times, as_caller_dtype
+from jaxtau.engine.loop import MISSING
 from jaxtau.engine.outputs import read_outputs
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network
 from jaxtau.model.values import Values
-from jaxtau.results.result import Result
+from jaxtau.results.entries import (
+    Assigned,
+    Attribute,
+    Conditional,
+    Coordinate,
+    Observables,
+    Species,
+    Variable,
+)
+from jaxtau.results.lookup import time_index
+from jaxtau.results.plots import Axes, Figure, Names, choose_kind
+from jaxtau.results.reports import Report, heading, sample_report
+from jaxtau.results.result import Result, declare_result
+from jaxtau.results.sample_moments import SampleMoments
+from jaxtau.status import Status
 from jaxtau.steppers.base import Stepper
 
+if TYPE_CHECKING:
+    import xarray
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network", "method", "species", "stop"],
-    data_fields=[
-        *("times", "states", "status", "stop_time", "exact_steps", "leaps", "exits", "unstable"),
-        *("seed", "start", "_series", "_values"),
-    ],
-)
+_FEW_PATHS = 20  # Up to this many are plotted one by one, and more as bands.
+_MOST_PATHS = 50  # That are ever drawn.
+_FLAGS = {  # The CF conventions' way to explain a code.
+    "flag_values": np.array(list(Status), np.int8),
+    "flag_meanings": " ".join(status.name for status in Status),
+}
+_EACH_PATH, _EACH_OUTPUT = ("path",), ("path", "time")
+
+
+def sample_fields(
+    paths: int, failed: int, steps: int, moments: Mapping[str, SampleMoments]
+) -> dict[str, object]:
+    """What stands for some paths in JSON."""
+    tables = {k: {n: getattr(m, k) for n, m in moments.items()} for k in ("mean", "variance")}
+    return {"paths": paths, "failed": failed, "steps": steps, **tables}
+
+
+@declare_result("method", "species", "stop")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Run(Result):
     """Simulated paths. `run["name"]` is a species or an observable, as (paths, times).
@@ -46,18 +73,18 @@ class Run(Result):
     method: Stepper
     species: tuple[str, ...]
     stop: str | None
-    times: Any
-    states: Any
-    status: Any
-    stop_time: Any
-    exact_steps: Any
-    leaps: Any
-    exits: Any
-    seed: Any
-    start: Any
+    times: Times
+    states: Real[AnyArray, "paths times species"]
+    status: Int[AnyArray, " paths"]
+    stop_time: Float[AnyArray, " paths"]
+    exact_steps: Int[AnyArray, " paths"]
+    leaps: Int[AnyArray, " paths"]
+    exits: Int[AnyArray, " paths"]
+    seed: Seed
+    start: Number
     _series: dict[str, Any]  # Observables that `keep=` named, and parameters that events set.
     _values: dict[str, Any]
-    unstable: Any = 0
+    unstable: Int[AnyArray, " paths"] = 0  # type: ignore[assignment]
 
     @property
     def steps(self) -> Any:
@@ -107,3 +134,80 @@ class Run(Result):
             f"<Run: {paths:,} paths{f' ({failed:,} failed)' if failed else ''} at {times:,} times "
             f"by {self.method}; {', '.join(self.names):.200}>"
         )
+
+    _entries = (
+        Coordinate("_indices", _EACH_PATH, save=lambda run: np.arange(len(run.status))),
+        Coordinate("times", ("time",)),
+        Attribute("species", tuple),
+        Species(_EACH_OUTPUT),
+        Observables(_EACH_OUTPUT, kept=True),
+        Assigned(_EACH_OUTPUT),
+        Variable("status", _EACH_PATH, notes=_FLAGS),
+        *(Variable(name, _EACH_PATH) for name in ("stop_time", "exact_steps", "leaps", "exits")),
+        Conditional(
+            Variable("unstable", _EACH_PATH),
+            when=lambda run: not run.method.exact,
+            otherwise=lambda fields: np.zeros_like(fields["exits"]),
+        ),
+    )
+
+    def _summarised(self) -> dict[str, object]:
+        failed = int(np.count_nonzero(self.status))
+        moments = {name: SampleMoments.of(self[name].T) for name in self.names if not failed}
+        fields = {
+            name: getattr(self, name) for name in ("method", "stop", "times", "seed", "start")
+        }
+        return fields | sample_fields(len(self.status), failed, int(self.steps.sum()), moments)
+
+    def _headline(self, dataset: Callable[[], "xarray.Dataset"]) -> "xarray.Dataset":
+        import xarray
+
+        rows = np.array([np.where(self.status[:, None] > 0, np.nan, self[n]) for n in self.names])
+        error = rows.std(1) / np.sqrt(max(rows.shape[1] - 1, 1))
+        labels = {"name": list(self.names), "time": self.times}
+        tables = {"mean": (tuple(labels), rows.mean(1)), "standard_error": (tuple(labels), error)}
+        return xarray.Dataset(tables, labels)
+
+    def _report(self) -> Report:
+        if np.ndim(self.status) > 1:  # From vmap.
+            return [repr(self)]
+        paths, failed = len(self.status), np.count_nonzero(self.status)
+        if failed:
+            note = f"{failed:,} failed, so no means are given. See their status."
+            return [heading(self, f"{paths:,} paths"), note]
+        last = {name: SampleMoments.of(np.asarray(self[name][:, -1])) for name in self.names}
+        moments = {name: (m.mean, m.variance) for name, m in last.items()}
+        stopped = float(np.isfinite(self.stop_time).mean())
+        return sample_report(self, paths, int(self.steps.sum()), moments, stopped)
+
+    def _plot(
+        self,
+        names: Names,
+        *,
+        kind: str | None = None,
+        time: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        paths, failed = len(self.status), np.count_nonzero(self.status)
+        usual = "histogram" if len(self.times) == 1 else "paths" if paths <= _FEW_PATHS else "bands"
+        kind = choose_kind(kind, time, usual, ("paths", "bands", "histogram"))
+        figure, k = Figure(self, names, ax), time_index(self.times, time)
+        note, sound = f"{paths:,} paths", np.asarray(self.status) == 0
+        if failed:
+            note += f", of which {failed:,} failed" + " and are left out" * (kind != "paths")
+            if failed == paths and kind != "paths":
+                raise InputError("Every path failed. Use kind='paths' to see how far they got.")
+        for name in figure.names:
+            values = np.asarray(self[name], float)
+            if kind == "paths":
+                shown = (
+                    np.where(values == MISSING, np.nan, values) if name in self.species else values
+                )
+                figure.lines(name, self.times, shown[:_MOST_PATHS])
+            elif kind == "bands":
+                figure.sample_bands(name, self.times, values[sound])
+            else:
+                figure.sample_histogram(name, values[sound, k])
+        if kind == "paths" and paths > _MOST_PATHS:
+            note = f"the first {_MOST_PATHS} of {note}"
+        return figure.finish(kind, note, self.times[k])

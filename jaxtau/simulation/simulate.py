@@ -7,25 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.arrays import as_caller_dtype, is_traced, under_jit
+from jaxtau.arrays import as_caller_dtype
+from jaxtau.cluster.processes import resolve_seed
 from jaxtau.cluster.tasks import results_are_shared
 from jaxtau.engine.batches import Chunk, each_batch
 from jaxtau.engine.outputs import (
     chunk_series,
     chunk_values,
-    first_failure,
     leap_faults,
+    require_sound,
     warn_of_run,
 )
-from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request, kept_names
+from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request
 from jaxtau.engine.traced import run_traced
 from jaxtau.engine.upgrades import upgraded_paths
 from jaxtau.memory import require_memory
-from jaxtau.model.network import Network, require_network
+from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
+from jaxtau.model.setup import Setup
 from jaxtau.settings import lenient, wide
+from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
 from jaxtau.simulation.run import Run
-from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.base import Stepper, Tally
 
 
 @lenient()
@@ -73,24 +76,12 @@ def simulate(
         TooLargeError: the result would not fit in memory.
         SimulationError: a path failed. Under `jit` or `vmap`, read `Run.status` instead.
     """
-    names = kept_names(require_network(network), keep)
-    with wide():
-        request = Request.checked(
-            network,
-            times,
-            names=names,
-            paths=paths,
-            method=method,
-            seed=seed,
-            parameters=parameters,
-            initial=initial,
-            start=start,
-            stop=stop,
-            max_steps=max_steps,
-            threads=threads,
-            batch_size=batch_size,
-        )
-    return run_request(request, names, throw, progress)
+    paths = checked_paths(network, paths, parameters, initial)
+    seed = resolve_seed(seed)
+    setup = Setup.checked(network, parameters, initial, start, seed, threads, progress, paths=paths)
+    names = kept_names(network, keep)
+    request = checked_request(setup, times, names, method, stop, max_steps, batch_size)
+    return run_request(request, names, throw)
 
 
 def path_bytes(request: Request, names: Sequence[str]) -> int:
@@ -99,7 +90,7 @@ def path_bytes(request: Request, names: Sequence[str]) -> int:
     return len(request.times) * (request.row_bytes + 8 * observables) + 40
 
 
-def run_request(request: Request, names: Sequence[str], throw: bool, progress: bool | None) -> Run:
+def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
     """`simulate`, after its arguments have been checked."""
     network = request.network
     with wide():
@@ -109,17 +100,21 @@ def run_request(request: Request, names: Sequence[str], throw: bool, progress: b
             "Use summarize, whose memory does not grow with the paths, or ask for fewer paths, "
             "times or species (keep=).",
         )
-        if under_jit() or is_traced(request.times, request.start, request.seed, request.values):
+        if request.setup.is_traced(request.times):
             fields = _fields(request, names, run_traced(request), jnp)
         else:
-            fields = _gather(request, names, throw, progress)
-    fields |= {"times": request.times, "start": request.start, "_values": request.values.named}
+            fields = _gather(request, names, throw)
+    fields |= {
+        "times": request.times,
+        "start": request.setup.start,
+        "_values": request.values.named,
+    }
     return Run(
         network=network,
         method=request.stepper,
         species=tuple(name for name in names if name in network.species),
         stop=request.stop_text,
-        seed=request.seed,
+        seed=request.setup.seed,
         **jax.tree.map(as_caller_dtype, fields),
     )
 
@@ -134,7 +129,7 @@ def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> di
     for name in names:
         if name in network.observables:
             series[name] = chunk_values(request, chunk, network.scope.observables[name])
-    work = {name: getattr(outcome, name).astype(np.int64) for name in outcome._fields[-4:]}
+    work = {name: getattr(outcome, name).astype(np.int64) for name in Tally._fields}
     return {
         "states": chunk.counts if whole else chunk.counts[..., np.array(columns, int)],
         "status": outcome.status.astype(np.int8),
@@ -144,7 +139,7 @@ def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> di
     }
 
 
-def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | None) -> Any:
+def _gather(request: Request, names: Sequence[str], throw: bool) -> dict[str, Any]:
     """Run every batch, copying each into its place as it ends."""
     shared: dict[str, Any] = {}
 
@@ -158,14 +153,13 @@ def _gather(request: Request, names: Sequence[str], throw: bool, show: bool | No
         jax.tree.map(lambda whole, part: np.copyto(whole[span], part), fields, parts)
 
     def digest(chunk: Chunk) -> Any:
-        remedy = "Pass throw=False to keep the other paths."
-        if throw and (error := first_failure(request, chunk, remedy)):
-            raise error
+        if throw:
+            require_sound(request, chunk, "Pass throw=False to keep the other paths.")
         parts = _fields(request, names, chunk, np)
         return (chunk.first, jax.tree.map(np.array, parts)) if sent else store(chunk.first, parts)
 
     sent = results_are_shared()
-    for piece in filter(None, each_batch(request, digest, show, upgraded_paths)):
+    for piece in filter(None, each_batch(request, digest, upgraded_paths)):
         store(*piece)
     fields = shared["fields"]
     faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)

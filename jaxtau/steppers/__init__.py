@@ -1,8 +1,9 @@
 """The simulation methods, one to a file, and their names."""
 
-from typing import Any
+from collections.abc import Mapping
 
-from jaxtau.names import resolve_method
+from jaxtau.names import method_table, resolve_method
+from jaxtau.results.records import method_of
 from jaxtau.steppers.adaptive.adaptive import Adaptive
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.adaptive.mixed import Mixed
@@ -15,22 +16,31 @@ from jaxtau.steppers.leaps.implicit import Implicit
 from jaxtau.steppers.leaps.langevin import Langevin
 from jaxtau.steppers.leaps.midpoint import Midpoint
 from jaxtau.steppers.leaps.trapezoidal import Trapezoidal
+from jaxtau.steppers.own import check_settings
 
-STEPPERS: dict[str, Any] = {
-    "direct": Direct,
-    "first-reaction": FirstReaction,
-    "next-reaction": NextReaction,
-    "euler": Euler,
-    "midpoint": Midpoint,
-    "trapezoidal": Trapezoidal,
-    "implicit": Implicit,
-    "adaptive": Adaptive,
-    "hybrid": Hybrid,
-    "mixed": Mixed,
-    "langevin": Langevin,
-}
+STEPPERS = method_table(
+    {
+        "direct": Direct,
+        "first-reaction": FirstReaction,
+        "next-reaction": NextReaction,
+        "euler": Euler,
+        "midpoint": Midpoint,
+        "trapezoidal": Trapezoidal,
+        "implicit": Implicit,
+        "adaptive": Adaptive,
+        "hybrid": Hybrid,
+        "mixed": Mixed,
+        "langevin": Langevin,
+    }
+)
 
 
-def resolve_stepper(method: Any) -> Stepper:
+def resolve_stepper(method: object) -> Stepper:
     """The stepper that a `method=` argument stands for."""
+    if isinstance(method, Stepper):
+        if type(method) not in STEPPERS.values():
+            check_settings(method)
+        return method
+    if isinstance(method, Mapping) and method.get("name") == "own":  # From a saved result.
+        return method_of(dict(method))
     return Direct() if method is None else resolve_method(STEPPERS, method)

@@ -2,41 +2,51 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PyTree
 
-from jaxtau.arrays import Counts, Lanes
+from jaxtau.arrays import Counts, Lanes, Rates, Scalar, whole_number
+from jaxtau.errors import InputError
+from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
+from jaxtau.random.poisson import poisson
+from jaxtau.random.variates import uniform
 
 RUNAWAY = 2.0**32  # A count past this ends its path at once, without waiting for an output time.
+_PARTS, _PART_BITS = 256, 52  # Each part of a step has 2^52 draws, below those kept for thinning.
+_FIXED_TYPES = (int, bool, str, "int", "bool", "str")  # Annotations may be text.
 
 
 class PathState(NamedTuple):
-    """The paths that the lanes hold.
+    """The paths that a stepper is moving, one in each *lane*. Every array has its lanes last.
 
     Attributes:
-        x: the counts, as float64, which is exact up to 2^53. Inside `Coupled`, its members.
+        x: the counts, (species, lanes), as float64, which is exact up to 2^53.
         t: when they last changed.
         due: the counts are `x` at every time from `t` up to, but not including, this one. It is
             NaN if the path cannot go on from (`x`, `t`); the engine then finds the cause.
-        ticks: steps taken so far, of any kind. They count the path's random draws.
-        memory: whatever else the method keeps.
+        ticks: steps taken so far, of any kind. They number the path's random draws.
+        memory: whatever else the method keeps, as a pytree.
     """
 
-    x: Any
+    x: PyTree  # Inside `Coupled`, its members.
     t: Lanes
     due: Lanes
     ticks: Lanes
-    memory: Any
+    memory: PyTree
 
 
 class StepContext(NamedTuple):
-    """What stays fixed during a block of steps.
+    """What a stepper may ask of the network and of chance. It is fixed during a block of steps.
+
+    Users' steppers rely on the methods and on `horizon`. The other fields are the engine's.
 
     Attributes:
         system: the network, with each lane's parameters.
@@ -49,76 +59,139 @@ class StepContext(NamedTuple):
 
     system: System
     stream: Stream
-    start: Array
+    start: Scalar
     horizon: Callable[[Counts], Lanes]
-    max_ticks: Array
+    max_ticks: Scalar
+
+    def propensities(self, x: Counts, t: Lanes) -> Rates:
+        """Every propensity at some counts, which need not be whole. NaN where a law is negative."""
+        return self.system.propensities(x, jnp.broadcast_to(t, x.shape[1:]))
+
+    def fire(self, x: Counts, firings: Rates) -> Counts:
+        """The counts after each reaction has fired so many times, which need not be whole."""
+        shape = self.system.kernel.reactions, x.shape[1]
+        if jnp.shape(firings) != shape:
+            raise InputError(
+                f"context.fire takes firings as (reactions, lanes), here {shape}, and not "
+                f"{jnp.shape(firings)}."
+            )
+        return self.system.kernel.leap(x, firings.astype(jnp.float64))
+
+    def uniform(self, state: PathState, rows: int, part: int) -> Float[Array, "rows lanes"]:
+        """Independent variates between 0 and 1, which are new at every step.
+
+        As with a JAX key, calls in one step get the same ones unless they differ in `part`, a whole
+        number from 0 to 255.
+        """
+        first = whole_number(part, "part", 0, _PARTS - 1) << _PART_BITS
+        return uniform(self.stream.bits(first + state.ticks * rows + jnp.arange(rows)[:, None]))
+
+    def poisson(
+        self, state: PathState, means: Float[Array, "rows lanes"], part: int
+    ) -> Float[Array, "rows lanes"]:
+        """Poisson counts, as the quantiles of `uniform`. A negative mean gives NaN."""
+        if jnp.shape(means)[1:] != state.t.shape:
+            raise InputError(
+                f"context.poisson takes means as (rows, lanes), not {jnp.shape(means)}."
+            )
+        checked = xla.stage(lambda: jnp.where(means >= 0, means, jnp.nan).astype(jnp.float64))
+        return poisson(self.uniform(state, len(means), part), checked)
 
 
 class Tally(NamedTuple):
     """The work that each path has done, and its leaps that went below zero or were unstable."""
 
-    exact_steps: Any = 0
-    leaps: Any = 0
-    exits: Any = 0
-    unstable: Any = 0
+    exact_steps: Lanes | int = 0
+    leaps: Lanes | int = 0
+    exits: Lanes | int = 0
+    unstable: Lanes | int = 0
 
 
-def _flatten(stepper: Any) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
-    values = {field.name: getattr(stepper, field.name) for field in dataclasses.fields(stepper)}
-    fixed = {name: value for name, value in values.items() if name in stepper.structural}
-    traced = tuple(name for name in values if name not in fixed)
-    return [values[name] for name in traced], (traced, tuple(fixed.items()))
+def settings_of(stepper: "Stepper") -> tuple[dataclasses.Field[Any], ...]:
+    """A stepper's fields. One with no settings need not be a dataclass."""
+    return dataclasses.fields(stepper) if dataclasses.is_dataclass(stepper) else ()
+
+
+def _flatten(stepper: "Stepper") -> tuple[list[PyTree], Hashable]:
+    traced, fixed = {}, {}
+    for field in settings_of(stepper):
+        typed = not stepper.built_in and field.type in _FIXED_TYPES
+        group = fixed if typed or field.name in stepper.structural else traced
+        group[field.name] = getattr(stepper, field.name)
+    return list(traced.values()), (tuple(traced), tuple(fixed.items()))
+
+
+def _has_foreign_code(kind: type) -> bool:
+    members = (getattr(kind, name, None) for name in dir(kind) if not name.startswith("__"))
+    return any(inspect.isfunction(m) and not m.__module__.startswith("jaxtau.") for m in members)
 
 
 class Stepper(abc.ABC):
-    """A simulation method. It is a pytree, so that a new step size does not recompile.
+    """A simulation method: a frozen dataclass of settings, with pure `init` and `advance`.
+
+    It is a pytree, so that a new setting does not recompile. For a leap along a mesh, subclass
+    `FixedStep`, which needs less.
 
     Attributes:
         exact: whether paths have the network's own law.
         integer: whether states are whole numbers.
-        clamps: whether a count that would be negative is set to zero, which calls for a warning.
-        fusable: whether the method can run inside `xla.fuse`.
-        cost: roughly how many direct-method steps one `advance` costs. It only tunes the engine.
-        couplable: whether `Coupled` can run it as a member.
-        trackable: whether `Tracked` can count its firings, which gradients need.
-        structural: the fields that change the compiled code.
+        structural: the fields that change the compiled code. In a user's class, so does any field
+            annotated `int`, `bool` or `str`.
     """
 
     exact = False
     integer = True
-    clamps = False
-    fusable = True
-    couplable = False
-    trackable = False
-    cost = 1.0
     structural: ClassVar[tuple[str, ...]] = ()
 
+    # The other attributes and methods are the engine's, and may change in any release.
+    built_in = True  # Whether all its code is ours. The engine checks the work of any other.
+    clamps = (
+        False  # Whether a count that would be negative is set to zero, which calls for a warning.
+    )
+    fusable = True  # Whether it may run inside `xla.fuse`.
+    couplable = False  # Whether `Coupled` can run it as a member.
+    trackable = False  # Whether `Tracked` can count its firings, which gradients need.
+    cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
+
     def __init_subclass__(cls) -> None:
-        def unflatten(layout: Any, leaves: Any) -> "Stepper":
+        def unflatten(layout: Any, leaves: Iterable[PyTree]) -> "Stepper":
             stepper = object.__new__(cls)  # Skips the checks, which traced values cannot pass.
             vars(stepper).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
             return stepper
 
         jax.tree_util.register_pytree_node(cls, _flatten, unflatten)
+        if _has_foreign_code(cls):  # Couplings and counts would follow its parent's method instead.
+            cls.built_in = cls.couplable = cls.trackable = False
 
-    def _set(self, **checked: Any) -> None:
-        vars(self).update(checked)
-
-    @abc.abstractmethod
-    def blank(self, kernel: Kernel, lanes: int) -> Any:
-        """The `memory` of paths that have not begun."""
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     @abc.abstractmethod
     def init(self, context: StepContext, state: PathState) -> PathState:
-        """Make paths ready to go on from (`x`, `t`): at their start, and after an event."""
+        """Set `due` and `memory` for paths at (`x`, `t`): at their start, and after an event."""
 
     @abc.abstractmethod
     def advance(self, context: StepContext, state: PathState) -> PathState:
-        """Take one step in each lane whose `due` is within its horizon. Leave the others as is."""
+        """Take one step, to no later than `context.horizon(state.x)`.
 
-    @abc.abstractmethod
+        It counts only in the lanes whose `due` is within their horizon. A built-in stepper leaves
+        the others as they are, and counts its ticks. For a user's, the engine does both.
+        """
+
+    def _set(self, **checked: object) -> None:
+        vars(self).update(checked)
+
+    def _as_saved(self) -> dict[str, object]:
+        """What a saved result holds in place of a user's class."""
+        return {"name": "own", "text": repr(self), "exact": bool(self.exact)}
+
+    def blank(self, kernel: Kernel, lanes: int) -> PyTree:
+        """The `memory` of paths that have not begun."""
+        return None
+
     def tally(self, kernel: Kernel, state: PathState) -> Tally:
         """The work done so far."""
+        return Tally(exact_steps=state.ticks) if self.exact else Tally(leaps=state.ticks)
 
     def interrupt(self, context: StepContext, state: PathState, now: Lanes) -> PathState:
         """Bring paths to `now`, which is before they are `due`, for an event to change them."""

@@ -2,29 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import as_floats
+from jaxtau.arrays import Named, Number, Times
+from jaxtau.deterministic.master.solver import solve_master
 from jaxtau.deterministic.master.state_space import evaluate_at
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
-from jaxtau.results.result import ByName, Result, time_index
+from jaxtau.model.setup import Setup
+from jaxtau.results.entries import Assigned, Attribute, Coordinate, Species, Variable
+from jaxtau.results.lookup import ByName, quantile_levels, time_index
+from jaxtau.results.plots import Axes, Figure, Names, plot_law
+from jaxtau.results.reports import Report, final_values_report
+from jaxtau.results.result import Result, declare_result
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    meta_fields=["network", "stop", "_solve"],
-    data_fields=[
-        *("times", "states", "probabilities", "truncation_error", "stopped"),
-        *("start", "_series", "_values"),
-    ],
-)
+@declare_result("stop", "_tolerance", "_max_states", "_progress")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Distribution(Result):
     """The law of a network at some times. `law["name"]` is the mean of a species or observable.
@@ -42,15 +42,17 @@ class Distribution(Result):
 
     network: Network
     stop: str | None
-    times: Any
-    states: Any
-    probabilities: Any
-    truncation_error: Any
-    stopped: Any
-    start: Any
+    times: Times
+    states: Int[np.ndarray, "states species"]
+    probabilities: Float[np.ndarray, "times states"]
+    truncation_error: Float[np.ndarray, " times"]
+    stopped: Float[np.ndarray, " times"]
+    start: Number
     _series: dict[str, Any]
     _values: dict[str, Any]
-    _solve: Callable[..., "Distribution"]  # `master_equation` with the same arguments.
+    _tolerance: float
+    _max_states: int
+    _progress: bool | None = None
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -111,22 +113,22 @@ class Distribution(Result):
         values, which = np.unique(self._each_time(quantity)[k], return_inverse=True)
         return values, np.bincount(which, self.probabilities[k])
 
-    def quantile(self, quantity: Definition, q: Any) -> np.ndarray:
+    def quantile(self, quantity: Definition, q: ArrayLike) -> np.ndarray:
         """Quantiles of a quantity, with the times along the last axis."""
-        q = as_floats(q, "q")
-        if not np.all((q >= 0) & (q <= 1)):
-            raise InputError(f"A quantile must be between 0 and 1, not {q}.")
+        levels = quantile_levels(q)
         columns, previous = [], None
         for p, values in zip(self.probabilities, self._each_time(quantity), strict=True):
             if values is not previous:
                 previous, order = values, np.argsort(values)
             running = p[order].cumsum()
-            columns.append(values[order[np.searchsorted(running, (q * running[-1]).clip(1e-300))]])
+            columns.append(
+                values[order[np.searchsorted(running, (levels * running[-1]).clip(1e-300))]]
+            )
         return np.stack(columns, -1)
 
     def hitting_time(self, condition: Definition) -> np.ndarray:
         """P(the condition has held by t), for each output time. This solves the equation again."""
-        return self._solve(self.times, stop=condition).stopped
+        return self._stopped_by(condition, {}, self.start)
 
     def residual_reliability(
         self, condition: Definition, given: Mapping[str, Any], at: float | None = None
@@ -141,17 +143,43 @@ class Distribution(Result):
                 "Events set this network's parameters, so a later state needs their values too. "
                 "Call master_equation with start=, initial=, parameters= and stop=."
             )
-        at = self.start if at is None else at
-        initial = {name: self._values[name] for name in self.species} | dict(given)
-        return (
-            1
-            - self._solve(
-                self.times - self.start + at, stop=condition, initial=initial, start=at
-            ).stopped
+        return 1 - self._stopped_by(condition, given, self.start if at is None else at)
+
+    def _stopped_by(self, condition: Definition, counts: Named, start: Number) -> np.ndarray:
+        """Solve again, with the same parameters and for the same durations."""
+        same = Setup.fixed(self.network, self._values, self.start)
+        setup = Setup.checked(
+            self.network,
+            same.parameters,
+            same.initial | dict(counts),
+            start,
+            progress=self._progress,
         )
+        times = self.times if start == self.start else self.times - self.start + start
+        return solve_master(setup, times, condition, self._tolerance, self._max_states)["stopped"]
 
     def __repr__(self) -> str:
         return (
             f"<Distribution: {len(self.states):,} states at {len(self.times):,} times; "
             f"truncation error {self.truncation_error[-1]:.2g}>"
         )
+
+    _entries = (
+        Coordinate("times", ("time",)),
+        Variable("probabilities", ("time", "state"), "probability"),
+        Species(("state",)),
+        Variable("truncation_error", ("time",)),
+        Variable("stopped", ("time",)),
+        Assigned(("time",)),
+        Attribute("_tolerance", float, "tolerance"),
+        Attribute("_max_states", int, "max_states"),
+    )
+
+    def _report(self) -> Report:
+        return final_values_report(self)
+
+    def _plot(self, names: Names, **options: Any) -> Axes:
+        def histogram(figure: Figure, name: str, time: float | None) -> None:
+            figure.marginal(name, *self.marginal(name, time))
+
+        return plot_law(self, "master equation", histogram, names, **options)

@@ -14,6 +14,7 @@ from jaxtau.deterministic.timeline import resolved_window, settle
 from jaxtau.errors import SimulationError
 from jaxtau.kernels.events import Events
 from jaxtau.kernels.kernel import Kernel, kernel_of
+from jaxtau.status import Status
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -116,10 +117,12 @@ class Projection:
         weight = self.bad * self.p[self.space.sinks :]
         if weight.sum() > self.tolerance:
             j, i = np.unravel_index(weight.argmax(), weight.shape)
+            rate = self.space.rates(self.space.states[i : i + 1], self.t)[j, 0]
             state = dict(zip(self.network.species, self.space.states[i].tolist(), strict=True))
             raise SimulationError(
                 f"The propensity of the {self.network.reactions[j].label} is negative, infinite or "
-                f"NaN at {state}, by t = {self.t:g}. Correct its law, or wrap it in max(..., 0)."
+                f"NaN at {state}, by t = {self.t:g}. Correct its law, or wrap it in max(..., 0).",
+                status=Status.NEGATIVE_PROPENSITY if rate < 0 else Status.NAN_PROPENSITY,
             )
 
     def advance(self, end: float) -> None:
@@ -160,7 +163,8 @@ class Projection:
         if weights[failed].sum() > self.tolerance * 1e-3:
             raise SimulationError(
                 f"An event at t = {self.t:g} set a negative or fractional count, or could not be "
-                "carried out. Use floor(...) or max(..., 0) in its assignments."
+                "carried out. Use floor(...) or max(..., 0) in its assignments.",
+                status=Status(int(np.asarray(status)[failed.argmax()])),
             )
         after = np.where((moves & ~failed)[:, None], np.asarray(x).T[: len(held)], before).astype(
             np.int64

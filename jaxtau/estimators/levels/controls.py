@@ -4,29 +4,37 @@ A cell's weights are known when it begins, so each control has mean zero exactly
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxtau.arrays import AnyArray
 from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.paths import RarePaths
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.steppers.base import Stepper
 
 # From the firings and the exposures, (paths, grid, reactions), to the control: (columns, paths).
 Control = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_MOST_CELLS = 64
+_FEWEST_CELLS, _MOST_CELLS = 4, 64  # Past that many, the weights hardly change within a cell.
+_OUTPUT_COST = 4  # The jumps in a cell for each row recorded, so that recording is a small share.
 
 
-def control_grid(problem: EstimationProblem, coarsest: Any) -> np.ndarray:
+def control_grid(problem: EstimationProblem, state: EstimatorState, coarsest: Any) -> np.ndarray:
     """The output times, and as many more as are cheap beside a path's steps.
 
     An output cuts a leap short, so the times added are mesh points of the `coarsest` member.
     """
     span = problem.span
     if coarsest.exact:
-        affordable = problem.jumps / (4 * kernel_of(problem.network).reactions + 40)
-        step = span / int(np.clip(affordable, 4, _MOST_CELLS))
+        affordable = state.exact_jumps(problem) / (
+            _OUTPUT_COST * (kernel_of(problem.network).reactions + 10)
+        )
+        step = span / int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
     elif isinstance(coarsest.step, float):
         step = coarsest.step * np.ceil(span / coarsest.step / _MOST_CELLS - 1e-9)
     else:
@@ -36,22 +44,39 @@ def control_grid(problem: EstimationProblem, coarsest: Any) -> np.ndarray:
     return np.union1d(added[apart], problem.times)
 
 
-def common_reactions(problem: EstimationProblem) -> np.ndarray:
+def common_reactions(problem: EstimationProblem, rare: RarePaths) -> np.ndarray:
     """A column that is 1 for each reaction that a control may weight, in the kernel's order.
 
     A rare reaction's martingale has mean zero only with its firings, which a sample may not hold.
     """
-    return 1.0 - problem.rare.reactions[kernel_of(problem.network).order, None]
+    return 1.0 - rare.reactions[kernel_of(problem.network).order, None]
 
 
-def adjoint_control(problem: EstimationProblem, member: Stepper, grid: np.ndarray) -> Control:
+def by_parts(weights: AnyArray, xp: ModuleType = np) -> AnyArray:
+    """The cells' weights w, as weights on running totals N: Σ w_k ΔN_k = Σ (w_k − w_k₊₁) N_k."""
+    return weights - xp.concatenate([weights[1:], xp.zeros_like(weights[:1])])
+
+
+def martingale(
+    net: Float[AnyArray, "paths grid reactions"], weights: Float[AnyArray, "grid reactions columns"]
+) -> Float[AnyArray, "paths columns"]:
+    """The weighted sum of the running totals R_j − ∫ a_j dt, given weights `by_parts`."""
+    cells, reactions, columns = weights.shape
+    return net.reshape(len(net), cells * reactions) @ weights.reshape(cells * reactions, columns)
+
+
+def adjoint_control(
+    problem: EstimationProblem, rare: RarePaths, member: Stepper, grid: np.ndarray
+) -> Control:
     """M = Σ_j ∫ (φ·ν_j) (dR_j − a_j dt), which follows a smooth quantity closely."""
-    weights = problem.linearisation(member).on_cells(grid)[1] * common_reactions(problem)
-    by_parts = -np.diff(weights, axis=0, append=0).reshape(-1, weights.shape[-1])
-    return lambda fired, exposure: ((fired - exposure).reshape(len(fired), -1) @ by_parts).T
+    weights = problem.linearisation(member).on_cells(grid)[1] * common_reactions(problem, rare)
+    on_totals = by_parts(weights)
+    return lambda fired, exposure: np.asarray(martingale(fired - exposure, on_totals)).T
 
 
-def time_change_control(problem: EstimationProblem, member: Stepper, grid: np.ndarray) -> Control:
+def time_change_control(
+    problem: EstimationProblem, rare: RarePaths, member: Stepper, grid: np.ndarray
+) -> Control:
     """Moraes's deterministic time change (section 7.4): Σ_j (∇g·ν_j) (Y_j(Λ_j) − Λ_j).
 
     Y_j is the path's own Poisson process, and Λ_j the mean field's exposure. Where the thesis draws
@@ -60,7 +85,7 @@ def time_change_control(problem: EstimationProblem, member: Stepper, grid: np.nd
     linearisation, times = problem.linearisation(member), problem.times
     expected = linearisation.on_cells(grid)[0]
     last = np.maximum(np.searchsorted(linearisation.mesh, times, "right") - 2, 0)
-    weights = linearisation.weights * common_reactions(problem)
+    weights = linearisation.weights * common_reactions(problem, rare)
     weights = weights.reshape(*weights.shape[:2], -1, len(times))
 
     def control(fired: np.ndarray, exposure: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ back along the path itself. A hundred paths then tell what coupled pairs need th
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from jax import Array, lax
 from jax.scipy.special import erf
 
 from jaxtau.engine.batches import Chunk, run_batches
-from jaxtau.engine.outputs import chunk_measures, first_failure
+from jaxtau.engine.outputs import chunk_measures, require_sound
 from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
@@ -24,10 +26,18 @@ from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.settings import wide
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.coupled.coupled import Coupled
+from jaxtau.steppers.leaps.euler import Euler
 
-_PATHS = 128
+_PATHS = 128  # Enough for a bias to about a tenth.
 _STRETCH = 64  # Steps in one compiled call.
 _MOST_TERMS = 1e8  # Steps × paths × reactions² × columns, past which samples are cheaper.
+
+
+class Duals(NamedTuple):
+    """A member's bias, and the variance of its difference from a finer one."""
+
+    bias: Columns
+    variance: Columns
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -86,8 +96,10 @@ def _variances(problem: EstimationProblem, x: np.ndarray) -> np.ndarray:
     return np.concatenate([(evaluate(n) + 0 * x[:, 0]).var(1) for n in problem.quantities.nodes])
 
 
-def dual_estimates(problem: EstimationProblem, member: Any, refinement: int) -> np.ndarray | None:
-    """A member's bias, and the variance of its difference from a finer one: (2, columns).
+def dual_estimates(
+    problem: EstimationProblem, state: EstimatorState, member: Euler | Hybrid, refinement: int
+) -> Duals | None:
+    """Simulate a member's paths, and carry their dual weights back.
 
     It is None where dual weights do not apply, or would cost more than they save.
     """
@@ -105,11 +117,10 @@ def dual_estimates(problem: EstimationProblem, member: Any, refinement: int) -> 
     mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
     stepper = Coupled((member,), kernel, "leaps")
     reads = tuple(map(ex.name, network.species))
-    request = problem.request(stepper, times=mesh, reads=reads, paths=_PATHS)
+    request = problem.request(stepper, state.seeds.spawn(), times=mesh, reads=reads, paths=_PATHS)
 
     def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        if error := first_failure(request, chunk, ""):
-            raise error
+        require_sound(request, chunk)
         return chunk.counts.astype(float), chunk_measures(request, chunk).copy()
 
     parts = zip(*run_batches(request, kept), strict=True)
@@ -119,15 +130,14 @@ def dual_estimates(problem: EstimationProblem, member: Any, refinement: int) -> 
     mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
     each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
     carry: Any = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
-    parameters = problem.values.table(network.structure.parameters)[0]
-    inputs = parameters, problem.values.array_parameters(), problem.times
+    inputs = *problem.values.of_one_path(network.structure)[1:], problem.times
     with wide():
         for end in range(len(mesh) - 1, 0, -_STRETCH):
             stretch = tuple(part[end - _STRETCH : end] for part in each)
             carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
     _, bias, drift, noise = map(np.asarray, carry)
-    found = np.stack([bias.mean(1), drift.var(1, ddof=1) + noise.mean(1)])
+    found = Duals(bias.mean(1), drift.var(1, ddof=1) + noise.mean(1))
     # No difference has over four times the variance of its terms. Weights that say otherwise have
     # grown along an unstable state, as where an epidemic has died out among its susceptibles.
-    possible = found[1] <= 4 * (spread + problem.unseen**2)
+    possible = found.variance <= 4 * (spread + problem.unseen**2)
     return found if np.isfinite(found).all() and possible.all() else None

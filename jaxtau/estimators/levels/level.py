@@ -1,17 +1,25 @@
 """One term of an estimate: a source of samples, and their running statistics."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxtau.cluster.packing import packable
-from jaxtau.estimators.rare.search import RarePaths
+from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.rare.paths import RarePaths
 
-LEAST_PATHS = 128
+T = TypeVar("T")
+
+LEAST_PATHS = 128  # In a pilot: a normal sample's variance is then known to an eighth.
 _EXTREMES = 0.8  # Times z², the extreme samples that a variance allows for: three at 95%.
-_FREE = 2e7  # Nanoseconds that a level takes however loose the tolerance, if it can use them.
+_FREE = 2e7  # Nanoseconds that a level takes however loose the tolerance, if it can use them,
+_MOST_FREE = 8192  # but no more paths than this.
+_USEFUL = 0.8  # The share of a variance that controls must leave less than, or they only fit noise.
+_ROUNDING = 1e-11  # A spread below this share of the values is no chance.
 
 
 @packable("jaxtau.estimators.level", "Samples")
@@ -32,7 +40,7 @@ class Samples(NamedTuple):
 class Source(Protocol):
     """Independent samples, numbered from zero."""
 
-    def batches(self, first: int, paths: int, digest: Callable[[Samples], Any]) -> Iterator[Any]:
+    def batches(self, first: int, paths: int, digest: Callable[[Samples], T]) -> Iterator[T]:
         """`digest` of each batch of some consecutive samples, in order."""
 
     def cost(self, exact_steps: float, leaps: float) -> float:
@@ -68,66 +76,51 @@ def _coefficients(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(x, axis=-1) + 1e-300
     found = np.einsum("cnk,cn->ck", np.linalg.pinv(x / norms[..., None], 1e-10), y) / norms
     residual = y - np.einsum("ck,ckn->cn", found, x)
-    return found * (residual.var(1) < 0.8 * y.var(1))[:, None]
+    return found * (residual.var(1) < _USEFUL * y.var(1))[:, None]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Level:
-    """A source, after a pilot sample.
-
-    The pilot fits the coefficients of the controls, unless they are given. If it fits any, its
-    statistics are `provisional`: the next draw replaces them, which keeps the estimate unbiased.
+    """A source, and the statistics of what has been drawn from it. `pilot_level` makes one.
 
     Attributes:
+        unseen: for each column, how far an event that no sample has shown might move it.
+        coefficients: those of the controls, as (columns, controls).
+        provisional: whether the statistics are of the pilot that fitted those. The next draw then
+            replaces them, which keeps the estimate unbiased.
+        centre, sums: the pilot's mean, and the sums of the deviations from it.
+        rounding, varied: the spread that is only rounding, and whether the pilot's was more.
+        drawn, steps: all its samples, the pilot's included, and their exact steps and leaps.
+        dual_bias, dual_variance: what dual weights predict, or NaN.
         weight: its factor in the estimate.
         check: its factor in the estimate of the bias.
         least_variance: what other evidence says that its variance is at least.
-        dual: the bias and the variance that dual weights predict, if they were computed.
         rare: what reactions that its samples may not have fired could do, if that is known.
     """
 
-    def __init__(
-        self,
-        label: str,
-        step: float,
-        source: Source,
-        unseen: np.ndarray,
-        coefficients: np.ndarray | None = None,
-    ) -> None:
-        self.label, self.step, self.source, self.unseen = label, step, source, unseen
-        self.weight, self.check, self.drawn = 1.0, 0.0, LEAST_PATHS
-        self.least_variance: Any = 0.0
-        self.rare: RarePaths | None = None
-        self.dual = np.full((2, len(unseen)), np.nan)
-        parts = list(source.batches(0, LEAST_PATHS, lambda samples: samples))
-        values, controls = (np.concatenate([part[i] for part in parts], -1) for i in (0, 1))
-        self.coefficients = (
-            _coefficients(values, controls) if coefficients is None else coefficients
-        )
-        self.provisional = coefficients is None and bool(self.coefficients.any())
-        self._centre = np.zeros(len(values))
-        pilots = Samples(values, controls, np.sum([part.work for part in parts], 0))
-        self._centre = self._digest(pilots).powers[1] / LEAST_PATHS
-        self._rounding = 1e-11 * np.abs(values).max(1)
-        self._varied = np.ptp(values, axis=1) > self._rounding
-        self._sums = self._digest(pilots)
-        self._work = pilots.work
-
-    def _digest(self, samples: Samples) -> _Sums:
-        values = samples.values - self._centre[:, None]
-        if self.coefficients.any():
-            values -= np.einsum("ck,ckn->cn", self.coefficients, samples.controls)
-        return _Sums.of(values, samples.work)
-
-    def draw(self, paths: int) -> None:
-        """Add some samples."""
-        new = functools.reduce(_Sums.merge, self.source.batches(self.drawn, paths, self._digest))
-        self._sums = new if self.provisional else self._sums.merge(new)
-        self.drawn, self.provisional, self._work = self.drawn + paths, False, self._work + new.work
+    label: str
+    step: float
+    source: Source
+    unseen: Columns
+    coefficients: Float[np.ndarray, "columns controls"]
+    provisional: bool
+    centre: Columns
+    sums: _Sums
+    rounding: Columns
+    varied: Bool[np.ndarray, " columns"]
+    drawn: int
+    steps: Float[np.ndarray, "2"]
+    dual_bias: Columns
+    dual_variance: Columns
+    weight: float = 1.0
+    check: float = 0.0
+    least_variance: Columns | float = 0.0
+    rare: RarePaths | None = None
 
     @property
     def paths(self) -> int:
         """The samples behind the statistics."""
-        return int(self._sums.powers[0, 0])
+        return int(self.sums.powers[0, 0])
 
     @property
     def kept(self) -> int:
@@ -137,31 +130,31 @@ class Level:
     @property
     def work(self) -> float:
         """The steps taken, the pilot's included."""
-        return float(self._work.sum())
+        return float(self.steps.sum())
 
     @property
     def leaps(self) -> float:
         """The leaps in a path."""
-        return float(self._work[1] / self.drawn)
+        return float(self.steps[1] / self.drawn)
 
     @property
     def cost(self) -> float:
         """The nanoseconds that a sample takes, by a fixed model, so that no clock is read."""
-        return self.source.cost(*self._work / self.drawn)
+        return self.source.cost(*self.steps / self.drawn)
 
     @property
     def least(self) -> int:
         """The fewest samples to trust. No variance shows a rare path until one has been drawn."""
-        return int(np.clip(_FREE / self.cost, LEAST_PATHS, 8192))
+        return int(np.clip(_FREE / self.cost, LEAST_PATHS, _MOST_FREE))
 
     def _central(self) -> tuple[np.ndarray, ...]:
-        _, m1, m2, m3, m4 = self._sums.powers / self.paths
+        _, m1, m2, m3, m4 = self.sums.powers / self.paths
         return m1, np.maximum(m2 - m1**2, 0), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
 
     @property
     def mean(self) -> np.ndarray:
         """The mean of each column."""
-        return self._centre + self._central()[0]
+        return self.centre + self._central()[0]
 
     @property
     def variance(self) -> np.ndarray:
@@ -172,21 +165,21 @@ class Level:
     def kurtosis(self) -> np.ndarray:
         """3 for a normal law. A large one says that a few paths carry the variance."""
         _, second, fourth = self._central()
-        return fourth / np.where(second > self._rounding**2, second, np.nan) ** 2
+        return fourth / np.where(second > self.rounding**2, second, np.nan) ** 2
 
     @property
     def extreme(self) -> np.ndarray:
         """The largest deviation from the mean or, if there was none, that of an unseen event."""
         shift = self._central()[0]
-        seen = np.maximum(self._sums.high - shift, shift - self._sums.low)
-        return np.where(seen > self._rounding, seen, self.unseen)
+        seen = np.maximum(self.sums.high - shift, shift - self.sums.low)
+        return np.where(seen > self.rounding, seen, self.unseen)
 
     @property
     def blind(self) -> np.ndarray:
         """Whether every sample has been the same, in a column where that could be chance."""
-        return ~self._varied & (self.variance <= self._rounding**2) & (self.unseen > 0)
+        return ~self.varied & (self.variance <= self.rounding**2) & (self.unseen > 0)
 
-    def cautious_variance(self, z: float, paths: Any = None) -> np.ndarray:
+    def cautious_variance(self, z: float, paths: float | None = None) -> np.ndarray:
         """The variance, had a few more samples been as extreme as the most extreme.
 
         A sample variance is too small just when it has missed the rare paths that carry it. The
@@ -195,7 +188,7 @@ class Level:
         more = _EXTREMES * z**2 * self.extreme**2 / (self.paths if paths is None else paths)
         return np.maximum(self.variance, self.least_variance) + more + self.rare_variance(z, paths)
 
-    def rare_variance(self, z: float, paths: Any = None) -> np.ndarray:
+    def rare_variance(self, z: float, paths: float | None = None) -> np.ndarray:
         """The part of `cautious_variance` that is for reactions which seldom or never fired."""
         if self.rare is None:
             return np.zeros_like(self.unseen)
@@ -206,3 +199,50 @@ class Level:
     def lacks_rare_paths(self, z: float) -> np.ndarray:
         """Whether most of each column's variance is from paths that the sample may not hold."""
         return 2 * self.rare_variance(z) > self.cautious_variance(z)
+
+
+def _digest(centre: Columns, coefficients: np.ndarray, samples: Samples) -> _Sums:
+    values = samples.values - centre[:, None]
+    if coefficients.any():
+        values -= np.einsum("ck,ckn->cn", coefficients, samples.controls)
+    return _Sums.of(values, samples.work)
+
+
+def pilot_level(
+    label: str, step: float, source: Source, unseen: Columns, coefficients: np.ndarray | None = None
+) -> Level:
+    """Draw a source's first samples. They fit the `coefficients`, unless those are given."""
+    parts = list(source.batches(0, LEAST_PATHS, lambda samples: samples))
+    pilot = Samples(
+        np.concatenate([part.values for part in parts], -1),
+        np.concatenate([part.controls for part in parts], -1),
+        np.sum([part.work for part in parts], 0),
+    )
+    fitted = _coefficients(pilot.values, pilot.controls) if coefficients is None else coefficients
+    centre = _digest(np.zeros(len(unseen)), fitted, pilot).powers[1] / LEAST_PATHS
+    rounding, unknown = _ROUNDING * np.abs(pilot.values).max(1), np.full(len(unseen), np.nan)
+    return Level(
+        label=label,
+        step=step,
+        source=source,
+        unseen=unseen,
+        coefficients=fitted,
+        provisional=coefficients is None and bool(fitted.any()),
+        centre=centre,
+        sums=_digest(centre, fitted, pilot),
+        rounding=rounding,
+        varied=np.ptp(pilot.values, axis=1) > rounding,
+        drawn=LEAST_PATHS,
+        steps=pilot.work,
+        dual_bias=unknown,
+        dual_variance=unknown,
+    )
+
+
+def draw(level: Level, paths: int) -> Level:
+    """A level with some more samples."""
+    digest = functools.partial(_digest, level.centre, level.coefficients)
+    new = functools.reduce(_Sums.merge, level.source.batches(level.drawn, paths, digest))
+    sums = new if level.provisional else level.sums.merge(new)
+    drawn, steps = level.drawn + paths, level.steps + new.work
+    return dataclasses.replace(level, sums=sums, drawn=drawn, steps=steps, provisional=False)

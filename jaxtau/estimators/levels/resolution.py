@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtau.estimators.goal import Goal
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.expressions import nodes as ex
 from jaxtau.kernels.kernel import kernel_of
@@ -19,15 +18,16 @@ from jaxtau.steppers.leaps.mesh import mesh_of
 _SHARE = 0.25  # Of the relative tolerance, for an error that no difference would show.
 _LOOSEST = 0.1  # A relative tolerance above this counts as this.
 _STABLE = 0.51  # The most that the finer step may be of the shortest relaxation time.
+_SLACK = 1.05  # On the ratio of two meshes, whose last cells are cut short.
 _UNCUT = 1.2  # The most leaps for each cell of a mesh that still sets their lengths.
 
 
 class Resolution:
     """The tests of a mesh, for one problem and the size of its answer."""
 
-    def __init__(self, problem: EstimationProblem, goal: Goal, value: np.ndarray) -> None:
+    def __init__(self, problem: EstimationProblem, value: np.ndarray) -> None:
         size = np.maximum(np.abs(value), problem.unseen)
-        relative = (goal.tolerance(size) / (size + 1e-300))[size > 0].min(initial=_LOOSEST)
+        relative = (problem.goal.tolerance(size) / (size + 1e-300))[size > 0].min(initial=_LOOSEST)
         self.problem, self.allowed = problem, _SHARE * relative
         self.rate = max(problem.stiffness, 1 / (problem.span or 1))
 
@@ -77,7 +77,7 @@ class Resolution:
             for m in (mesh, wide)
         )
         slight = self.rate * short <= self.allowed * (times - self.problem.start)
-        return bool(np.all(slight | (short * ratio <= 1.05 * long)))
+        return bool(np.all(slight | (short * ratio <= _SLACK * long)))
 
 
 def _is_clocked_by(node: ex.Node, names: set[str]) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxtau.engine.batches import Chunk, run_batches
 from jaxtau.engine.outputs import after_failure, chunk_measures, chunk_series, read_outputs
-from jaxtau.engine.request import Request
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -106,19 +105,15 @@ def probe(
         )
     looks = problem.start + problem.span * np.arange(1, _LOOKS) / _LOOKS
     times = np.union1d(looks, problem.times)
-    request = Request(
-        network,
+    # The estimate's own seeds are numbered from the other end.
+    seed = int(substream(seed_word(problem.setup.seed), MAX_PATHS - 1 - round_))
+    request = problem.on(network, Values(named, network.array_names)).request(
         Tracked(stepper, Terms(kernel_of(network))),
-        times,
-        problem.start,
-        paths,
-        # The estimate's own streams are numbered from the other end.
-        int(substream(seed_word(problem.seed), MAX_PATHS - 1 - round_)),
-        Values(named, network.array_names),
-        tuple(map(ex.name, network.species)),
+        seed,
+        times=times,
+        paths=paths,
+        reads=tuple(map(ex.name, network.species)),
         max_steps=max_steps,
-        threads=problem.threads,
-        steady=True,
     )
     at, order = np.searchsorted(times, problem.times), np.argsort(kernel_of(network).order)
     kept = np.searchsorted(times, np.append(looks, times[-1]))

@@ -6,15 +6,15 @@ L = Π_j b_j^(−R_j) exp((b_j − 1) ∫ a_j dt), for the boosts b_j, say how m
 On a large network the mean field's linear response stands in for them.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from jaxtau.arrays import MAX_COUNT
 from jaxtau.estimators.linearisation import linearisation_cost
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.dormant import FEW, pushes_for
+from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.estimators.rare.probes import Probed, probe
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.operations import evaluator
 from jaxtau.kernels.kernel import kernel_of
@@ -32,57 +32,17 @@ _FEWEST_LEAPS = 256.0  # In a path that stands in for an exact one.
 _MANY = 256  # Reactions, past which a few dear paths could not try each, and tracking is slow.
 _DEAREST_LINEARISATION = 1e11
 _LONG = 10**6  # Steps that a boosted path may always take.
-_SEEN = 10  # Once a sample is expected to hold this many such paths, it counts for half.
 _DARK = 1e4  # The boost in each round for a law of time whose pulse no path has sampled.
 
 
-class RarePaths(NamedTuple):
-    """The probing paths on which a rare reaction fired. Arrays broadcast to (columns, paths).
-
-    Attributes:
-        weight: the probability that each stands for.
-        chance: that of its rarest reaction.
-        effect: how far it moved each column.
-        dormant: for each column, the most that waking a reaction or an event moved it.
-        usual: each column on the network's own paths.
-        reactions: which are rare and can act on a quantity, in the network's order.
-        culprit: the label of the one that matters most.
-        work: the steps taken to find all this.
-    """
-
-    weight: np.ndarray
-    chance: np.ndarray
-    effect: np.ndarray
-    dormant: np.ndarray
-    usual: np.ndarray
-    reactions: np.ndarray
-    culprit: str
-    work: float
-
-    def variance(self, z: float, paths: Any) -> np.ndarray:
-        """What to add to the variance of a sample of some paths, for those that it may lack.
-
-        That is their own variance. If they are too rare for any to be expected, their whole
-        contribution to the mean is less, and twice that is allowed for instead.
-        """
-        share = self.weight / (1 + paths * self.chance / _SEEN)
-        whole = paths * (2 * (share * self.effect).sum(-1) / z) ** 2
-        return np.minimum((share * self.effect**2).sum(-1), whole)
-
-    def joined(self, other: "RarePaths") -> "RarePaths":
-        """`other`, with these paths too."""
-        paths = (np.concatenate(pair, -1) for pair in zip(self[:3], other[:3], strict=True))
-        return RarePaths(*paths, np.maximum(self.dormant, other.dormant), *other[4:])  # type: ignore[call-arg,arg-type]
-
-
-def _stepper_for(problem: EstimationProblem, member: Any) -> Stepper:
+def _stepper_for(problem: EstimationProblem, state: EstimatorState, member: Stepper) -> Stepper:
     """Exact paths, unless the estimate does without them and they are dear."""
     if member.exact or not problem.span:
         return Direct()
     kernel, costs = kernel_of(problem.network), DEFAULT_COSTS
     leaps: float = max(_FEWEST_LEAPS, 4 * problem.span * problem.stiffness)
     leaping = max(4 * _ROUND / _FEWEST, leaps * costs.of_leap(kernel, kernel.reactions))
-    dear = problem.jumps * costs.of_jump(kernel) > leaping
+    dear = state.exact_jumps(problem) * costs.of_jump(kernel) > leaping
     # An odd share of the span keeps the mesh off the period of any rate.
     return Euler(problem.span / (leaps * 2**0.5)) if dear else Direct()
 
@@ -149,13 +109,17 @@ def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> n
     return np.where(np.isfinite(probed.values), np.abs(probed.values - usual), worst)
 
 
-def find_rare(problem: EstimationProblem, member: Any) -> RarePaths:
+def find_rare(problem: EstimationProblem, state: EstimatorState, member: Stepper) -> RarePaths:
     """Probe a problem, whose estimate runs paths of the stepper `member`."""
     network, kernel = problem.network, kernel_of(problem.network)
     large = kernel.reactions > _MANY and linearisation_cost(kernel) < _DEAREST_LINEARISATION
-    if large and problem.jumps * DEFAULT_COSTS.of_jump(kernel) * kernel.reactions > 4 * _ROUND:
+    if (
+        large
+        and state.exact_jumps(problem) * DEFAULT_COSTS.of_jump(kernel) * kernel.reactions
+        > 4 * _ROUND
+    ):
         return _linearised(problem)
-    stepper = _stepper_for(problem, member)
+    stepper = _stepper_for(problem, state, member)
     boosts = np.ones(len(network.reactions))
     timed = problem.relevant & np.array([law.factor.timed for law in network.structure.laws], bool)
     probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
@@ -186,7 +150,7 @@ def find_rare(problem: EstimationProblem, member: Any) -> RarePaths:
     return RarePaths(weight, chance, effect, dormant, usual, rare, culprit, float(work))
 
 
-def rare_of(problem: EstimationProblem, member: Any) -> RarePaths:
-    """`find_rare`, once for a problem."""
-    problem.rare = problem.rare or find_rare(problem, member)
-    return problem.rare
+def probe_once(problem: EstimationProblem, state: EstimatorState, member: Stepper) -> RarePaths:
+    """`find_rare`, unless the state holds its answer already."""
+    state.rare = state.rare or find_rare(problem, state, member)
+    return state.rare

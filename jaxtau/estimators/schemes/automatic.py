@@ -1,20 +1,20 @@
 """The default method: pilots of the estimators, and the choice of the cheapest."""
 
 import contextlib
-import dataclasses
-from typing import Any
+from dataclasses import replace
 
 from jaxtau.errors import SimulationError
-from jaxtau.estimators.goal import Budget, Goal
-from jaxtau.estimators.levels.hierarchy import Ladder
+from jaxtau.estimators.levels.hierarchy import mesh_hierarchy
 from jaxtau.estimators.levels.level import LEAST_PATHS
-from jaxtau.estimators.levels.sources import PAIR_COST, count_event
+from jaxtau.estimators.levels.pricing import PAIR_COST, exact_cost
+from jaxtau.estimators.levels.sources import Simulated, count_event
 from jaxtau.estimators.linearisation import linearisation_cost
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.schemes.monte_carlo import monte_carlo
-from jaxtau.estimators.schemes.multilevel import LOOKING, Telescope
+from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
+from jaxtau.estimators.schemes.planning import CLEAR_WIN, LEAST_GAIN, LOOKING, pilot_multilevel
 from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.status import Status
 from jaxtau.steppers.leaps.euler import Euler
@@ -22,71 +22,69 @@ from jaxtau.steppers.leaps.euler import Euler
 # The nanoseconds of work below which compiling another estimator cannot pay.
 _WORTH_A_CONTROL, _WORTH_LEVELS = 1e9, 2e9
 _LONG_PATH = 3 * 10**6  # Jumps. Even a pilot of such paths takes longer than a biased estimate.
+_LINEARISATIONS = 8  # About how many the pilots of a multilevel estimate solve: one a mesh.
 
 
 def _exact_pilot(
-    problem: EstimationProblem, goal: Goal, budget: Budget, limited: bool
+    problem: EstimationProblem, state: EstimatorState, max_steps: int
 ) -> Scheme | None:
-    """Plain sampling after its pilot. If `limited`, it is given up when a path proves long."""
-    allowed = problem.max_steps
-    problem.max_steps = min(allowed, _LONG_PATH) if limited else allowed
+    """Plain sampling after its pilot, or None if a path of that takes over `max_steps`."""
     try:
-        scheme = monte_carlo(problem, goal, budget, MonteCarlo())
+        scheme = pilot_monte_carlo(replace(problem, max_steps=max_steps), state, MonteCarlo())
     except SimulationError as error:
-        if problem.max_steps == allowed or Status.STEP_LIMIT.name not in str(error):
-            raise
-        return None
-    finally:
-        problem.max_steps = allowed
-    level: Any = scheme.levels[0]
-    request = dataclasses.replace(level.source.request, max_steps=allowed)
-    level.source, problem.jumps = (
-        dataclasses.replace(level.source, request=request),
-        level.work / level.drawn,
-    )
-    return scheme
+        if error.status is Status.STEP_LIMIT and max_steps < problem.max_steps:
+            return None
+        raise
+    (level,) = scheme.levels
+    assert isinstance(level.source, Simulated)
+    request = replace(level.source.request, max_steps=problem.max_steps)
+    level = replace(level, source=replace(level.source, request=request))
+    return replace(scheme, problem=problem, levels=(level,))
 
 
-def cheapest_scheme(problem: EstimationProblem, goal: Goal, budget: Budget) -> Scheme:
-    """The cheapest unbiased scheme, unless exact paths are out of reach."""
-    linearising, leapable = (
-        linearisation_cost(kernel_of(problem.network)),
-        not count_event(problem.network),
-    )
-    if (
-        found := _exact_pilot(problem, goal, budget, leapable and linearising < _WORTH_A_CONTROL)
-    ) is None:
-        problem.jumps = max(problem.jumps, _LONG_PATH)
-        scheme = Telescope(problem, goal, budget, Multilevel(unbiased=False, control="adjoint"))
-        scheme.reason = (
-            scheme.reason or "Exact paths are very long, so the bias is bounded instead."
-        )
-        return scheme
-    best = found
-    plain = cost = best.remaining_cost(goal)
-    pilot = best.levels[0].cost * LEAST_PATHS
-
-    def consider(scheme: Scheme) -> None:
-        nonlocal best, cost
-        if (theirs := scheme.remaining_cost(goal)) < 0.8 * cost:
-            best, scheme, cost = scheme, best, theirs
-        budget.set_aside(scheme.levels)
-
-    def worthwhile(least: float, looking: float) -> bool:
-        funded = budget.affordable(best.work, 1, 1) > 0
-        return funded and cost > least and looking < LOOKING * cost
-
-    if worthwhile(_WORTH_A_CONTROL, 2 * pilot + linearising):
-        consider(monte_carlo(problem, goal, budget, MonteCarlo(control="adjoint")))
-    if leapable and worthwhile(max(_WORTH_LEVELS, 2 * PAIR_COST * pilot), 8 * linearising):
-        ladder, method = Ladder(problem, goal, Euler, 3), Multilevel(control=best.method.control)
-        if 3 * ladder.least_cost(0) < ladder.exact_cost:
-            # If leaps fail on this network, exact paths have not.
-            with contextlib.suppress(SimulationError):
-                scheme = Telescope(problem, goal, budget, method, cost)
-                budget.set_aside(scheme.levels) if scheme.abandoned else consider(scheme)
-    if cost < plain:
-        best.reason = f"Pilots put its cost at 1/{plain / max(cost, pilot):,.0f} of plain sampling."
-    else:
-        best.reason = "Plain sampling is as cheap here as anything that was worth a pilot."
+def _cheaper(best: Scheme, other: Scheme | None, state: EstimatorState) -> Scheme:
+    """The one to go on with. The other is set aside."""
+    if other is None:
+        return best
+    if other.remaining_cost() < CLEAR_WIN * best.remaining_cost():
+        best, other = other, best
+    state.set_aside(other.levels)
     return best
+
+
+def _is_worth_a_pilot(best: Scheme, state: EstimatorState, least: float, pilot: float) -> bool:
+    cost = best.remaining_cost()
+    return state.affordable(best.work) > 0 and cost > least and pilot < LOOKING * cost
+
+
+def cheapest_scheme(problem: EstimationProblem, state: EstimatorState) -> Scheme:
+    """Pilot the estimators that might win. It is unbiased, unless exact paths are too long."""
+    linearising = linearisation_cost(kernel_of(problem.network))
+    leapable = not count_event(problem.network)
+    patience = _LONG_PATH if leapable and linearising < _WORTH_A_CONTROL else problem.max_steps
+    if (plain := _exact_pilot(problem, state, min(patience, problem.max_steps))) is None:
+        state.jumps = max(state.exact_jumps(problem), _LONG_PATH)
+        biased = pilot_multilevel(problem, state, Multilevel(unbiased=False, control="adjoint"))
+        assert biased  # It had no rival.
+        reason = biased.reason or "Exact paths are very long, so the bias is bounded instead."
+        return replace(biased, reason=reason)
+    best, (level,) = plain, plain.levels
+    state.jumps, pilot = level.work / level.drawn, level.cost * LEAST_PATHS
+    if _is_worth_a_pilot(best, state, _WORTH_A_CONTROL, 2 * pilot + linearising):
+        best = _cheaper(
+            best, pilot_monte_carlo(problem, state, MonteCarlo(control="adjoint")), state
+        )
+    least = max(_WORTH_LEVELS, 2 * PAIR_COST * pilot)
+    if leapable and _is_worth_a_pilot(best, state, least, _LINEARISATIONS * linearising):
+        method = Multilevel(control=best.method.control)
+        leaping = mesh_hierarchy(problem, Euler, method.refinement).least_cost(0)
+        if LEAST_GAIN * leaping < exact_cost(problem, state):
+            with contextlib.suppress(SimulationError):  # Leaps can fail where exact paths do not.
+                levels = pilot_multilevel(problem, state, method, best.remaining_cost())
+                best = _cheaper(best, levels, state)
+    if best is plain:
+        return replace(
+            best, reason="Plain sampling is as cheap here as anything that was worth a pilot."
+        )
+    gain = plain.remaining_cost() / max(best.remaining_cost(), pilot)
+    return replace(best, reason=f"Pilots put its cost at 1/{gain:,.0f} of plain sampling.")

@@ -2,24 +2,30 @@
 
 import dataclasses
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxtau.estimators.goal import Budget, Goal
 from jaxtau.estimators.levels.duals import dual_estimates
-from jaxtau.estimators.levels.hierarchy import Ladder, exit_error
+from jaxtau.estimators.levels.hierarchy import MeshHierarchy, exit_error, mesh_hierarchy
 from jaxtau.estimators.levels.level import Level
+from jaxtau.estimators.levels.pricing import exact_cost
 from jaxtau.estimators.levels.resolution import Resolution
 from jaxtau.estimators.levels.sources import count_event, level_of, reduced_levels
 from jaxtau.estimators.methods import MonteCarlo
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.schemes.scheme import Scheme, hoped_tolerance
+from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
 from jaxtau.steppers import Adaptive, Direct, Trapezoidal
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh
 
 _UNCUT = 4  # Adaptive leaps between outputs, below which the outputs set their lengths.
+_BIAS_SHARE = 1 / 3  # Work goes as 1 / (h (tolerance − bias)²), which is least at this share.
+_MOST_HALVINGS = 6  # At once, since a bias that large is no guide to that of a fine mesh.
 
 
 def _halved(stepper: Any, start: float) -> Any:
@@ -29,95 +35,102 @@ def _halved(stepper: Any, start: float) -> Any:
     return dataclasses.replace(stepper, step=np.union1d(times, (times[1:] + times[:-1]) / 2))
 
 
-def _reference(problem: EstimationProblem, goal: Goal, stepper: Any, first: Level) -> Any:
+def _reference(
+    problem: EstimationProblem, state: EstimatorState, stepper: Any, first: Level
+) -> Stepper:
     """A stepper with at most half the bias: the same with a shorter step, or else an exact one."""
-    # Halving need not show an event that leaps miss, nor the bias of the diffusion limit.
-    if not (stepper.integer and problem.smooth) or first.blind.any():
+    # Halving need not show an event that leaps miss, nor the bias of the diffusion limit. Nor would
+    # it show a mistake in a user's own method.
+    if not (stepper.integer and stepper.built_in and problem.smooth) or first.blind.any():
         return Direct()
     if isinstance(stepper, Adaptive):
         if not 0 < first.leaps < _UNCUT * len(problem.times):
             return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
         stepper = Trapezoidal(problem.span / (2 * first.leaps))
-    tests, finer = Resolution(problem, goal, first.mean), _halved(stepper, problem.start)
+    tests, finer = Resolution(problem, first.mean), _halved(stepper, problem.start)
     while tests.doubt(finer) or not tests.refines(finer, stepper, 2, first.leaps):
-        if (mesh := tests.mesh(finer)) is None or len(mesh) > min(problem.jumps, MOST_CELLS):
+        mesh = tests.mesh(finer)
+        if mesh is None or len(mesh) > min(state.exact_jumps(problem), MOST_CELLS):
             return Direct()
         finer = _halved(finer, problem.start)
     return finer
 
 
 def _checked_levels(
-    problem: EstimationProblem, goal: Goal, stepper: Any, control: Any
-) -> list[Level]:
-    """A level for the estimate, and another that measures its bias."""
-    first = level_of(problem, (stepper,), control)
+    problem: EstimationProblem, state: EstimatorState, stepper: Stepper, control: str | None
+) -> tuple[Level, ...]:
+    """Pilot a level for the estimate, and another that measures its bias."""
+    first = level_of(problem, state, (stepper,), control)
     if stepper.exact:
-        return [first]
+        return (first,)
     # At first order the bias is twice the change on halving the step; at second order, less.
-    finer = _reference(problem, goal, stepper, first)
+    finer = _reference(problem, state, stepper, first)
     factor = 1 if finer.exact else 2
     if stepper.couplable and not count_event(problem.network):
-        second = level_of(problem, (finer, stepper), control)
+        second = level_of(problem, state, (finer, stepper), control)
     else:
-        second, first.check = level_of(problem, (finer,), control), -factor
-    second.weight, second.check, second.label = 0, factor, f"{second.label} (for the bias)"
-    return [first, second]
+        first, second = replace(first, check=-factor), level_of(problem, state, (finer,), control)
+    return first, replace(second, weight=0, check=factor, label=f"{second.label} (for the bias)")
 
 
 class _OneStepper(Scheme):
-    def exit_error(self) -> Any:
+    def exit_error(self) -> Columns | float:
         return exit_error(self.method.stepper, self.levels[0], self.levels[0])
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class _Calibrated(_OneStepper):
-    """Work goes as 1 / (h (tolerance − bias)²), which is least with a third for the bias."""
+    """Hybrid leaps on a mesh, which gives way to a finer one if its bias is too large."""
 
-    bias_share = 1 / 3
+    meshes: MeshHierarchy
+    mesh: int
+    bias_share = _BIAS_SHARE
 
-    def __init__(
-        self, problem: EstimationProblem, goal: Goal, budget: Budget, method: MonteCarlo
-    ) -> None:
-        super().__init__([], method)
-        self.problem, self.goal, self.budget = problem, goal, budget
-        self.ladder = Ladder(problem, goal, method.stepper, 2)
-        self._climb(0)
-
-    def _climb(self, rung: int) -> None:
-        self.budget.set_aside(self.levels)
-        self.rung, stepper, exact = rung, self.ladder.rung(rung), self.ladder.exact_cost
-        # Exact paths need no share of the tolerance for bias, and so 2.25 times fewer samples.
-        if self.problem.smooth and 2.25 * self.ladder.least_cost(rung) < exact:
-            self.levels = _checked_levels(self.problem, self.goal, stepper, self.method.control)
-            if 2.25 * self.levels[0].cost < exact and not self.levels[0].blind.any():
-                if (dual := dual_estimates(self.problem, stepper, 2)) is not None:
-                    self.levels[0].dual[0], self.levels[1].dual[1] = dual
-                    self.levels[1].least_variance = 0 if self.method.control else dual[1]
-                self.reason = "The step is the longest whose bias fits the tolerance."
-                self.method = dataclasses.replace(self.method, stepper=stepper)
-                return
-            self.budget.set_aside(self.levels)
-        self.reason = "Exact paths cost less here than leaps whose bias is known to be small."
-        self.method = dataclasses.replace(self.method, stepper=Direct())
-        self.levels = _checked_levels(self.problem, self.goal, Direct(), self.method.control)
-
-    def refine(self) -> bool:
-        if self.method.stepper.exact:
-            return False
-        verdict, (first, second) = self.verdict(self.goal), self.levels
-        noise = 2 * self.goal.z * np.sqrt(second.variance / second.paths)
-        bias = np.fmax(verdict.discretisation - noise, np.abs(first.dual[0])) + verdict.exit
-        excess = (bias / (self.bias_share * hoped_tolerance(self.goal, verdict) + 1e-300)).max()
-        if excess > 1:
-            self._climb(self.rung + min(math.ceil(math.log2(excess)), 6))
-        return excess > 1
+    def refine(self, state: EstimatorState) -> Scheme | None:
+        verdict, (first, second) = self.verdict(), self.levels
+        noise = 2 * self.problem.goal.z * np.sqrt(second.variance / second.paths)
+        bias = np.fmax(verdict.discretisation - noise, np.abs(first.dual_bias)) + verdict.exit
+        excess = (bias / (self.bias_share * self.hoped_tolerance() + 1e-300)).max()
+        if not excess > 1:
+            return None
+        state.set_aside(self.levels)
+        mesh = self.mesh + min(math.ceil(math.log2(excess)), _MOST_HALVINGS)
+        return _calibrated(self.meshes, mesh, state, self.method.control)
 
 
-def monte_carlo(
-    problem: EstimationProblem, goal: Goal, budget: Budget, method: MonteCarlo
+def _calibrated(
+    meshes: MeshHierarchy, mesh: int, state: EstimatorState, control: str | None
+) -> Scheme:
+    """Pilot the leaps on a mesh, or exact paths if those cost less."""
+    problem, stepper = meshes.problem, meshes.stepper(mesh)
+    worthwhile = (
+        exact_cost(problem, state) * (1 - _BIAS_SHARE) ** 2
+    )  # Exact paths need fewer samples.
+    if problem.smooth and meshes.least_cost(mesh) < worthwhile:
+        first, second = _checked_levels(problem, state, stepper, control)
+        if first.cost < worthwhile and not first.blind.any():
+            if duals := dual_estimates(problem, state, stepper, 2):
+                first, least = (
+                    replace(first, dual_bias=duals.bias),
+                    0 if control else duals.variance,
+                )
+                second = replace(second, dual_variance=duals.variance, least_variance=least)
+            method = MonteCarlo(stepper, control=control)
+            reason = "The step is the longest whose bias fits the tolerance."
+            return _Calibrated(problem, (first, second), method, reason, meshes=meshes, mesh=mesh)
+        state.set_aside((first, second))
+    reason = "Exact paths cost less here than leaps whose bias is known to be small."
+    levels = _checked_levels(problem, state, Direct(), control)
+    return Scheme(problem, levels, MonteCarlo(control=control), reason)
+
+
+def pilot_monte_carlo(
+    problem: EstimationProblem, state: EstimatorState, method: MonteCarlo
 ) -> Scheme:
     """The scheme of a `MonteCarlo`, after its pilot."""
-    if isinstance(method.control, Network):
-        return Scheme(reduced_levels(problem, method.control), method)
-    if isinstance(method.stepper, type):
-        return _Calibrated(problem, goal, budget, method)
-    return _OneStepper(_checked_levels(problem, goal, method.stepper, method.control), method)
+    stepper, control = method.stepper, method.control
+    if isinstance(control, Network):
+        return Scheme(problem, reduced_levels(problem, state, control), method)
+    if isinstance(stepper, type):
+        return _calibrated(mesh_hierarchy(problem, stepper, 2), 0, state, control)
+    return _OneStepper(problem, _checked_levels(problem, state, stepper, control), method)

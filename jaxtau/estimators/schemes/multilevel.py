@@ -1,175 +1,65 @@
-"""Choosing the levels of a multilevel estimate (Anderson and Higham; Moraes, Algorithms 18 to 23).
-
-The least cost of a tolerance is proportional to (Σ √(V C))², over the variance V and the cost C of
-each level. So a level is dropped or added when that lowers the sum.
-"""
+"""A multilevel estimate, E g = E g₀ + Σ E (g_ℓ − g_ℓ₋₁): its bias, and how it gains a level."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxtau.errors import SimulationError
-from jaxtau.estimators.goal import Budget, Goal
-from jaxtau.estimators.levels.duals import dual_estimates
-from jaxtau.estimators.levels.hierarchy import Ladder, exit_error
-from jaxtau.estimators.levels.level import LEAST_PATHS, Level
+from jaxtau.estimators.levels.duals import Duals, dual_estimates
+from jaxtau.estimators.levels.hierarchy import MeshHierarchy, exit_error
+from jaxtau.estimators.levels.level import Level
+from jaxtau.estimators.levels.pricing import PAIR_COST, exact_cost
 from jaxtau.estimators.levels.resolution import Resolution
-from jaxtau.estimators.levels.sources import PAIR_COST, level_of
-from jaxtau.estimators.methods import MonteCarlo, Multilevel
-from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.schemes.scheme import Scheme, hoped_tolerance
+from jaxtau.estimators.levels.sources import level_of
+from jaxtau.estimators.methods import Multilevel
+from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.direct import Direct
 
-_CHEAP = 1e9  # Nanoseconds.
-LOOKING = 0.15  # The share of the best cost so far that a pilot may take.
+_SETTLED = 0.2  # The share of a probability that the last difference may be, for it to be trusted.
 
 
-class Telescope(Scheme):
-    """E g = E g₀ + Σ E (g_ℓ − g_ℓ₋₁), on the rungs of a ladder from `first` to `last`.
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class MultilevelScheme(Scheme):
+    """A level for each mesh from `first` to `last`.
 
-    `rival` is the cost of another scheme. The pilots spend only a small part of it, and leave this
-    one `abandoned` if it cannot win.
+    Attributes:
+        asked: the method as it was given.
+        closed: whether a pair with an exact path follows the last mesh.
+        duals: what dual weights gave on each mesh for which they were tried.
+        unresolved: why the last difference says nothing of the bias, if it does not.
     """
 
-    def __init__(
-        self,
-        problem: EstimationProblem,
-        goal: Goal,
-        budget: Budget,
-        method: Multilevel,
-        rival: float = math.inf,
-    ) -> None:
-        super().__init__([], method)
-        self.problem, self.goal, self.budget, self.asked = problem, goal, budget, method
-        self.ladder = Ladder(problem, goal, method.stepper, method.refinement)
-        self.first = self.last = 0
-        self.closed, self._limit = False, budget.cost + LOOKING * rival
-        self.abandoned = False
-        self._duals: dict[int, Any] = {}
-        self._doubts: dict[int, str] = {}
-        if method.levels is not None:
-            self.levels = [self._single(0)]
-            for _ in range(method.levels - 1):
-                self._deepen()
-        elif not self._begin():
-            return
-        while method.levels is None and method.unbiased and self._deeper_pays():
-            self._deepen()
-        self.abandoned = rival < math.inf and self._closed_cost() > 0.8 * rival
-        if method.unbiased and not self.abandoned:
-            self._close()
-        rough = not (method.unbiased or method.levels or problem.smooth)
-        if rough and LEAST_PATHS * self._closing()[0] < _CHEAP:
-            self._close()
-            self.reason = "The quantity is not smooth, and an exact level is cheap."
-        self._describe()
+    asked: Multilevel
+    meshes: MeshHierarchy
+    first: int
+    last: int
+    closed: bool = False
+    duals: Mapping[int, Duals | None] = dataclasses.field(default_factory=dict)
+    unresolved: str = ""
 
-    def _single(self, rung: int) -> Level:
-        return level_of(self.problem, (self.ladder.rung(rung),), self.asked.control)
+    @property
+    def biased(self) -> bool:
+        """Whether the estimate will be left with the bias of its last mesh."""
+        return not (self.closed or self.asked.unbiased or len(self.levels) < 2)
 
-    def _dual(self, rung: int) -> Any:
-        # The dual weights know nothing of a control variate, so then they serve only for the bias.
-        if self.asked.control and self.asked.unbiased:
-            return None
-        if rung not in self._duals:
-            member = self.ladder.rung(rung)
-            self._duals[rung] = dual_estimates(self.problem, member, self.asked.refinement)
-        return self._duals[rung]
-
-    def _score(self, level: Level) -> float:
-        tolerance = hoped_tolerance(self.goal, self.verdict(self.goal)) + 1e-100
+    def score(self, level: Level) -> float:
+        """√(V C), with the variance in units of the tolerance."""
         variance = np.maximum(level.variance, level.least_variance)
-        return float(np.sqrt(level.cost * (variance / tolerance**2).max()))
-
-    def _can_look(self) -> bool:
-        spent = self.budget.cost + sum(level.cost * level.drawn for level in self.levels)
-        return spent < self._limit and self.budget.affordable(self.work, 1, 1) > 0
-
-    def _begin(self) -> bool:
-        """Find the coarsest level that pays, or go exact if leaps cannot."""
-        exact = self.ladder.exact_cost
-        while self.ladder.given or 3 * self.ladder.least_cost(self.first) < exact:
-            self.last = self.first
-            try:
-                self.levels = self.levels or [self._single(self.first)]
-                self._deepen()
-                if self.ladder.given or not self._can_look():
-                    return True
-                finer = self._single(self.first + 1)
-            except SimulationError:  # The mean field can miss an instability.
-                if self.ladder.given:
-                    raise
-                self.budget.set_aside(self.levels)
-                self.levels, self.first = [], self.first + 1
-                continue
-            # Two stable meshes have much the same variance, so only a wide gap is believed.
-            coarse, pair, fine = map(self._score, (*self.levels, finer))
-            alike = fine * math.sqrt(self.levels[0].cost / finer.cost)
-            both = (alike if coarse < 2 * alike else coarse) + pair
-            # Nothing is gained once the whole estimate costs less than the next pilot.
-            if both <= fine or (self.goal.z * both) ** 2 < LEAST_PATHS * finer.cost:
-                self.budget.set_aside([finer])
-                return True
-            self.budget.set_aside(self.levels)
-            self.levels, self.first = [finer], self.first + 1
-        self.budget.set_aside(self.levels)
-        self.levels, self.closed = [level_of(self.problem, (Direct(),), self.asked.control)], True
-        self.method = MonteCarlo(control=self.asked.control)
-        self.reason = "Leaps would not cost much less than exact steps here."
-        return False
-
-    def _append(self, fine: Any, predicted: float) -> None:
-        """Add a pair with the last rung. `predicted` scales the dual estimate of its variance."""
-        # Exact pairs are too dear to spend on fitting coefficients, so they take the last ones.
-        known = self.levels[-1].coefficients if fine.exact else None
-        members = fine, self.ladder.rung(self.last)
-        level = level_of(self.problem, members, self.asked.control, known)
-        if len(self.levels) > 1:  # Even a smooth difference falls no faster than the step squared.
-            level.least_variance = self.levels[-1].variance / (2 * self.asked.refinement**2)
-        if (dual := self._dual(self.last)) is not None:
-            self.levels[-1].dual[0] = dual[0]
-            if not self.asked.control:
-                level.dual[1] = predicted * dual[1]
-                level.least_variance = np.maximum(level.least_variance, level.dual[1] / 2)
-        self.levels.append(level)
-
-    def _deepen(self) -> None:
-        self._append(self.ladder.rung(self.last + 1), 1.0)
-        self.last += 1
-
-    def _close(self) -> None:
-        self._append(Direct(), self.asked.refinement / (self.asked.refinement - 1))
-        self.closed = True
-
-    def _closing(self) -> tuple[float, float, float]:
-        """The cost of an exact pair, and, with V ∝ step, its score and the sum of all scores."""
-        last, exact = self.levels[-1], PAIR_COST * self.ladder.exact_cost
-        closing = self._score(last) * math.sqrt(exact / last.cost / (self.asked.refinement - 1))
-        return exact, closing, closing + sum(map(self._score, self.levels))
-
-    def _closed_cost(self) -> float:
-        exact, _, total = self._closing()
-        return (self.goal.z * total) ** 2 + LEAST_PATHS * exact
-
-    def _deeper_pays(self) -> bool:
-        """Whether one more level costs less than it saves the exact one."""
-        m, last, (exact, closing, total) = self.asked.refinement, self.levels[-1], self._closing()
-        if m * last.cost > exact / 2 or not self._can_look():
-            return False
-        paths = self.goal.z**2 * closing * total / exact
-        return paths > LEAST_PATHS / 2 and self._score(last) < closing * (1 - m**-0.5)
-
-    def _describe(self) -> None:
-        self.method = dataclasses.replace(
-            self.asked,
-            stepper=self.ladder.rung(self.first),
-            unbiased=self.closed,
-            levels=self.last - self.first + 1,
+        return float(
+            np.sqrt(level.cost * (variance / (self.hoped_tolerance() + 1e-100) ** 2).max())
         )
 
-    def _doubtful(self) -> np.ndarray:
+    def doubt(self) -> str:
+        return self.unresolved
+
+    def _doubtful(self) -> Bool[np.ndarray, " columns"]:
         """The columns in which the differences so far say nothing of those to come.
 
         On coarse meshes a tail probability can be zero, and then grow from level to level.
@@ -178,65 +68,116 @@ class Telescope(Scheme):
         blind = np.all([level.blind for level in self.levels], 0)
         if self.problem.smooth:
             return blind
-        return blind | (np.abs(last.mean) > 0.2 * np.minimum(value, np.abs(last.unseen - value)))
+        nearest = np.minimum(value, np.abs(last.unseen - value))
+        return blind | (np.abs(last.mean) > _SETTLED * nearest)
 
-    def doubt(self) -> str:
-        if self.closed or self.asked.unbiased or len(self.levels) < 2:
-            return ""
-        if self.last not in self._doubts:
-            tests = Resolution(self.problem, self.goal, np.sum([v.mean for v in self.levels], 0))
-            fine, coarse = (self.ladder.rung(self.last - k) for k in (0, 1))
-            doubt = tests.doubt(fine)
-            # Dual weights follow the leaps as they are taken.
-            if (
-                not doubt
-                and self._dual(self.last) is None
-                and not tests.refines(fine, coarse, self.asked.refinement, self.levels[-2].leaps)
-            ):
-                doubt = "output times, events or a bound cut its leaps shorter than its meshes"
-            self._doubts[self.last] = doubt
-        return self._doubts[self.last]
-
-    def discretisation(self, z: float) -> np.ndarray:
-        last, m = self.levels[-1], self.asked.refinement
-        if self.closed or self.asked.unbiased or len(self.levels) < 2:
+    def discretisation(self) -> Columns:
+        last, m, z = self.levels[-1], self.asked.refinement, self.problem.goal.z
+        if not self.biased:
             return np.zeros_like(last.mean)
-        if self.doubt():
+        if self.unresolved:
             return np.where(last.unseen > 0, np.inf, 0)
         if (doubtful := self._doubtful()).any():
             return np.where(doubtful, last.unseen, 0) + np.abs(last.mean)
-        noise = z * np.sqrt(last.cautious_variance(z) / last.paths)
-        if (dual := self._dual(self.last)) is not None:
+        if duals := self.duals[self.last]:
             # Dual weights do not see clamping, so a difference that stands out overrules them.
-            last.dual[0] = dual[0]
-            return np.maximum(np.abs(dual[0]), (np.abs(last.mean) - noise) / (m - 1))
+            noise = z * np.sqrt(last.cautious_variance(z) / last.paths)
+            return np.maximum(np.abs(duals.bias), (np.abs(last.mean) - noise) / (m - 1))
         # One difference can vanish by chance, so the one before has a say.
         earlier = np.abs(self.levels[-2].mean) / m if len(self.levels) > 2 else 0
         return np.maximum(np.abs(last.mean), earlier) / (m - 1)
 
-    def verdict(self, goal: Goal) -> Any:
-        if not self.closed and not self.asked.unbiased and len(self.levels) > 1:
-            sampled = self._dual(self.last) is None
-            for level in self.levels:
-                level.check = (level is self.levels[-1] and sampled) / (self.asked.refinement - 1)
-        return super().verdict(goal)
-
-    def exit_error(self) -> Any:
-        member = None if self.closed else self.ladder.rung(self.last)
+    def exit_error(self) -> Columns | float:
+        member = None if self.closed else self.meshes.stepper(self.last)
         return exit_error(member, self.levels[-1], self.levels[0])
 
-    def refine(self) -> bool:
+    def refine(self, state: EstimatorState) -> Scheme | None:
         if self.closed or self.asked.levels is not None:
-            return False
-        last, verdict = self.levels[-1], self.verdict(self.goal)
-        noise = self.goal.z * np.sqrt(last.variance / last.paths) * last.check
-        if np.all(verdict.bias - noise <= self.bias_share * hoped_tolerance(self.goal, verdict)):
-            return False
-        if self.asked.refinement * last.cost > self._closing()[0]:
-            last.check = 0
-            self._close()
-            self.reason = "A finer mesh would cost more than an exact level, which has no bias."
-        else:
-            self._deepen()
-        self._describe()
-        return True
+            return None
+        last = self.levels[-1]
+        noise = self.problem.goal.z * np.sqrt(last.variance / last.paths) * last.check
+        if np.all(self.verdict().bias - noise <= self.bias_share * self.hoped_tolerance()):
+            return None
+        if self.asked.refinement * last.cost <= closing_of(self, state).cost:
+            return described(deepened(self, state))
+        reason = "A finer mesh would cost more than an exact level, which has no bias."
+        return described(replace(closed_exactly(self, state), reason=reason))
+
+
+def _with_duals(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
+    """A scheme that has tried dual weights on its last mesh."""
+    asked, last = scheme.asked, scheme.last
+    if last in scheme.duals:
+        duals = scheme.duals[last]
+    elif asked.control and asked.unbiased:  # They know nothing of a control, and no bias is wanted.
+        duals = None
+    else:
+        duals = dual_estimates(scheme.problem, state, scheme.meshes.stepper(last), asked.refinement)
+    *others, finest = scheme.levels
+    finest = replace(finest, dual_bias=duals.bias) if duals else finest
+    return replace(scheme, levels=(*others, finest), duals={**scheme.duals, last: duals})
+
+
+def _paired(scheme: MultilevelScheme, state: EstimatorState, fine: Stepper) -> MultilevelScheme:
+    """A scheme with one more level: a pair of `fine` and its last mesh."""
+    asked, m, members = (
+        scheme.asked,
+        scheme.asked.refinement,
+        (fine, scheme.meshes.stepper(scheme.last)),
+    )
+    # Exact pairs are too dear to spend on fitting coefficients, so they take the last ones.
+    known = scheme.levels[-1].coefficients if fine.exact else None
+    level = level_of(scheme.problem, state, members, asked.control, known)
+    scheme = _with_duals(scheme, state)
+    *others, before = scheme.levels
+    if others:  # Even a smooth difference falls no faster than the step squared.
+        level = replace(level, least_variance=before.variance / (2 * m**2))
+    if (duals := scheme.duals[scheme.last]) and not asked.control:
+        predicted = duals.variance * (m / (m - 1) if fine.exact else 1)
+        least = np.maximum(level.least_variance, predicted / 2)
+        level = replace(level, dual_variance=predicted, least_variance=least)
+    return replace(scheme, levels=(*others, replace(before, check=0), level), unresolved="")
+
+
+def closed_exactly(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
+    """A scheme that ends with an exact level, and so has no bias."""
+    return replace(_paired(scheme, state, Direct()), closed=True)
+
+
+def deepened(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
+    """A scheme with one more mesh and, if it is biased, with what is known of that bias."""
+    m, last = scheme.asked.refinement, scheme.last + 1
+    coarse, fine = scheme.meshes.stepper(last - 1), scheme.meshes.stepper(last)
+    scheme = replace(_paired(scheme, state, fine), last=last)
+    if not scheme.biased:
+        return scheme
+    scheme = _with_duals(scheme, state)
+    tests = Resolution(scheme.problem, np.sum([level.mean for level in scheme.levels], 0))
+    doubt, (*others, finest) = tests.doubt(fine), scheme.levels
+    if not scheme.duals[last]:  # The difference stands in, if the leaps really are shorter.
+        finest = replace(finest, check=1 / (m - 1))
+        if not doubt and not tests.refines(fine, coarse, m, others[-1].leaps):
+            doubt = "output times, events or a bound cut its leaps shorter than its meshes"
+    return replace(scheme, levels=(*others, finest), unresolved=doubt)
+
+
+def described(scheme: MultilevelScheme) -> MultilevelScheme:
+    """A scheme whose `method` says what was chosen."""
+    stepper, levels = scheme.meshes.stepper(scheme.first), scheme.last - scheme.first + 1
+    method = replace(scheme.asked, stepper=stepper, unbiased=scheme.closed, levels=levels)
+    return replace(scheme, method=method)
+
+
+class Closing(NamedTuple):
+    """The cost of an exact pair, and, with V ∝ step, its score and the sum of all scores."""
+
+    cost: float
+    score: float
+    total: float
+
+
+def closing_of(scheme: MultilevelScheme, state: EstimatorState) -> Closing:
+    """What an exact level would add to a scheme."""
+    last, cost = scheme.levels[-1], PAIR_COST * exact_cost(scheme.problem, state)
+    score = scheme.score(last) * math.sqrt(cost / last.cost / (scheme.asked.refinement - 1))
+    return Closing(cost, score, score + sum(map(scheme.score, scheme.levels)))

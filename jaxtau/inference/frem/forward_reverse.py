@@ -13,7 +13,7 @@ from jaxtau.cluster.packing import packable
 from jaxtau.cluster.processes import usual_threads
 from jaxtau.cluster.tasks import run_tasks
 from jaxtau.engine.lanes import Batch, Program
-from jaxtau.engine.outcome import Outcome, explain
+from jaxtau.engine.outcome import Outcome, cause_of
 from jaxtau.engine.request import Request
 from jaxtau.engine.traced import run_batch
 from jaxtau.engine.upgrades import is_as_in_version_1
@@ -28,11 +28,15 @@ from jaxtau.inference.transitions import Transitions
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.pairs import laws_of
+from jaxtau.model.setup import Setup
 from jaxtau.settings import wide
 from jaxtau.status import Status
 
 MOST_JUMPS = 1e5  # In one interval. Past this, two paths would hardly ever meet.
 TOO_ROUGH = 0.7  # The coefficient of variation of about four meetings.
+_JUMPS_ALLOWED, _FEW_JUMPS = 50, 100  # A half path is cut off at 50 × (the expected jumps + 100).
+_WIDE = 128  # Statistics of a path, past which a batch holds a quarter as many tiles,
+_TILES = 512  # to keep it near 64 MB.
 
 
 @packable("jaxtau.inference.bridges", "Bridged")
@@ -90,14 +94,14 @@ class ForwardReverse:
                 "No reaction changes what was observed, so there is nothing to bridge."
             )
         self.problem, self.transitions = problem, transitions
-        overridden = frozenset([*problem.parameters, *problem.network.species])
+        overridden = frozenset([*problem.setup.parameters, *problem.network.species])
         self.depends = dependence(problem.network, problem.wrt, overridden) if problem.wrt else None
         directions = self.depends.terms.directions if self.depends else ()
         self.halves = halves_of(problem.network, problem.needed, directions)
-        self.tiles = 512 if self.halves.width <= 128 else 128
+        self.tiles = _TILES if self.halves.width <= _WIDE else _TILES // 4
         self.kept = [list(problem.network.species).index(name) for name in problem.needed]
         self._basis = lattice_basis(self.halves.forward.stoichiometry)
-        self._threads = problem.threads or usual_threads()
+        self._threads = problem.setup.threads or usual_threads()
 
     def spread(self, point: np.ndarray) -> np.ndarray:
         """The matrix that takes the forward terms to the score in the point's coordinates."""
@@ -114,6 +118,11 @@ class ForwardReverse:
         steady[original.order] = spread[: original.reactions]
         rows = np.concatenate([steady[terms.kernel.order], inner[terms.places[1]]])
         return rows * [named[name] for name in self.problem.wrt]
+
+    def spreads(self, points: np.ndarray) -> np.ndarray:
+        """`spread` at points in rows, once for each that differs."""
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        return np.array(list(map(self.spread, distinct)))[which.ravel()]
 
     def jumps(self, point: np.ndarray) -> np.ndarray:
         """About how many each interval holds."""
@@ -144,9 +153,8 @@ class ForwardReverse:
             own |= dict(zip(halves.clock, (t[interval], sign * half), strict=True))
             given = values._replace(named=named | own)
             reads = tuple(map(ex.name, network.species))
-            found.append(
-                Request(network, stepper, np.ones(1), np.float64(0), len(which), 0, given, reads)
-            )
+            setup = Setup(network, given, np.zeros(()), seed=0)
+            found.append(Request(setup, stepper, np.ones(1), len(which), reads))
         return found
 
     def inputs(
@@ -160,7 +168,9 @@ class ForwardReverse:
         )
         programs, batches = [], []
         for request, seed in zip(self.requests(points, *groups[group, :2].T), seeds, strict=True):
-            request = dataclasses.replace(request, seed=seed, max_steps=limit)
+            request = dataclasses.replace(
+                request, setup=request.setup.replace(seed=seed), max_steps=limit
+            )
             target = request.target(platform)
             programs.append(request.program(request.lanes_for(self.tiles * TILE, target), target))
             batches.append(request.batch(0, self.tiles)._replace(paths=np.int32(paths)))
@@ -175,7 +185,7 @@ class ForwardReverse:
                 f"is {MOST_JUMPS:,.0f}. Start from smaller rates, or use MomentLikelihood()."
             )
         # A half path with far more jumps than its ends suggest is no part of a likely bridge.
-        limit, spreads = int(50 * most + 5000), np.array(list(map(self.spread, points)))
+        limit, spreads = int(_JUMPS_ALLOWED * (most + _FEW_JUMPS)), self.spreads(points)
         parts, filled = [0], 0
         room = max(min(self.tiles, -(-groups[:, 2].sum() // 2)), self.tiles // 4)
         for i, tiles in enumerate(groups[:, 2]):
@@ -183,7 +193,7 @@ class ForwardReverse:
                 parts, filled = [*parts, i], 0
             filled += tiles
         batches = np.split(groups, parts[1:])
-        seeds = [[self.problem.new_seed() for _ in range(2)] for _ in batches]
+        seeds = [[self.problem.seeds.spawn() for _ in range(2)] for _ in batches]
 
         def work(i: int, device: Any, _: Any) -> IntervalMeans:
             *inputs, group = self.inputs(points, batches[i], seeds[i], limit, device.platform)
@@ -218,8 +228,9 @@ class ForwardReverse:
             label = self.transitions.labels[
                 groups[np.searchsorted(last, bad.argmax() // TILE, "right"), 1]
             ]
-            cause = explain(self.halves.forward, 0, Outcome(*(v[bad.argmax()] for v in outcome)))
-            raise SimulationError(f"Between {label}, {cause.partition('): ')[2]}")
+            outcome = Outcome(*(field[bad.argmax()] for field in outcome))
+            cause = cause_of(self.halves.forward, outcome)
+            raise SimulationError(f"Between {label}, {cause}", status=Status(int(outcome.status)))
         first, paths = last - groups[:, 2], TILE * groups[:, 2].astype(float)
         total = Sums(*(np.add.reduceat(part[: last[-1]], first) for part in sums))
         total = total._replace(shift=sums.shift[first])

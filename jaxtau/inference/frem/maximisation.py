@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxtau.errors import InputError
-from jaxtau.inference.frem.forward_reverse import ForwardReverse, IntervalMeans
+from jaxtau.inference.frem.forward_reverse import TOO_ROUGH, IntervalMeans
 from jaxtau.kernels.terms import Terms
 from jaxtau.settings import wide
 from jaxtau.steppers.tracked import products
@@ -31,18 +31,20 @@ def _parts(terms: Terms, statistics: np.ndarray, spread: np.ndarray) -> tuple[An
 
 
 def information_at(
-    e_step: ForwardReverse, point: np.ndarray, means: IntervalMeans
-) -> tuple[Any, Any, Any]:
-    """The complete-data likelihood's parts and information, and the observed information."""
-    spread = e_step.spread(point)
-    parts = _parts(e_step.halves.terms, means.statistics.sum(0), spread)
+    terms: Terms, spread: np.ndarray, means: IntervalMeans
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """The complete-data likelihood's parts and information, and the observed information.
+
+    `spread` is that of `ForwardReverse` at the point where the means were taken.
+    """
+    parts = _parts(terms, means.statistics.sum(0), spread)
     complete = (parts[2].T * parts[1]) @ parts[2] + parts[4]
     rows = len(spread)
     scores = (means.statistics[:, :rows] - means.statistics[:, rows : 2 * rows]) @ spread
     # Louis (1982): what is missing is the variance of the score, given the data.
     missing = means.scores - scores[:, :, None] * scores[:, None]
     # A weighted sample's variance is too small by the inverse of its effective size.
-    unbiased = 1 / (1 - np.minimum(means.variation, 0.7) ** 2 / 2)
+    unbiased = 1 / (1 - np.minimum(means.variation, TOO_ROUGH) ** 2 / 2)
     return parts, complete, complete - np.tensordot(unbiased, missing, 1)
 
 
@@ -78,7 +80,9 @@ def m_step(parts: tuple[Any, ...], complete: Any, observed: Any) -> tuple[Any, A
     return step.clip(-2 * _LONGEST_STEP, 2 * _LONGEST_STEP) + extra, score(zero)[0], metric
 
 
-def move(e_step: ForwardReverse, point: np.ndarray, means: IntervalMeans) -> Any:
+def move(
+    terms: Terms, spread: np.ndarray, means: IntervalMeans
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`m_step` for one chain."""
     if not np.isfinite(means.statistics).all():
         raise InputError(
@@ -86,4 +90,4 @@ def move(e_step: ForwardReverse, point: np.ndarray, means: IntervalMeans) -> Any
             "positive. Leave that parameter out of wrt=, or use ParticleFilter()."
         )
     with wide():
-        return jax.tree.map(np.asarray, m_step(*information_at(e_step, point, means)))
+        return jax.tree.map(np.asarray, m_step(*information_at(terms, spread, means)))

@@ -76,7 +76,7 @@ class FREM:
 
     def maximise(self, problem: InferenceProblem) -> Optimum:
         """The estimate."""
-        sampler, generator = self._sampler(problem), np.random.default_rng(problem.new_seed())
+        sampler, generator = self._sampler(problem), np.random.default_rng(problem.seeds.spawn())
         e_step, shape = sampler.e_step, (self.chains, len(problem.wrt))
         even = np.linspace(-1, 1, self.chains)
         offsets = generator.permuted(np.broadcast_to(even[:, None], shape), axis=0)
@@ -86,13 +86,15 @@ class FREM:
             # The ODEs can bring the chains to one point, from where R̂ would show nothing.
             history.append(ode_start(e_step, points, self.ode_start) + 0.15 * offsets)
         chains = Chains(history)
-        with Progress(None, problem.progress, "iterations") as bar:
+        with Progress(None, problem.setup.progress, "iterations") as bar:
             for iteration in range(self.max_iterations):
                 # Many paths are wasted far from the estimate, and needed if noise persists.
                 sampler.variation = self.variation * min(10 / (iteration + 1), 1) ** 0.5
                 means = sampler(history[-1], 16 * 1.4 ** min(iteration, 20))
-                each = zip(history[-1], *means, strict=True)
-                moves = (move(e_step, point, IntervalMeans(*own)) for point, *own in each)
+                each = zip(e_step.spreads(history[-1]), *means, strict=True)
+                moves = (
+                    move(e_step.halves.terms, spread, IntervalMeans(*own)) for spread, *own in each
+                )
                 steps, scores, metrics = map(np.array, zip(*moves, strict=True))
                 chains.advance(steps, scores, metrics, means.log_probability.sum(1))
                 bar.report(iteration + 1)
@@ -123,12 +125,11 @@ def _refined(
     """
     for last in (not settled, False, True):
         likelihood, means = replicated(sampler, point)
+        terms, spread = sampler.e_step.halves.terms, sampler.e_step.spread(point)
         sets = (IntervalMeans(*own) for own in zip(*means, strict=True))
-        information = np.array([information_at(sampler.e_step, point, own)[2] for own in sets])
+        information = np.array([information_at(terms, spread, own)[2] for own in sets])
         curvatures, _, noise = curvatures_of(information)
-        step, score, _ = move(
-            sampler.e_step, point, IntervalMeans(*(part.mean(0) for part in means))
-        )
+        step, score, _ = move(terms, spread, IntervalMeans(*(part.mean(0) for part in means)))
         affordable = TILE * sampler.sizes.sum() * len(information) < _MOST_PATHS
         rough = affordable and np.any(noise > 0.1 * np.maximum(curvatures, 0.5))
         moved = 0.005 < step @ score < 4

@@ -94,7 +94,7 @@ def ode_start(e_step: ForwardReverse, points: np.ndarray, form: str) -> np.ndarr
     intervals, weights = len(known.begin), 1 / (known.end - known.begin)
     requests = e_step.requests(points, *np.divmod(np.arange(len(points) * intervals), intervals))
     kernels = tuple(kernel_of(request.network) for request in requests)
-    signs = np.sign([problem.given.named[name] for name in problem.wrt])
+    signs = np.sign([problem.setup.values.named[name] for name in problem.wrt])
     first = np.repeat(points[:, None], 1 if form == "joint" else intervals, axis=1)
     with wide():
         sides = [request.values.named for request in requests]

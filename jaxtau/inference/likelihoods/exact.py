@@ -94,4 +94,4 @@ class ExactLikelihood:
         first = problem.guess
         if (transitions := self._check(problem)) and not problem.network.events:
             first = ode_start(ForwardReverse(problem, transitions), first[None], "joint")[0]
-        return climb(lambda point: self._value(problem, point), first, problem.progress)
+        return climb(lambda point: self._value(problem, point), first, problem.setup.progress)

@@ -144,7 +144,9 @@ class _Indirect:
         both = jax.jit(jax.jacfwd(twice, has_aux=True))
         with wide():
             found = climb(
-                lambda u: jax.tree.map(np.asarray, both(u)[::-1]), problem.guess, problem.progress
+                lambda u: jax.tree.map(np.asarray, both(u)[::-1]),
+                problem.guess,
+                problem.setup.progress,
             )
         self._check_range(problem, found.point)
         return found

@@ -18,6 +18,7 @@ from jaxtau.progress import Progress
 from jaxtau.simulation.simulate import run_request
 from jaxtau.steppers import resolve_stepper
 
+_MOST_STEPS = 10**8  # Between two rows. Thousands of particles would each take seconds.
 _REPLICATES = 16
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.04  # Of the random walk in log θ over one pass of the data.
 
@@ -54,21 +55,19 @@ class ParticleFilter:
         self, problem: InferenceProblem, network: Any, named: Any, begin: float, end: float
     ) -> Any:
         """The counts, and the parameters that events set, at `end`."""
-        names, values = tuple(network.species), problem.given._replace(named=named)
-        request = Request(
-            network,
-            self.stepper,
-            np.array([end]),
-            np.float64(begin),
-            self.particles,
-            problem.new_seed(),
-            values,
-            tuple(map(ex.name, names)),
-            max_steps=10**8,
-            threads=problem.threads,
-            steady=True,
+        names, values = tuple(network.species), problem.setup.values._replace(named=named)
+        setup = problem.setup.replace(
+            network=network,
+            values=values,
+            start=np.array(begin, float),
+            seed=problem.seeds.spawn(),
+            progress=False,
         )
-        run = run_request(request, names, True, False)
+        times, reads = np.array([end]), tuple(map(ex.name, names))
+        request = Request(
+            setup, self.stepper, times, self.particles, reads, max_steps=_MOST_STEPS, steady=True
+        )
+        run = run_request(request, names, throw=True)
         return {
             n: run[n][:, 0].astype(float) for n in (*names, *network.structure.assigned_parameters)
         }
@@ -81,7 +80,7 @@ class ParticleFilter:
         With a `spread`, the points take a random walk, and such a row is passed over.
         """
         network, n, data = problem.network, self.particles, problem.data
-        generator, total, missed = np.random.default_rng(problem.new_seed()), 0.0, None
+        generator, total, missed = np.random.default_rng(problem.seeds.spawn()), 0.0, None
         points = np.broadcast_to(points, (n, len(problem.wrt)))
 
         def named_at(points: np.ndarray) -> dict[str, Any]:
@@ -128,8 +127,8 @@ class ParticleFilter:
         )
         if (top := max(values)) == -np.inf:
             raise SimulationError(
-                f"No particle could have given row {problem.data.rows[min(missed)]}. Check that row, "
-                "try other parameters, or use more particles or a wider noise=."
+                f"No particle could have given row {problem.data.rows[min(missed)]}. Check that "
+                "row, try other parameters, or use more particles or a wider noise=."
             )
         ratios = np.exp(np.array(values) - top)
         if ratios.sum() ** 2 < 3 * (ratios**2).sum():
@@ -150,7 +149,7 @@ class ParticleFilter:
         if problem.complete:
             Transitions.of(problem)
         points, history = problem.guess, [problem.guess]
-        with Progress(None, problem.progress, "passes") as bar:
+        with Progress(None, problem.setup.progress, "passes") as bar:
             for spread in np.geomspace(_FIRST_SPREAD, _LAST_SPREAD, self.iterations):
                 _, points, _ = self.filter(problem, points, spread)
                 history.append(points.mean(0))
@@ -162,7 +161,7 @@ class ParticleFilter:
                 bar.report(len(history) + next(passes))
                 return self.filter(problem, point)[0]
 
-            passes, generator = itertools.count(), np.random.default_rng(problem.new_seed())
+            passes, generator = itertools.count(), np.random.default_rng(problem.seeds.spawn())
             path, information, fault = polish(evaluate, history[-1], generator)
         history += path
         return Optimum(

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.arrays import is_traced
-from jaxtau.deterministic.integrator import integrate
+from jaxtau.deterministic.integrator import TOLERANCE, integrate
 from jaxtau.deterministic.solution import Solution
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
 from jaxtau.kernels.kernel import System, kernel_of
 from jaxtau.model.network import Network, require_network
-from jaxtau.results.result import ByName
+from jaxtau.model.setup import Setup
+from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 from jaxtau.steppers.leaps.euler import Euler
@@ -80,8 +81,8 @@ def leap_bias(
         raise InputError(f"leap_bias takes Euler(step) or Midpoint(step), not {method!r}.")
     require_timed_events(require_network(network), "leap_bias", affine=True)
     order = 1 if isinstance(method, Euler) else 2
-    equations = _ErrorEquation(order)
-    solved = integrate(network, equations, times, parameters, initial, start, 1e-8, 1e-8, stiff)
+    setup = Setup.checked(network, parameters, initial, start, whole=False)
+    solved = integrate(setup, _ErrorEquation(order), times, TOLERANCE, TOLERANCE, stiff)
     x, error = solved.ys
     if not is_traced(error):
         warn_of_aliasing(kernel_of(network), method, solved.values, solved.start, solved.times)

@@ -16,6 +16,6 @@ class Euler(FixedStep):
 
     couplable = trackable = True
 
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
-        fired = firings(context.stream, state.ticks, rates * h)
+    def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
+        fired = firings(context.stream, state.ticks, propensities * h)
         return Leap(*clamp(context.system.kernel.leap(state.x, fired)), fired)

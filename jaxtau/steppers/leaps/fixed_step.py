@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxtau.arrays import Counts, Lanes, Rates, just_after, number_between
+from jaxtau.errors import InputError
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.bits import Stream
@@ -55,7 +56,10 @@ class Faults(NamedTuple):
 class FixedStep(Stepper):
     """A method that leaps along a uniform mesh, cut short at output times and timed events.
 
+    A subclass gives `leap`. Negative counts, unstable steps and aliased rates are reported for it.
+
     Attributes:
+        step: the length of a leap.
         stability_limit: the largest step × relaxation rate that it can take, if there is one.
     """
 
@@ -69,8 +73,13 @@ class FixedStep(Stepper):
         self._set(step=number_between(self.step, f"The step of {type(self).__name__}"))
 
     @abc.abstractmethod
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
-        """One leap of length `h` from `state`, where the propensities are `rates`."""
+    def leap(
+        self, context: StepContext, state: PathState, propensities: Rates, h: Lanes
+    ) -> Counts | Leap:
+        """The counts after a leap of length `h` from `state`, which has these `propensities`.
+
+        A negative count is set to zero and counted as an exit. NaN fails the path.
+        """
 
     def blank(self, kernel: Kernel, lanes: int) -> Faults:
         return Faults(jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes, jnp.int64), jnp.zeros(lanes))
@@ -88,7 +97,13 @@ class FixedStep(Stepper):
         end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
         rates = context.system.propensities(state.x, state.t)
         sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
-        x, exited, fired = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
+        leapt = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
+        if not isinstance(leapt, Leap) and getattr(leapt, "shape", None) != state.x.shape:
+            raise InputError(
+                f"{type(self).__name__}.leap must return the counts as (species, lanes), as "
+                "context.fire(state.x, firings) does."
+            )
+        x, exited, fired = leapt if isinstance(leapt, Leap) else Leap(*clamp(leapt))
         peak = xla.stage(xla.largest, x)
         moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)

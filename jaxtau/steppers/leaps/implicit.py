@@ -27,9 +27,9 @@ class Implicit(FixedStep):
     stability_limit = None
     cost = 60.0
 
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+    def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
         system = context.system
-        noise = firings(context.stream, state.ticks, rates * h) - rates * h
+        noise = firings(context.stream, state.ticks, propensities * h) - propensities * h
 
         def fired(y: Counts) -> Rates:
             return noise + h * system.raw_propensities(jnp.where(y < 0, 0, y), state.t + h)

@@ -4,10 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxtau.arrays import Lanes, Rates
+from jaxtau.arrays import Counts, Lanes, Rates
 from jaxtau.random.variates import normal, uniform
 from jaxtau.steppers.base import PathState, StepContext
-from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +22,7 @@ class Langevin(FixedStep):
     integer = False
     cost = 5.0
 
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
-        z = normal(uniform(context.stream.block(state.ticks, len(rates))))
-        return Leap(
-            *clamp(context.system.kernel.leap(state.x, rates * h + jnp.sqrt(rates * h) * z))
-        )
+    def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Counts:
+        z = normal(uniform(context.stream.block(state.ticks, len(propensities))))
+        means = propensities * h
+        return context.system.kernel.leap(state.x, means + jnp.sqrt(means) * z)

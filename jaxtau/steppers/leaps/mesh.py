@@ -27,6 +27,10 @@ class Mesh:
 
     times: Any
 
+    def tolist(self) -> list[float]:
+        """The times, as a file holds them."""
+        return np.asarray(self.times).tolist()
+
     def __repr__(self) -> str:
         return np.array2string(np.asarray(self.times), threshold=8, separator=", ")
 

@@ -21,12 +21,12 @@ class Midpoint(FixedStep):
 
     stability_limit = SECOND_ORDER
 
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+    def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
         system = context.system
-        middle, _ = clamp(system.kernel.leap(state.x, rates * (h / 2)))
+        middle, _ = clamp(system.kernel.leap(state.x, propensities * (h / 2)))
         # A law need only be valid on the lattice, so a negative value here counts as zero.
-        rates = jnp.maximum(system.raw_propensities(middle, state.t + h / 2), 0)
-        fired = firings(context.stream, state.ticks, rates * h)
+        propensities = jnp.maximum(system.raw_propensities(middle, state.t + h / 2), 0)
+        fired = firings(context.stream, state.ticks, propensities * h)
         x, exited = clamp(system.kernel.leap(state.x, fired))
         # If the drift alone would cross zero, the rates at ρ mean nothing, and can freeze the path.
         return Leap(x, exited | (xla.smallest(2 * middle - state.x) < -1e-9))

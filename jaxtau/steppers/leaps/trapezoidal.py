@@ -27,13 +27,13 @@ class Trapezoidal(FixedStep):
         super().__post_init__()
         self._set(theta=number_between(self.theta, "The theta of Trapezoidal", 0, 1))
 
-    def leap(self, context: StepContext, state: PathState, rates: Rates, h: Lanes) -> Leap:
+    def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
         system, theta = context.system, self.theta
-        fired = firings(context.stream, 2 * state.ticks, rates * (theta * h))
+        fired = firings(context.stream, 2 * state.ticks, propensities * (theta * h))
         y, exited_first = clamp(system.kernel.leap(state.x, fired))
         xi = 1 / (2 * theta * (1 - theta))
         later = system.raw_propensities(y, state.t + theta * h)
-        rates = jnp.maximum(xi * later - (xi - 1) * rates, 0)
-        fired = firings(context.stream, 2 * state.ticks + 1, rates * ((1 - theta) * h))
+        propensities = jnp.maximum(xi * later - (xi - 1) * propensities, 0)
+        fired = firings(context.stream, 2 * state.ticks + 1, propensities * ((1 - theta) * h))
         x, exited = clamp(system.kernel.leap(y, fired))
         return Leap(x, exited | exited_first)

@@ -1,0 +1,45 @@
+"""The likelihoods that `method=` takes, and the choice among them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtau.inference.frem.forward_reverse import MOST_JUMPS
+from jaxtau.inference.frem.method import FREM
+from jaxtau.inference.likelihoods.exact import ExactLikelihood
+from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.likelihoods.particles import ParticleFilter
+from jaxtau.inference.noise import Noise
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.names import method_table, resolve_method
+
+LIKELIHOODS = method_table(
+    {
+        "frem": FREM,
+        "particle-filter": ParticleFilter,
+        "exact": ExactLikelihood,
+        "moments": MomentLikelihood,
+        "mean-field": MeanFieldLikelihood,
+    }
+)
+Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
+
+
+def likelihood_for(problem: InferenceProblem, method: Any) -> tuple[Any, str]:
+    """The method that was given, or the one that suits the data, and the reason."""
+    if method is not None:
+        return resolve_method(LIKELIHOODS, method), ""
+    changes = np.abs(np.diff(problem.data.values, axis=0))[~problem.data.opens_path[1:]]
+    built_in = all(
+        noise is None or isinstance(noise, Noise) for noise in problem.measurements.noises
+    )
+    if built_in and np.nansum(changes, 1).max(initial=0) > MOST_JUMPS / 10:
+        return MomentLikelihood(), "The counts are large enough to be taken as normal."
+    if not problem.complete:
+        return ParticleFilter(), "The data are partial or noisy."
+    if problem.network.events:
+        return (
+            ExactLikelihood(),
+            "Every count is observed exactly, and bridges cannot cross events.",
+        )
+    return FREM(), "Every count is observed exactly."

@@ -1,0 +1,107 @@
+"""The arguments that every verb shares, checked once and passed on as one object."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from jaxtyping import Float, PyTree
+
+from jaxtau.arrays import AnyArray, Named, Number, Seed, is_traced, under_jit, whole_number
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.times import check_start
+from jaxtau.model.values import Values
+from jaxtau.random.bits import seed_word
+from jaxtau.settings import wide
+
+Overrides: TypeAlias = Mapping[str, Any] | None  # A user's `parameters=` or `initial=`.
+
+_MOST_THREADS = 4096  # Past any machine's cores, so a larger number is a slip.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """A network with the values, the start and the seed of one call.
+
+    Attributes:
+        values: every parameter and initial count, after the overrides.
+        seed: as it was given or drawn; None for a verb that does not sample.
+        threads, progress: None leaves the choice to the machine.
+        paths: how many paths the values may differ among; None if each is one number.
+        given: `parameters`, `initial` and `start` as they were passed, to differentiate by.
+    """
+
+    network: Network
+    values: Values
+    start: Float[AnyArray, ""]
+    seed: Seed | None = None
+    threads: int | None = None
+    progress: bool | None = None
+    paths: int | None = None
+    given: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def checked(
+        cls,
+        network: Network,
+        parameters: Overrides = None,
+        initial: Overrides = None,
+        start: Number = 0.0,
+        seed: Seed | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        *,
+        paths: int | None = None,
+        whole: bool = True,
+    ) -> "Setup":
+        """From a user's arguments, which may be traced. `whole` is as for `Network.values`."""
+        require_network(network)
+        with wide():
+            origin = check_start(start)
+            values = network.values(parameters, initial, paths, origin, whole)
+            if seed is not None:
+                seed_word(seed)
+        threads = None if threads is None else whole_number(threads, "threads", 1, _MOST_THREADS)
+        progress = None if progress is None else bool(progress)
+        given = {
+            "parameters": dict(parameters or {}),
+            "initial": dict(initial or {}),
+            "start": start,
+        }
+        return cls(network, values, origin, seed, threads, progress, paths, given)
+
+    @classmethod
+    def fixed(cls, network: Network, named: Named, start: Number) -> "Setup":
+        """That of a result, from its values. None of them is computed from the others again."""
+        parameters, initial = (
+            {n: named[n] for n in own} for own in (network.parameters, network.species)
+        )
+        return cls.checked(network, parameters, initial, start)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters that the call sets."""
+        return self.given["parameters"]
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """The initial counts that the call sets."""
+        return self.given["initial"]
+
+    @property
+    def overridden(self) -> frozenset[str]:
+        """The names that the call sets."""
+        return frozenset([*self.parameters, *self.initial])
+
+    def is_traced(self, *others: PyTree) -> bool:
+        """Whether JAX is tracing this call, which has `others` as arguments too."""
+        return is_traced(self.given, self.seed, others) or under_jit()
+
+    def values_with(self, parameters: Named, paths: int | None = None) -> Values:
+        """The values if some more parameters were set."""
+        return self.network.values(
+            {**self.parameters, **parameters}, self.initial, paths, self.start
+        )
+
+    def replace(self, **changes: Any) -> "Setup":
+        """A copy for a simulation that a verb makes on the way, with nothing checked again."""
+        return dataclasses.replace(self, **changes)

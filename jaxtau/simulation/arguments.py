@@ -1,0 +1,74 @@
+"""The arguments that the verbs of simulation have beyond a `Setup`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from jaxtau.arrays import as_floats, whole_number
+from jaxtau.engine.request import Request
+from jaxtau.errors import unknown_name
+from jaxtau.expressions import nodes as ex
+from jaxtau.model.network import Network, require_network
+from jaxtau.model.reaction import Definition
+from jaxtau.model.setup import Overrides, Setup
+from jaxtau.model.times import check_times
+from jaxtau.random.bits import MAX_PATHS
+from jaxtau.settings import wide
+from jaxtau.steppers import resolve_stepper
+from jaxtau.steppers.base import Stepper
+
+
+def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str, ...]:
+    """The species and observables that `keep=` asks for; by default, all the species."""
+    if keep is None:
+        return tuple(network.species)
+    names = tuple(dict.fromkeys([keep] if isinstance(keep, str) else keep))
+    for name in names:
+        if name not in network.species and name not in network.observables:
+            raise unknown_name("species or observable", name, network.scope.states, "keep=")
+    return names
+
+
+def _paths_implied(network: Network, *overrides: Any) -> int:
+    """The length of the first sweep among some overrides, or 1."""
+    for given in overrides:
+        for name, value in given.items() if hasattr(given, "items") else ():
+            shape = as_floats(value, repr(name)).shape
+            if shape and not network.scope.parameters.get(name):
+                return shape[0]
+    return 1
+
+
+def checked_paths(
+    network: Network, paths: int | None, parameters: Overrides, initial: Overrides
+) -> int:
+    """The number of paths that a call asks for."""
+    if paths is None:
+        paths = _paths_implied(require_network(network), parameters, initial)
+    return whole_number(paths, "paths", 1, MAX_PATHS)
+
+
+def checked_request(
+    setup: Setup,
+    times: ArrayLike,
+    names: Sequence[str],
+    method: Stepper | str | None,
+    stop: Definition | None,
+    max_steps: int,
+    batch_size: int | None = None,
+) -> Request:
+    """A request that records some species and observables."""
+    scope = setup.network.scope
+    with wide():
+        grid = check_times(times, setup.start)
+    return Request(
+        setup,
+        resolve_stepper(method),
+        grid,
+        setup.paths or 1,
+        tuple(scope.resolve(ex.name(name), "keep=") for name in names),
+        None if stop is None else scope.resolve(stop, "stop="),
+        whole_number(max_steps, "max_steps"),
+        None if batch_size is None else whole_number(batch_size, "batch_size"),
+    )

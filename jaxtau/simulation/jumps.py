@@ -1,0 +1,95 @@
+"""The result of `trajectory`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtau.arrays import Number, Seed
+from jaxtau.engine.outputs import read_outputs
+from jaxtau.errors import unknown_name
+from jaxtau.model.network import Network
+from jaxtau.model.values import Values
+from jaxtau.results.entries import Assigned, Attribute, Coordinate, Observables, Species, Variable
+from jaxtau.results.plots import Axes, Figure, Names
+from jaxtau.results.reports import Report, ReportTable, heading
+from jaxtau.results.result import Result, declare_result
+from jaxtau.steppers.base import Stepper
+
+NO_REACTION = -1
+
+
+@declare_result("method", "path", "stop")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Result):
+    """One path: a row for its start, then one for each jump or event. `path["name"]` is a column.
+
+    Attributes:
+        times: when each row began. It lasts until the next, and the last until `end`.
+        reactions: the index of the reaction that fired; -1 for the start and for events.
+        states: (rows, species).
+        end: the final time, or when the path met `stop=`.
+    """
+
+    network: Network
+    method: Stepper
+    path: int
+    stop: str | None
+    times: Float[np.ndarray, " rows"]
+    reactions: Int[np.ndarray, " rows"]
+    states: Int[np.ndarray, "rows species"]
+    end: float
+    seed: Seed
+    start: Number
+    _series: dict[str, Any]
+    _values: dict[str, Any]
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names along the last axis of `states`."""
+        return tuple(self.network.species)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The species, observables and event-set parameters that can be read."""
+        return (*self.network.scope.states, *self._series)
+
+    def __getitem__(self, name: str) -> Any:
+        series = dict(zip(self.species, self.states.T, strict=True)) | self._series
+        if name in series:
+            return series[name]
+        if name not in self.names:
+            raise unknown_name("species or observable", name, self.names)
+        values = Values(self._values, self.network.array_names)
+        node, missing = self.network.scope.observables[name], np.zeros(len(self.times), bool)
+        return read_outputs(node, series, values, slice(None), self.times, missing)
+
+    def __repr__(self) -> str:
+        jumps = np.count_nonzero(np.asarray(self.reactions) != NO_REACTION)
+        return f"<Trajectory: {jumps:,} jumps by {self.method}; {', '.join(self.names):.200}>"
+
+    _entries = (
+        Coordinate("times", ("jump",), "time"),
+        Variable("reactions", ("jump",), "reaction"),
+        Species(("jump",)),
+        Observables(("jump",)),
+        Assigned(("jump",)),
+        Attribute("end", float),
+        Attribute("path", int),
+    )
+
+    def _report(self) -> Report:
+        jumps = np.count_nonzero(self.reactions != NO_REACTION)
+        last = [(name, self[name][-1]) for name in self.names]
+        return [
+            heading(self, f"{jumps:,} jumps"),
+            ReportTable([f"t = {self.end:g}", "value"], last),
+        ]
+
+    def _plot(self, names: Names, *, ax: Axes | None = None) -> Axes:
+        figure, times = Figure(self, names, ax), np.append(self.times, self.end)
+        for name in figure.names:
+            values = np.append(self[name], self[name][-1])
+            figure.lines(name, times, values[None], drawstyle="steps-post")
+        return figure.finish("paths", "one exact path")
