@@ -1,1 +1,1 @@
-"""Published results reproduced, and benchmarks. Run one as `python -m experiments.<name>`."""
+"""A folder for each paper, and benchmarks. Run one as `python -m experiments.moraes.frem`."""

@@ -1,6 +1,7 @@
 """Statistical assertions, with bounds set from the standard error, and small helpers."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 import jaxtau as jt
 
+ROOT = Path(__file__).parents[1]
 BOUND = 4.5
 LEVEL = 2 * stats.norm.sf(BOUND)
 

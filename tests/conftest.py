@@ -24,29 +24,20 @@ _CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") els
 
 # The longest files go first, so that the workers finish together.
 _LONGEST = (
-    "error_bars",
-    "layouts",
-    "experiments",
-    "cluster",
-    "public_models",
-    "steppers",
-    "estimates",
-    "gradients",
-    "project",
-    "inference",
-    "adaptive",
-    "ranges",
-    "couplings",
-    "sbml_meaning",
+    *("error_bars", "layouts", "experiments", "processes", "public_models", "steppers"),
+    *("estimate", "gradients", "own", "manual", "fit", "adaptive", "ranges", "coupled", "meaning"),
 )
 
 
 def pytest_configure(config):
-    """Most of the time goes in compiling, so workers and child processes share a new cache."""
+    """Most of the time goes in compiling, so workers and child processes share a cache.
+
+    It is a new one, unless the caller names a folder, as `.ci/run` does for its two runs.
+    """
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin on other workers' cores.
     elif _CORES:  # Workers whose threads share cores take up to twice as long.

@@ -31,7 +31,8 @@ def surface():
         if isinstance(item, enum.EnumType):
             found |= {f"{name}.{member.name}={member.value}": [] for member in item}
             continue
-        found[name] = _arguments(item)
+        # Any exception takes *args, though only one with an `__init__` shows them.
+        found[name] = [argument for argument in _arguments(item) if argument != "args"]
         if not isinstance(item, type) or issubclass(item, BaseException):
             continue
         fields = (

@@ -3,14 +3,13 @@
 import importlib
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from experiments.common import Settings
-from tests.checks import BOUND, LEVEL
+from tests.checks import BOUND, LEVEL, ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -23,19 +22,19 @@ def run(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        "agk_example_5_1",
-        "ak_figures",
-        "ak_tables",
-        "korno",
-        "moraes_epidemics",
-        "moraes_holding_company",
-        "coverage",
-        "anderson_multilevel",
-        "moraes_tolerances",
-        "moraes_frem",
-        "moraes_wear",
-        "real_epidemics",
-        "fit_coverage",
+        "anderson_ganguly_kurtz.example_5_1",
+        "anderson_koyama.figures",
+        "anderson_koyama.tables",
+        "korno.comparisons",
+        "moraes.epidemics",
+        "moraes.holding_company",
+        "validation.coverage",
+        "anderson_slides.multilevel",
+        "moraes.tolerances",
+        "moraes.frem",
+        "moraes.wear",
+        "studies.real_epidemics",
+        "validation.fit_coverage",
     ],
 )
 def test_results_are_within_sampling_error_of_their_references(run, name):
@@ -43,31 +42,31 @@ def test_results_are_within_sampling_error_of_their_references(run, name):
 
 
 def test_midpoint_leaps_are_closer_than_euler_on_predators_and_prey(run):
-    gaps = run("agk_example_5_2")
+    gaps = run("anderson_ganguly_kurtz.example_5_2")
     assert gaps["midpoint"] < stats.kstwobign.isf(LEVEL) * np.sqrt(2 / 2000) < gaps["Euler"]
 
 
 def test_only_the_chernoff_step_keeps_its_bound(run):
-    worst = run("moraes_chernoff")
+    worst = run("moraes.chernoff")
     assert worst["Chernoff"] <= 1 < worst["Gaussian"]
 
 
 def test_dual_estimates_agree_with_measured_ones(run):
-    assert np.allclose(run("moraes_duals"), 1, atol=0.25)
+    assert np.allclose(run("moraes.duals"), 1, atol=0.25)
 
 
 def test_the_orders_of_the_variance_of_differences(run):
-    orders = run("anderson_sensitivity")
+    orders = run("anderson_slides.sensitivity")
     assert orders["independent"] == pytest.approx(-2, abs=0.15)
     assert orders["split"] == pytest.approx(-1, abs=0.25)
 
 
 def test_a_circuit_is_tuned_to_its_targets(run):
-    assert np.allclose(run("tune_circuit"), 1, atol=0.05)
+    assert np.allclose(run("studies.tune_circuit"), 1, atol=0.05)
 
 
 def test_the_benchmarks_print_their_tables(every_core):
     pytest.importorskip("rebop")
     command = [sys.executable, "-m", "experiments.benchmarks", "--quick", "--here"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True)
+    done = subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
     assert done.stdout.count(b"\n| --- |") >= 9 and b"| nan " not in done.stdout

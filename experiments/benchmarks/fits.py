@@ -10,6 +10,7 @@ from jaxtau.inference.frem.forward_reverse import ForwardReverse
 from jaxtau.inference.frem.joining import TILE
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
+from jaxtau.model.setup import Setup
 
 _FIT = """
 import numpy as np, jaxtau as jt
@@ -23,9 +24,9 @@ _AUTO = "(m := autoregulation()), observed(m, np.arange(101) / 2, 0)"
 
 def e_step(intervals, paths):
     model = autoregulation()
-    options = dict.fromkeys(["wrt", "noise", "parameters", "initial", "threads", "progress"])
     data = observed(model, np.arange(intervals + 1) / 2, 0)
-    problem = InferenceProblem.checked(model, data, fitting=True, start=0, seed=0, **options)
+    setup = Setup.checked(model, seed=0)
+    problem = InferenceProblem.checked(setup, data, wrt=tuple(model.parameters))
     bridges = ForwardReverse(problem, Transitions.of(problem))
     groups = np.array([(0, k, paths // TILE) for k in range(intervals)])
     return lambda: bridges.sample(problem.guess[None], groups, False)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtau.arrays import Lanes, Seed, is_traced
 from jaxtau.errors import InputError
-from jaxtau.kernels.xla import stage
+from jaxtau.staging import stage
 
 MAX_PATHS = 2**32  # A path's index is the generator's 32-bit key.
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxtau.kernels.xla import stage
+from jaxtau.staging import stage
 
 
 def uniform(bits: Array) -> Array:

@@ -45,7 +45,8 @@ def checked_paths(
 ) -> int:
     """The number of paths that a call asks for."""
     if paths is None:
-        paths = _paths_implied(require_network(network), parameters, initial)
+        with wide():
+            paths = _paths_implied(require_network(network), parameters, initial)
     return whole_number(paths, "paths", 1, MAX_PATHS)
 
 

@@ -123,7 +123,9 @@ def _flatten(stepper: "Stepper") -> tuple[list[PyTree], Hashable]:
 
 def _has_foreign_code(kind: type) -> bool:
     members = (getattr(kind, name, None) for name in dir(kind) if not name.startswith("__"))
-    return any(inspect.isfunction(m) and not m.__module__.startswith("jaxtau.") for m in members)
+    return any(
+        inspect.isfunction(m) and not str(m.__module__).startswith("jaxtau.") for m in members
+    )
 
 
 class Stepper(abc.ABC):

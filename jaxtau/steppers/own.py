@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtau.arrays import Counts, Lanes, Named, is_traced
+from jaxtau.arrays import Counts, Lanes, Named, is_traced, number_between
 from jaxtau.errors import InputError
 from jaxtau.expressions.rounding import primitives_in
 from jaxtau.kernels import xla
@@ -19,6 +19,7 @@ from jaxtau.random.bits import Stream, substream
 from jaxtau.settings import wide
 from jaxtau.steppers.base import PathState, StepContext, Stepper, settings_of
 from jaxtau.steppers.leaps.euler import Euler
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 
 _TRIAL_LANES = 7  # Unlike the usual numbers of species and reactions, so that a mix-up shows.
 
@@ -33,6 +34,8 @@ def check_settings(stepper: Stepper) -> None:
             f"{', '.join(sorted(loose))} of {name} would be lost under JAX. Make each a field, and "
             "declare the class with @dataclasses.dataclass(frozen=True)."
         )
+    if isinstance(stepper, FixedStep) and not is_traced(stepper.step):  # Its own check may be gone.
+        number_between(stepper.step, f"The step of {name}")
     leaves, structure = jax.tree.flatten(stepper)
     if not all(is_traced(leaf) or np.asarray(leaf).dtype.kind in "biuf" for leaf in leaves):
         raise InputError(

@@ -1,0 +1,1 @@
+"""Anderson, Ganguly and Kurtz: "Error analysis of tau-leap simulation methods"."""

@@ -1,0 +1,1 @@
+"""Anderson: "Computational methods for stochastic models of biochemical systems", slides."""

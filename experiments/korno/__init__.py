@@ -1,0 +1,1 @@
+"""Kornö: "Tau-leaping, implementations outside of chemistry"."""

@@ -1,0 +1,1 @@
+"""Moraes: "Simulation and statistical inference of stochastic reaction networks", a thesis."""

@@ -1,0 +1,138 @@
+"""One seed gives the same paths however the code is compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtau as jt
+from experiments.models import chain
+from jaxtau.cli import check, main
+from jaxtau.kernels.terms import Terms
+from jaxtau.model.pairs import side_by_side
+from jaxtau.simulation import layouts
+from jaxtau.simulation.layouts import (
+    STEP,
+    differing,
+    paths_of,
+    trial_network,
+    trial_steppers,
+    variants,
+)
+from jaxtau.steppers.coupled.coupled import Coupled
+from jaxtau.steppers.tracked import Tracked
+from tests.checks import assert_law, network
+
+pytestmark = pytest.mark.portable
+
+TRIAL = trial_network()
+SEASONAL = network({"X": 50}, ("0 -> X", "300 * (1 + cos(3 * t) / 3)"), ("X -> 0", 0.5))
+
+
+def assert_one_answer(model, stepper, among):
+    first, *others = (paths_of(model, stepper, variant) for variant in among)
+    assert len(np.unique(first, axis=0)) == len(first) and not first[:, -5].any()
+    assert {
+        str(v): n for v, o in zip(among[1:], others, strict=True) if (n := differing(o, first))
+    } == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stepper", trial_steppers().values(), ids=list(trial_steppers()))
+def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
+    assert_one_answer(trial_network(eventful=False), stepper, variants(stepper.fusable))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "stepper"),
+    [
+        (SEASONAL, jt.Direct()),
+        (chain(40), jt.Direct()),
+        (chain(40), jt.Euler(STEP)),
+        (TRIAL, Tracked(jt.Direct(), Terms(TRIAL.kernel))),
+        (side_by_side(TRIAL).network, Coupled((jt.Direct(), jt.Euler(STEP)), TRIAL.kernel)),
+    ],
+    ids=["thinning", "tables", "leaps by tables", "tracked", "coupled"],
+)
+def test_the_other_kernels_give_the_same_paths(model, stepper):
+    usual, *others = variants()
+    assert_one_answer(model, stepper, [usual, *others[:5:2]])
+
+
+def test_every_variate_is_the_same_to_the_bit_and_is_the_true_quantile():
+    first, *others = map(layouts.variates_of, variants())
+    assert differing(first, layouts.true_variates()) <= 5  # Poisson counts at a boundary.
+    for other in others:
+        np.testing.assert_array_equal(other, first)
+
+
+@pytest.mark.parametrize("mean", [6.5, 10, 15.9])
+def test_a_leap_on_one_lane_is_poisson(mean):
+    model = network({"A": 0}, ("0 -> A", "k"), parameters={"k": mean})
+    run = jt.simulate(model, 1.0, 2000, method=jt.Euler(1.0), seed=0, batch_size=8)
+    assert_law(run["A"][:, 0], stats.poisson(mean))
+
+
+@pytest.mark.filterwarnings("ignore:.*below zero")
+def test_one_path_is_the_first_of_a_thousand(tmp_path):
+    command = [
+        "simulate",
+        "sir",
+        "--until",
+        "250",
+        "--method",
+        "euler",
+        "--step",
+        "2",
+        "--seed",
+        "0",
+    ]
+    for paths in ("1", "1000"):
+        assert main([*command, "-n", paths, "-o", str(tmp_path / f"{paths}.nc")]) == 0
+    one, many = (jt.load_result(tmp_path / f"{paths}.nc").states for paths in (1, 1000))
+    np.testing.assert_array_equal(one[0], many[0])
+    assert one[0, -1, 2] > 100
+
+
+@pytest.mark.parametrize("paths", [1, 100])
+@pytest.mark.slow
+def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths):
+    ones = [
+        *("floor(X / 49)", "floor(X / n)", "X / n >= 1", "X / 7 / 7 == 1", "X >= n * (n / 49)"),
+        "factorial(18) % 10 == 0 and factorial(X / n + 21) == 1124000727777607680000",
+        lambda x, p: jnp.floor(x["X"] / p["n"]),
+        lambda x: (x["X"] / 49).astype(int),
+    ]
+    species = {"X": 49, "Z": 0} | {f"Y{i}": 0 for i in range(len(ones))}
+    model = network(
+        species,
+        *(jt.Reaction(f"0 -> Y{i}", propensity=law) for i, law in enumerate(ones)),
+        parameters={"n": 49},
+        observables={"whole": "floor(X / n)"},
+        events=[jt.Event("49 * t == 3 * n", {"Z": "floor(X / n)"})],
+    )
+
+    def run(n):
+        found = jt.simulate(model, 40.0, paths, seed=0, parameters={"n": n})
+        return found.states, found["whole"]
+
+    for states, whole in (run(49.0), jax.jit(run)(49.0)):
+        assert np.all(states[:, 0, 1] == 1) and np.all(states[:, 0, 2:] > 10) and np.all(whole == 1)
+
+
+@pytest.mark.slow
+def test_the_check_passes_here_and_names_a_layout_that_is_wrong(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_QUICK", ("euler",))
+    assert main(["check"]) == 0 and "All layouts agree" in capsys.readouterr().out
+    right = layouts.poisson
+
+    def wrong_on_one_lane(u, rate):
+        return jnp.where((rate.size == 1) & (rate > 6.4) & (rate < 16), 0, right(u, rate))
+
+    monkeypatch.setattr(layouts, "poisson", wrong_on_one_lane)
+    monkeypatch.setattr(check, "_QUICK", ())
+    assert main(["check"]) == 1
+    printed = capsys.readouterr()
+    assert "1 lane)" in printed.out and "64 lanes" not in printed.out and "trusted" in printed.err
