@@ -6,12 +6,13 @@ types are for the reader: nothing checks them at run time.
 
 import math
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, PyTree, Shaped
 
 from jaxtau.errors import InputError
 from jaxtau.settings import wide
@@ -30,7 +31,7 @@ Times: TypeAlias = Float[AnyArray, " times"]
 MAX_COUNT = 2**31 - 1
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -40,7 +41,7 @@ def under_jit() -> bool:
     return is_traced(jax.device_put(np.float32(0)))
 
 
-def as_floats(value: Any, what: str) -> Any:
+def as_floats(value: object, what: str) -> Any:
     """A float64 array: NumPy's unless the value is traced. Needs 64-bit mode if it is."""
     if is_traced(value):
         return jax.numpy.asarray(value).astype(np.float64)
@@ -53,13 +54,13 @@ def as_floats(value: Any, what: str) -> Any:
     raise InputError(f"{what} must be a number or an array of numbers, not {value!r:.80}.")
 
 
-def is_count(x: Any, xp: Any = np) -> Any:
+def is_count(x: Number, xp: ModuleType = np) -> Any:
     """Whether `x` is a non-negative whole number, up to rounding such as in 0.3 / 0.1."""
     nearest = xp.round(x)
     return (nearest >= 0) & (xp.abs(x - nearest) <= 1e-9 + 1e-13 * xp.abs(x))
 
 
-def whole_number(value: Any, what: str, low: int = 1, high: int = 2**62) -> int:
+def whole_number(value: object, what: str, low: int = 1, high: int = 2**62) -> int:
     """An integer argument, which may be written as `1e6`."""
     if is_traced(value):
         raise InputError(f"{what} fixes the size of the result, so it cannot be traced by JAX.")
@@ -70,7 +71,7 @@ def whole_number(value: Any, what: str, low: int = 1, high: int = 2**62) -> int:
     return int(number)
 
 
-def number_between(value: Any, what: str, low: float = 0.0, high: float = math.inf) -> float:
+def number_between(value: object, what: str, low: float = 0.0, high: float = math.inf) -> float:
     """A real argument strictly between two bounds."""
     if is_traced(value):
         raise InputError(f"{what} must be a plain number; it cannot be traced by JAX.")

@@ -26,7 +26,7 @@ _MARKS = (
 )
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A path argument."""
     if not isinstance(path, str | PathLike):
         raise InputError(f"Expected the path of a file, not {path!r:.80}.")
@@ -102,7 +102,9 @@ def read_toml(text: str, newest: int) -> dict[str, Any]:
     return document
 
 
-def check_keys(table: Any, known: Collection[str], required: Collection[str], where: str) -> None:
+def check_keys(
+    table: object, known: Collection[str], required: Collection[str], where: str
+) -> None:
     """Refuse a table with a misspelt or missing key."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where.capitalize()} must be a table of keys, not {table!r:.80}.")

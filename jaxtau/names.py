@@ -18,7 +18,7 @@ def method_table(kinds: dict[str, type]) -> dict[str, type]:
     return kinds
 
 
-def normalised(text: Any) -> str:
+def normalised(text: object) -> str:
     """A name without its letter case and separators."""
     return re.sub(r"[-_\s]", "", str(text)).casefold()
 
@@ -31,7 +31,7 @@ def find_named(kind: str, name: str, known: Mapping[str, T]) -> T:
     raise unknown_name(kind, name, known)
 
 
-def build_named(known: Mapping[str, Any], name: str, /, **settings: Any) -> Any:
+def build_named(known: Mapping[str, Any], name: str, /, **settings: object) -> Any:
     """A method object from its name and the values of its fields."""
     kind = find_named("method", name, known)
     fields = dataclasses.fields(kind)
@@ -44,7 +44,7 @@ def build_named(known: Mapping[str, Any], name: str, /, **settings: Any) -> Any:
     return kind(**settings)
 
 
-def resolve_method(known: Mapping[str, Any], method: Any) -> Any:
+def resolve_method(known: Mapping[str, Any], method: object) -> Any:
     """The object that a `method=` stands for: itself, a name, or a table of a name and settings."""
     if isinstance(method, Mapping):
         settings = dict(method)

@@ -2,7 +2,10 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 _DELAY = 1.0
 
@@ -19,7 +22,7 @@ class Progress:
         interactive = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
         self._show = interactive if show is None else show
         self._total, self._unit, self._began = total, unit, time.monotonic()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def report(self, done: float) -> None:
         """Show how much is done."""

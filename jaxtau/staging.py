@@ -9,12 +9,13 @@ import contextvars
 import enum
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 FAN = 16  # Rows combined by one fused operation in a tree of reductions.
@@ -51,7 +52,7 @@ def marked(result: T, **attributes: str) -> T:
     return jax.tree.map(lambda x: set_xla_metadata(x, inlineable="false", **attributes), result)
 
 
-def stage(function: Callable[..., T], *args: Any) -> T:
+def stage(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`, computed once and stored, however many operations read it."""
     if _target.get() is Target.PLAIN:
         return function(*args)
@@ -59,7 +60,7 @@ def stage(function: Callable[..., T], *args: Any) -> T:
     return marked(jax.jit(lambda: function(*args))())
 
 
-def reduce_groups(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+def reduce_groups(combine: Callable[[Array, Array], Array], rows: Array, identity: float) -> Array:
     """Combine rows g, g + n, g + 2n, ... into row g of the result, which has n = ⌈rows / FAN⌉."""
     n = -(-len(rows) // FAN)
     parts = [rows[first : first + n] for first in range(0, len(rows), n)]

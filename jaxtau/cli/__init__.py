@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from jaxtau.cli import cache, process
 from jaxtau.cli.arguments import parse
@@ -14,7 +13,7 @@ from jaxtau.cluster.launch import join
 from jaxtau.errors import JaxtauError
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+def _show_warning(message: object, *details: object, **more: object) -> None:
     if not cache.heal(str(message)):
         print(f"jaxtau: warning: {message}", file=sys.stderr)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.errors import InputError, unknown_name
@@ -51,7 +52,7 @@ class Job:
     output: str | None = None
     plot: str | None = None
     checkpoint: str | None = None
-    sweep: Any = None
+    sweep: object = None
     stream: bool = False
     overwrite: bool = False
     json: bool = False
@@ -89,7 +90,7 @@ class Job:
         return arguments
 
 
-def _grid(grid: dict[str, Any], start: Any) -> Any:
+def _grid(grid: dict[str, Any], start: object) -> ArrayLike:
     check_keys(grid, ("until", "points"), ["until"], "times")
     points = whole_number(grid.get("points", 101), "points", 1, MAX_OUTPUTS)
     first, last = as_floats(start, "start"), as_floats(grid["until"], "until")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtau.results.records import record
 from jaxtau.results.reports import Report
+from jaxtau.results.result import Result
 from jaxtau.results.storage import write_dataset
 
 
@@ -17,7 +18,7 @@ class JobOutput(NamedTuple):
     plot: Callable[[], Any]
 
 
-def output_of(result: Any, output: Path | None) -> JobOutput:
+def output_of(result: Result, output: Path | None) -> JobOutput:
     """That of one result, after writing it."""
     if output:
         write_dataset(result.to_xarray(), output)

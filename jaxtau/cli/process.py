@@ -3,7 +3,6 @@
 import io
 import signal
 import sys
-from typing import Any
 
 from jaxtau.cli.cache import use_cache
 
@@ -17,7 +16,7 @@ class Terminated(KeyboardInterrupt):
 def take_charge() -> None:
     """Keep compiled code between runs, and let the signals that end a job save its checkpoint."""
 
-    def terminate(number: int, _: Any) -> None:
+    def terminate(number: int, _: object) -> None:
         raise Terminated(number)
 
     for name in _ENDINGS:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtau.arrays import Seed
 from jaxtau.cli.jobs import VERBS, Job
 from jaxtau.cli.output import JobOutput, output_of
 from jaxtau.cli.streaming import LARGE, SlabWriter
@@ -28,12 +29,12 @@ from jaxtau.version import VERSION
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def _fingerprint(value: Any) -> str:
+def _fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()
 
 
 def _open_checkpoint(
-    job: Job, network: Network, arguments: dict[str, Any], seed: Any
+    job: Job, network: Network, arguments: dict[str, Any], seed: Seed | None
 ) -> Checkpoint | None:
     """The job's checkpoint, after checking that its files can be written."""
     for name, suffixes in ((job.output, results.SUFFIXES), (job.plot, _PICTURES)):

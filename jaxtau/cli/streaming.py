@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,8 +20,11 @@ from jaxtau.results.reports import sample_report
 from jaxtau.results.sample_moments import SampleMoments
 from jaxtau.results.storage import append_dataset, write_dataset
 from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
-from jaxtau.simulation.run import sample_fields
+from jaxtau.simulation.run import Run, sample_fields
 from jaxtau.simulation.simulate import path_bytes, run_request, simulate
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _SLAB_BYTES = 2**26
 LARGE = 2**30  # The bytes of paths past which a job with an output file streams unasked.
@@ -46,7 +49,7 @@ class SlabWriter:
         self.request = checked_request(setup, given["times"], self.names, *options)
         self.bytes = self.request.paths * path_bytes(self.request, self.names)
 
-    def _slab(self, first: int, paths: int) -> Any:
+    def _slab(self, first: int, paths: int) -> Run:
         values = self.request.values
         named = {
             name: value[first : first + paths]
@@ -61,7 +64,9 @@ class SlabWriter:
     def run(self, output: Path | None) -> JobOutput:
         """Write every slab to `output`, which only the first process has."""
         total, dimension = self.request.paths, unclaimed("path", self.request.network.scope.names)
-        if 2 * self.bytes > (free := agreed(output and shutil.disk_usage(output.parent).free)):
+        if 2 * self.bytes > (
+            free := agreed(shutil.disk_usage(output.parent).free if output else 0)
+        ):
             raise TooLargeError(
                 f"The paths and their checkpoint would take {2 * self.bytes / 1e9:,.1f} GB, and "
                 f"the disk has {free / 1e9:,.1f} GB free. Use summarize, or keep fewer names."
@@ -105,7 +110,7 @@ class SlabWriter:
         )
 
 
-def _chunks(dataset: Any, dimension: str) -> dict[str, Any]:
+def _chunks(dataset: "Dataset", dimension: str) -> dict[str, Any]:
     """Blocks of whole paths, of about a megabyte."""
     return {
         stored_name(name): {"chunksizes": (max(2**17 // v[0].size, 1), *v.shape[1:])}

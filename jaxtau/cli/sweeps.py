@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,15 +17,18 @@ from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import provenance
 from jaxtau.results.entries import stored_name
-from jaxtau.results.plots import literal, new_axes
+from jaxtau.results.plots import Axes, literal, new_axes
 from jaxtau.results.records import FORMAT_VERSION, record
 from jaxtau.results.reports import ReportTable
 from jaxtau.results.storage import write_dataset
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _MOST_POINTS = 100_000
 
 
-def _axis(name: str, given: Any) -> list[float]:
+def _axis(name: str, given: object) -> list[float]:
     if isinstance(given, dict):
         check_keys(
             given, ("from", "to", "points", "log"), ("from", "to", "points"), f"sweep.{name}"
@@ -33,7 +36,7 @@ def _axis(name: str, given: Any) -> list[float]:
         ends = as_floats([given["from"], given["to"]], f"The range of {name!r} in sweep")
         if given.get("log") and not np.all(ends > 0):
             raise InputError(f"The logarithmic range of {name!r} in sweep must be positive.")
-        spaced: Any = np.geomspace if given.get("log") else np.linspace
+        spaced: Callable[..., np.ndarray] = np.geomspace if given.get("log") else np.linspace
         given = spaced(*ends, whole_number(given["points"], "points", 1, _MOST_POINTS))
     values = as_floats(given, f"{name!r} in sweep")
     if values.ndim != 1 or not len(values):
@@ -45,7 +48,7 @@ def run_sweep(
     verb: Callable[..., Any],
     network: Network,
     arguments: dict[str, Any],
-    sweep: Any,
+    sweep: object,
     output: Path | None,
     recorded: bool,
 ) -> JobOutput:
@@ -119,7 +122,7 @@ def run_sweep(
     )
 
 
-def _plot(table: Any, title: str) -> Any:
+def _plot(table: "DataFrame", title: str) -> Axes:
     """The last two columns, a value and its error, against the first."""
     ax, (x, *labels, value, error) = new_axes(), table.columns
     for key, rows in itertools.islice(table.groupby(labels, sort=False), 20):

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxtyping import PyTree
+
 from jaxtau.cluster.locks import locked
 from jaxtau.cluster.packing import pack, unpack
 from jaxtau.errors import InputError, JaxtauError, LostProcessError, SimulationError
@@ -104,7 +106,7 @@ class Checkpoint:
             self._database.close()
         self._database = None
 
-    def _query(self, query: str, *values: Any) -> Any:
+    def _query(self, query: str, *values: object) -> Any:
         """The first row that a query gives."""
         try:
             with self._lock:
@@ -148,7 +150,7 @@ class Checkpoint:
         """Whether a task's result is in the file, as some format version wrote it."""
         return bool(self._query("SELECT 1 FROM results WHERE key = ?", _key(key, version)))
 
-    def get(self, key: str, version: int = FORMAT_VERSION) -> Any:
+    def get(self, key: str, version: int = FORMAT_VERSION) -> PyTree:
         """A result that is in the file."""
         self.restored += 1
         (data,) = self._query("SELECT data FROM results WHERE key = ?", _key(key, version))
@@ -157,7 +159,7 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError, EOFError) as error:
             raise _foreign(error, self.path) from None
 
-    def put(self, key: str, result: Any) -> None:
+    def put(self, key: str, result: PyTree) -> None:
         """Record a result, within `_INTERVAL`."""
         data = pack(result)
         with self._lock:

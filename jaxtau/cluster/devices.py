@@ -2,10 +2,10 @@
 
 import math
 import os
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Device
 
 from jaxtau.cgroups import cpu_quota
 
@@ -16,7 +16,7 @@ def available_cores() -> int:
     return math.ceil(min(cores or 1, cpu_quota()))
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[Device]:
     """Every device of this process, or the one that `jax.default_device` names."""
     if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
         return jax.local_devices()

@@ -2,16 +2,19 @@
 
 import functools
 import secrets
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxtau.arrays import Seed
 from jaxtau.cluster.devices import own_threads
 from jaxtau.cluster.packing import pack, unpack
 from jaxtau.errors import LostProcessError
 from jaxtau.settings import lenient
+
+T = TypeVar("T")
 
 PATIENCE = 7 * 24 * 3600  # Seconds to wait for a process that is alive. A lost one shows sooner.
 
@@ -39,7 +42,7 @@ def _meet() -> None:
             client.blocking_key_value_get(f"jaxtau/ready/{waiting[-1]}", 1000)
             waiting.pop()
         except jax.errors.JaxRuntimeError as error:
-            if error.error_code_string != "DEADLINE_EXCEEDED":  # type: ignore[attr-defined]
+            if error.error_code_string != "DEADLINE_EXCEEDED":
                 raise
 
 
@@ -63,7 +66,7 @@ def _all_rows(own: np.ndarray) -> np.ndarray:
     return np.asarray(rows.addressable_data(0))
 
 
-def exchange(item: Any) -> list[Any]:
+def exchange(item: T) -> list[T]:
     """What each process gave, in order. Every process must call this at the same point."""
     if jax.process_count() == 1:
         return [item]
@@ -80,11 +83,11 @@ def exchange(item: Any) -> list[Any]:
     return [unpack(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
 
 
-def agreed(value: Any) -> Any:
+def agreed(value: T) -> T:
     """The first process's value of something that could differ, such as a clock or a new seed."""
     return exchange(value)[0]
 
 
-def resolve_seed(seed: Any) -> Any:
+def resolve_seed(seed: Seed | None) -> Seed:
     """The seed to keep on a result: the one given, or a fresh integer."""
     return agreed(secrets.randbits(31)) if seed is None else seed

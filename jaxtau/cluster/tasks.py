@@ -6,10 +6,12 @@ import hashlib
 import itertools
 import threading
 from collections.abc import Callable, Generator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Device
+from jaxtyping import PyTree
 
 from jaxtau.cluster.checkpoint import active_checkpoint
 from jaxtau.cluster.devices import local_devices
@@ -28,7 +30,7 @@ def results_are_shared() -> bool:
     return jax.process_count() > 1 or active_checkpoint() is not None
 
 
-def _fingerprint(inputs: Any) -> str:
+def _fingerprint(inputs: PyTree) -> str:
     digest = hashlib.blake2b(digest_size=16)
     for leaf in jax.tree.leaves(inputs):
         digest.update(np.asarray(leaf).tobytes())
@@ -37,11 +39,11 @@ def _fingerprint(inputs: Any) -> str:
 
 def run_tasks(
     count: int,
-    work: Callable[[int, Any, threading.Event], T],
-    inputs: Callable[[int], Any],
+    work: Callable[[int, Device, threading.Event], T],
+    inputs: Callable[[int], PyTree],
     threads: int,
     tick: Callable[[int], None] = lambda _: None,
-    upgrade: Callable[[int, Any], T] | None = None,
+    upgrade: Callable[[int, PyTree], T] | None = None,
 ) -> Generator[T, None, None]:
     """Yield `work(i, device, cancelled)` for each i. Only a few results exist at any time.
 
@@ -57,7 +59,7 @@ def run_tasks(
     def is_recorded(key: str) -> bool:
         return bool(checkpoint and (checkpoint.has(key) or (upgrade and checkpoint.has(key, 1))))
 
-    def recorded(i: int) -> Any:
+    def recorded(i: int) -> T:
         assert checkpoint
         if upgrade and not checkpoint.has(keys[i]):
             return upgrade(i, checkpoint.get(keys[i], 1))
@@ -66,7 +68,7 @@ def run_tasks(
     # Only the first process has the checkpoint.
     known = set(agreed([i for i, key in enumerate(keys) if is_recorded(key)]))
 
-    def attempt(i: int) -> Any:
+    def attempt(i: int) -> T | JaxtauError:
         device = devices[i // processes % len(devices)]
         try:
             with wide(), jax.default_device(device):
@@ -78,7 +80,7 @@ def run_tasks(
         return result
 
     waiting = (i for i in range(rank, count, processes) if i not in known)
-    pending: collections.deque[tuple[int, concurrent.futures.Future[Any]]] = collections.deque()
+    pending: collections.deque[tuple[int, concurrent.futures.Future[PyTree]]] = collections.deque()
     pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxtau")
     window = 1 if processes == 1 else threads * processes
     try:

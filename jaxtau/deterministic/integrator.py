@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Scalar, Times, number_between
+from jaxtau.arrays import Named, Number, Scalar, Times, number_between
 from jaxtau.deterministic.timeline import SAMPLES, SOME, resolved_window, settle
 from jaxtau.errors import SimulationError
 from jaxtau.kernels import xla
@@ -56,13 +57,13 @@ class _Ode:
 
 
 class _Inputs(NamedTuple):
-    times: Any
-    start: Any
-    initial: Any
-    parameters: Any
-    arrays: Any
-    rtol: Any
-    atol: Any
+    times: Float[Array, " times"]
+    start: Scalar
+    initial: PyTree
+    parameters: Float[Array, " parameters"]
+    arrays: Named
+    rtol: float
+    atol: float
 
 
 class _Carry(NamedTuple):
@@ -73,7 +74,9 @@ class _Carry(NamedTuple):
     status: Array
 
 
-def _unit_interval(field: Any, y: Any, ode: _Ode, inputs: _Inputs) -> tuple[Any, Array]:
+def _unit_interval(
+    field: Callable[..., PyTree], y: PyTree, ode: _Ode, inputs: _Inputs
+) -> tuple[Any, Array]:
     """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
 
     The loop is ours because `diffeqsolve` does not compile in 64 bits inside a 32-bit `jit`.
@@ -89,7 +92,7 @@ def _unit_interval(field: Any, y: Any, ode: _Ode, inputs: _Inputs) -> tuple[Any,
     end, control = controller.init(term, zero, zero + 1, y, zero + 1 / SAMPLES, None, None, order)
     limit = _IMPLICIT_STEPS if ode.stiff else _EXPLICIT_STEPS
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         begin, end, y, memory, control, steps = carry
         after, error, _, renewed, _ = solver.step(term, begin, end, y, None, memory, False)
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
@@ -177,11 +180,11 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
 def advance(
     kernel: Kernel,
     equations: Equations,
-    initial: Any,
-    parameters: Any,
-    arrays: Any,
-    begin: Any,
-    end: Any,
+    initial: PyTree,
+    parameters: Array,
+    arrays: Named,
+    begin: Scalar,
+    end: Scalar,
 ) -> tuple[tuple[Array, ...], Array]:
     """The solution and the parameters at `end`, or NaN, for a caller that is traced in 64 bits."""
     inputs = _Inputs(end[None], begin, initial, parameters, arrays, TOLERANCE, TOLERANCE)
@@ -192,8 +195,8 @@ def advance(
 class Solved(NamedTuple):
     """A solution at the output times, with the inputs that gave it."""
 
-    times: Any
-    start: Any
+    times: Times
+    start: Number
     ys: tuple[Any, ...]
     series: dict[str, Any]
     values: Values
@@ -215,7 +218,9 @@ def integrate(
 
     def solve(stiff: bool, setup: Setup, grid: Times) -> tuple[tuple[Array, ...], Array, Scalar]:
         with wide():
-            inputs = _Inputs(grid, setup.start, *setup.values.of_one_path(structure), *tolerances)
+            inputs = _Inputs._make(
+                (grid, setup.start, *setup.values.of_one_path(structure), *tolerances)
+            )
             return _solve(_Ode(kernel_of(network), equations, stiff), inputs)
 
     def solve_traced(arguments: PyTree) -> PyTree:
@@ -231,7 +236,7 @@ def integrate(
             if status != Status.STEP_FAILED:
                 break
         if status != Status.OK:
-            raise _failure(Status(int(status)), grid[np.isnan(ys[0][:, 0])][0])
+            raise _failure(Status(int(status)), float(grid[np.isnan(ys[0][:, 0])][0]))
     series = {n: assigned[:, structure.parameters.index(n)] for n in structure.assigned_parameters}
     return Solved(grid, setup.start, ys, series, setup.values)
 

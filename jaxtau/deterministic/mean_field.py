@@ -3,12 +3,11 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxtau.arrays import is_traced, number_between
 from jaxtau.deterministic.integrator import integrate
@@ -22,7 +21,7 @@ from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel, System, kernel_of
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Flux
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.settings import lenient
 
 _LAYER = 10  # In units of `atol`: the amount below which a reaction is slowed, so as to stop at 0.
@@ -125,10 +124,10 @@ def _unrounded(network: Network) -> Network:
 @lenient()
 def mean_field(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     rtol: float = 1e-8,
     atol: float = 1e-8,

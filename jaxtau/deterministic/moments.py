@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
+from jaxtau.arrays import AnyArray
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Moments
 from jaxtau.deterministic.timeline import require_timed_events
@@ -21,7 +22,7 @@ from jaxtau.kernels.reads import reads_of
 from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.settings import lenient
 
 # The rough error in a variance, as a share of it, that calls for a warning. On two dozen small
@@ -55,7 +56,7 @@ class SecondOrder:
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         kernel, (mean, covariance) = system.kernel, y
-        change: Any = kernel.stoichiometry
+        change: np.ndarray = kernel.stoichiometry
 
         def laws(x: Array) -> Array:
             return system.evaluate(_smooth_laws(kernel), x, t[None])
@@ -114,9 +115,10 @@ class Watched(SecondOrder):
         return *super().carry_over(jacobian, y), jacobian**2 @ y[2], y[3]
 
 
-def shares_of(covariance: Any, error: Any) -> Any:
+def shares_of(covariance: AnyArray, error: AnyArray) -> AnyArray:
     """The rough error in each variance, as a share of it."""
-    return error / _UNIT / (abs(covariance.diagonal(0, -2, -1)) + _SLIGHT)
+    variances: Any = covariance.diagonal(0, -2, -1)
+    return error / _UNIT / (abs(variances) + _SLIGHT)
 
 
 def is_linear(network: Network) -> bool:
@@ -132,10 +134,10 @@ def is_linear(network: Network) -> bool:
 @lenient()
 def moments(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     rtol: float = 1e-8,
     atol: float = 1e-8,

@@ -4,12 +4,17 @@ Diffrax's own implicit solvers use a Lineax primitive, which cannot be compiled 
 caller's 32-bit `jit`. A Rosenbrock method needs only plain linear solves.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+Instant: TypeAlias = int | float | Array | np.ndarray  # What diffrax may pass as a time.
 
 # RODAS (Hairer and Wanner 1996, section VI.4), in the form that needs no matrix products. For each
 # stage: its time, its weight on ∂f/∂t, and the weights on earlier stages in y and on the right.
@@ -36,21 +41,30 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Instant, t1: Instant, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Instant, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Instant,
+        t1: Instant,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: object,
+    ) -> PyTree:
         (y, unravel), h = ravel_pytree(y0), t1 - t0
 
-        def field(t: Any, y: Any) -> Any:
+        def field(t: Instant, y: Array) -> Array:
             return ravel_pytree(terms.vf(t, unravel(y), args))[0]
 
         # A law such as √x has no slope at zero. The error estimate still guards the step.

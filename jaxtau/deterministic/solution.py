@@ -46,7 +46,7 @@ class _Curves(Result):
         """The species, observables and event-set parameters that can be read."""
         return (*self.network.scope.states, *self._series)
 
-    def _at(self, name: str, states: Any) -> Any:
+    def _at(self, name: str, states: AnyArray) -> Float[AnyArray, " times"]:
         """A name's value at (times, species) states, in 64 bits."""
         if name not in self.names and name not in self.network.structure.parameters:
             raise unknown_name("species or observable", name, self.names)
@@ -78,7 +78,7 @@ class Solution(_Curves):
 
     states: Float[AnyArray, "times species"]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Float[AnyArray, " times"]:
         return as_caller_dtype(self._at(name, self.states))
 
     _entries = (
@@ -127,7 +127,7 @@ class Moments(_Curves):
             )
         return jax.tree.map(as_caller_dtype if is_traced(both) else np.asarray, both)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Float[AnyArray, " times"]:
         return self._expanded(name)[0]
 
     @property

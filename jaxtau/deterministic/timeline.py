@@ -1,11 +1,10 @@
 """Time in the deterministic methods: events that come at known times, and rates that vary."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtau.arrays import Scalar
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.intervals import enclose
@@ -51,7 +50,7 @@ def require_timed_events(network: Network, method: str, affine: bool = False) ->
 
 
 def settle(
-    events: Events, system: System, x: Array, agenda: Agenda, now: Any, until: Any
+    events: Events, system: System, x: Array, agenda: Agenda, now: Scalar, until: Scalar
 ) -> Settled:
     """Fire what is due `now`, in every lane alike."""
     lanes = x.shape[1]

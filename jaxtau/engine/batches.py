@@ -6,12 +6,15 @@ import functools
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Device
+from jaxtyping import Float, PyTree, Real
 
+from jaxtau.arrays import AnyArray, Scalar
 from jaxtau.cluster.checkpoint import active_checkpoint
 from jaxtau.cluster.devices import local_devices, own_threads
 from jaxtau.cluster.processes import exchange
@@ -39,8 +42,8 @@ class Chunk(NamedTuple):
     """
 
     first: int
-    counts: Any
-    extras: Any
+    counts: Real[AnyArray, "paths times species"]
+    extras: Float[AnyArray, "paths times rows"]
     outcome: Outcome
 
     @classmethod
@@ -59,13 +62,13 @@ class Chunk(NamedTuple):
 
 
 @functools.cache
-def _compiled(platform: str) -> Any:
+def _compiled(platform: str) -> Callable[..., tuple[Loop, tuple[Scalar, Scalar]]]:
     options = xla.compiler_options(platform)
     return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
 
 
 @functools.lru_cache(maxsize=8)
-def _spare_loops(*shape_key: Any) -> queue.SimpleQueue[Loop]:
+def _spare_loops(*shape_key: Hashable) -> queue.SimpleQueue[Loop]:
     """Loops that recent runs have finished with. Clearing new ones would take milliseconds."""
     return queue.SimpleQueue()
 
@@ -98,7 +101,7 @@ class _Worker:
         """The inputs of a batch."""
         return self.request.batch(*self.span(index), capacity)
 
-    def _new_loop(self, batch: Batch, device: Any) -> Loop:
+    def _new_loop(self, batch: Batch, device: Device) -> Loop:
         with self._compiling:
             blank = blank_loop(
                 self.program, batch, self.partition.capacity, self.partition.rows, np
@@ -109,12 +112,14 @@ class _Worker:
                 self._warm.add(device)
         return loop
 
-    def _resume(self, batch: Batch, loop: Loop, fresh: bool, budget: float, device: Any) -> Any:
+    def _resume(
+        self, batch: Batch, loop: Loop, fresh: bool, budget: float, device: Device
+    ) -> tuple[Loop, tuple[Scalar, Scalar]]:
         run = _compiled(device.platform)
         return run(self.program, batch, loop, np.bool_(fresh), np.int64(budget))
 
     def run(
-        self, digest: Callable[[Chunk], T], index: int, device: Any, cancelled: threading.Event
+        self, digest: Callable[[Chunk], T], index: int, device: Device, cancelled: threading.Event
     ) -> tuple[int, int, T]:
         """Simulate a batch. Return its `span`, and its digest."""
         batch = self.batch(index, self.partition.capacity)
@@ -139,12 +144,12 @@ class _Worker:
         return *span, result
 
 
-def _memory(device: Any) -> int | None:
+def _memory(device: Device) -> int | None:
     """The bytes on an accelerator."""
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
-def _agreed_partition(request: Request, device: Any) -> Partition:
+def _agreed_partition(request: Request, device: Device) -> Partition:
     """This process's partition, with the batches and threads that the smallest process can take."""
     own = request.partition(device.platform, own_threads(), _memory(device))
     asked = [
@@ -181,7 +186,7 @@ def run_batches(
             del worker.done[index]
         report(finished * size + sum(worker.done.copy().values()))
 
-    def upgraded(index: int, old: Any) -> tuple[int, int, T]:
+    def upgraded(index: int, old: PyTree) -> tuple[int, int, T]:
         assert upgrade
         return *worker.span(index), upgrade(old)
 

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxtau.arrays import MAX_COUNT, Counts, Lanes, is_count, just_before
+from jaxtau.arrays import MAX_COUNT, Counts, Lanes, Named, Scalar, is_count, just_before
 from jaxtau.engine.outcome import Outcome
+from jaxtau.errors import InputError
 from jaxtau.expressions.nodes import Node
 from jaxtau.kernels import xla
 from jaxtau.kernels.events import Agenda, Events
@@ -45,16 +47,16 @@ class Batch(NamedTuple):
     """
 
     stepper: Stepper
-    seed: Any
-    first_path: Any
-    paths: Any
-    start: Any
-    times: Any
-    outputs: Any
-    max_steps: Any
-    initial: Any
-    parameters: Any
-    arrays: Mapping[str, Any]
+    seed: Scalar
+    first_path: Scalar
+    paths: Scalar
+    start: Scalar
+    times: Float[Array, " times"]
+    outputs: Scalar
+    max_steps: Scalar
+    initial: Float[Array, "rows species"]
+    parameters: Float[Array, "rows parameters"]
+    arrays: Named
 
 
 class Paths(NamedTuple):
@@ -81,6 +83,10 @@ def _columns(rows: Array, slot: Lanes) -> Array:
     return jnp.broadcast_to(chosen.T, (rows.shape[1], len(slot)))
 
 
+def _no_horizon(x: Counts) -> Lanes:
+    raise InputError("context.horizon is known only in advance.")
+
+
 class LaneOperations:
     """The operations on the lanes of one batch."""
 
@@ -97,7 +103,9 @@ class LaneOperations:
         """The network with each lane's parameters."""
         return self.shared or self.kernel.bind(paths.parameters, self.batch.arrays)  # type: ignore[arg-type]
 
-    def _context(self, paths: Paths, horizon: Any = None) -> StepContext:
+    def _context(
+        self, paths: Paths, horizon: Callable[[Counts], Lanes] = _no_horizon
+    ) -> StepContext:
         stream = Stream.of(self.batch.seed, self.batch.first_path + paths.slot)
         return StepContext(
             self.system(paths), stream, self.batch.start, horizon, self.batch.max_steps
@@ -136,7 +144,7 @@ class LaneOperations:
     def _target(self, paths: Paths, output: Lanes) -> Lanes:
         return jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
 
-    def advance(self, paths: Paths, output: Lanes, steps: Any) -> Paths:
+    def advance(self, paths: Paths, output: Lanes, steps: Scalar | int) -> Paths:
         """Take up to `steps` steps towards each lane's next `output` time."""
         allowance = self.batch.max_steps - paths.state.ticks
         moving = self._live(paths) & (allowance > 0)
@@ -248,7 +256,7 @@ class LaneOperations:
     def outcome(self, paths: Paths) -> Outcome:
         """How each lane's path has gone so far."""
         tally = self.stepper.tally(self.kernel, paths.state)
-        return Outcome(paths.status, paths.culprit, paths.end_time, *tally)
+        return Outcome._make((paths.status, paths.culprit, paths.end_time, *tally))
 
 
 def valid_inputs(batch: Batch) -> Array:

@@ -8,13 +8,15 @@ The loop is resumable, so that the host can show progress and be interrupted.
 """
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtau.arrays import Lanes, Scalar
 from jaxtau.engine.lanes import Batch, LaneOperations, Paths, Program
 from jaxtau.engine.outcome import Outcome
 from jaxtau.expressions.nodes import Node
@@ -61,7 +63,7 @@ def _extras(program: Program, batch: Batch) -> int:
     return len(program.kernel.structure.assigned_parameters) + batch.stepper.measures()
 
 
-def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any) -> Loop:
+def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: ModuleType) -> Loop:
     """A loop with room for `capacity` paths and `rows` outputs, to be started as `fresh`."""
     slot = jax.ShapeDtypeStruct((program.lanes,), np.int32)
     shapes = begin.eval_shape(program, batch, slot)  # Unlike jax.eval_shape, this is cached.
@@ -76,7 +78,7 @@ def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(program: Program, batch: Batch, slot: Any) -> Paths:
+def begin(program: Program, batch: Batch, slot: Lanes) -> Paths:
     """The paths at some places of a batch, at their start."""
     return LaneOperations(program, batch).begin(slot)
 
@@ -102,7 +104,9 @@ def snapshot(operations: LaneOperations, paths: Paths) -> tuple[Array, Array]:
         x = jnp.where(failed, jnp.nan, x)
     assigned = kernel.structure.assigned_parameters
     rows = np.array([kernel.places[Node("name", value=name)][1] for name in assigned], np.int32)
-    extras = xla.take(paths.parameters, rows) if assigned else jnp.zeros((0, len(failed)))
+    extras = jnp.zeros((0, len(failed)))
+    if assigned and paths.parameters is not None:
+        extras = xla.take(paths.parameters, rows)
     return x.T, extras.T
 
 
@@ -192,7 +196,7 @@ def _progress(batch: Batch, loop: Loop) -> tuple[Array, Array]:
 
 
 def resume(
-    program: Program, batch: Batch, loop: Loop, fresh: Any, budget: Any
+    program: Program, batch: Batch, loop: Loop, fresh: Scalar | bool, budget: Scalar | int
 ) -> tuple[Loop, tuple[Array, Array]]:
     """Run a batch for about `budget` steps of every lane. If `fresh`, start it from the top."""
     with xla.targeting(program.target):

@@ -1,10 +1,14 @@
 """How a path ended, and what to tell the user when it failed."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxtau.arrays import MAX_COUNT
+from jaxtyping import Real
+
+from jaxtau.arrays import MAX_COUNT, AnyArray
 from jaxtau.errors import SimulationError
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import Event, Reaction
 from jaxtau.status import Status
 
 
@@ -15,17 +19,17 @@ class Outcome(NamedTuple):
     when the path failed or met the stop condition, and is infinite if it did neither.
     """
 
-    status: Any
-    culprit: Any
-    end_time: Any
-    exact_steps: Any
-    leaps: Any
-    exits: Any
-    unstable: Any
+    status: Real[AnyArray, "*paths"]
+    culprit: Real[AnyArray, "*paths"]
+    end_time: Real[AnyArray, "*paths"]
+    exact_steps: Real[AnyArray, "*paths"]
+    leaps: Real[AnyArray, "*paths"]
+    exits: Real[AnyArray, "*paths"]
+    unstable: Real[AnyArray, "*paths"]
 
 
 def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
-    def blamed(items: Any, unknown: str) -> str:
+    def blamed(items: Sequence[Reaction | Event], unknown: str) -> str:
         return f"the {items[culprit].label}" if 0 <= culprit < len(items) else unknown
 
     reaction = blamed(network.reactions, "a reaction")

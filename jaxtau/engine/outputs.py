@@ -1,10 +1,13 @@
 """Reading a batch's outputs: expressions of the recorded states, failures and warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
+from jaxtau.arrays import AnyArray, Named, Times
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.outcome import Outcome, failure_of
 from jaxtau.engine.request import Request
@@ -20,8 +23,13 @@ from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 
 
 def read_outputs(
-    node: Node, series: Mapping[str, Any], values: Values, paths: slice, times: Any, missing: Any
-) -> Any:
+    node: Node,
+    series: Named,
+    values: Values,
+    paths: slice,
+    times: Times,
+    missing: Bool[AnyArray, "paths times"],
+) -> Float[AnyArray, "paths times"]:
     """An expression at each path and time: float64, and NaN where `missing`.
 
     `series` holds the species, and the parameters that events set, as (paths, times).
@@ -38,7 +46,9 @@ def read_outputs(
         return evaluate.xp.where(missing, np.nan, evaluate(node))
 
 
-def after_failure(outcome: Outcome, times: Any, end_time: Any) -> Any:
+def after_failure(
+    outcome: Outcome, times: Times, end_time: Real[AnyArray, " paths"]
+) -> Bool[AnyArray, "paths times"]:
     """Which outputs, (paths, times), their path did not reach."""
     return (outcome.status > 0)[:, None] & ~(times < end_time[:, None])
 
@@ -50,12 +60,12 @@ def chunk_series(request: Request, chunk: Chunk) -> dict[str, Any]:
     return series | {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
 
 
-def chunk_measures(request: Request, chunk: Chunk) -> Any:
+def chunk_measures(request: Request, chunk: Chunk) -> Float[AnyArray, "paths times rows"]:
     """What the stepper accumulated: (paths, times, rows)."""
     return chunk.extras[..., len(request.network.structure.assigned_parameters) :]
 
 
-def chunk_values(request: Request, chunk: Chunk, node: Node) -> Any:
+def chunk_values(request: Request, chunk: Chunk, node: Node) -> Float[AnyArray, "paths times"]:
     """An expression at each path and time of a chunk."""
     missing = after_failure(chunk.outcome, request.times, chunk.outcome.end_time)
     series = chunk_series(request, chunk)
@@ -70,12 +80,14 @@ def require_sound(request: Request, chunk: Chunk, remedy: str = "") -> None:
         raise failure_of(request.network, request.first_path + chunk.first + i, outcome, remedy)
 
 
-def leap_faults(exits: Any, unstable: Any, xp: Any = np) -> Any:
+def leap_faults(
+    exits: Real[AnyArray, " paths"], unstable: Real[AnyArray, " paths"], xp: ModuleType = np
+) -> Real[AnyArray, "paths 4"]:
     """(paths, 4): each path's exits, whether it had any, and the same for its unstable leaps."""
     return xp.stack([exits, exits > 0, unstable, unstable > 0], 1)
 
 
-def warn_of_leaps(stepper: Stepper, paths: int, faults: Any) -> None:
+def warn_of_leaps(stepper: Stepper, paths: int, faults: Iterable[float]) -> None:
     """Warn if any leap was clamped or unstable, given the sums of `leap_faults`."""
     exits, exited, unstable, shaken = map(int, faults)
     notes = []
@@ -99,7 +111,7 @@ def warn_of_leaps(stepper: Stepper, paths: int, faults: Any) -> None:
         warn(f"{' '.join(notes)} Use a smaller step, or a method that adapts, such as Adaptive().")
 
 
-def warn_of_run(request: Request, leaps: int, faults: Any) -> None:
+def warn_of_run(request: Request, leaps: int, faults: Iterable[float]) -> None:
     """Warn of whatever was wrong with a request's leaps, if it took any."""
     if not leaps:
         return

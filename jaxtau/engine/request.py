@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtau.arrays import Times, is_traced
+from jaxtau.arrays import AnyArray, Times, is_traced
 from jaxtau.engine.lanes import Batch, Program
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -157,23 +157,26 @@ class Request:
         """The inputs for some consecutive paths, padded to fixed shapes if `capacity` is given."""
         structure, times = self.network.structure, self.times
 
-        def table(names: tuple[str, ...]) -> Any:
+        def table(names: tuple[str, ...]) -> AnyArray:
             rows = self.values.table(names, slice(first, first + paths))
             varies = any(np.ndim(self.values.named[name]) for name in names)
             return np.pad(rows, [(0, capacity - paths), (0, 0)]) if capacity and varies else rows
 
         if capacity:
             times = np.pad(times, (0, max(_round_up(len(times)), _PADDED_TIMES) - len(times)))
-        return Batch(
-            stepper=jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v), self.stepper),
-            seed=seed_word(self.setup.seed),
-            first_path=np.int64(self.first_path + first),
-            paths=np.int32(paths),
-            start=self.setup.start,
-            times=times,
-            outputs=np.int32(len(self.times)),
-            max_steps=np.int64(self.max_steps + self.stepper.exact),  # The first draw is no step.
-            initial=table(structure.species),
-            parameters=table(structure.parameters),
-            arrays=self.values.array_parameters(),
-        )
+        inputs: dict[str, Any] = {  # NumPy's, which become JAX's on entering the kernel.
+            "stepper": jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v), self.stepper),
+            "seed": seed_word(self.setup.seed),
+            "first_path": np.int64(self.first_path + first),
+            "paths": np.int32(paths),
+            "start": self.setup.start,
+            "times": times,
+            "outputs": np.int32(len(self.times)),
+            "max_steps": np.int64(
+                self.max_steps + self.stepper.exact
+            ),  # The first draw is no step.
+            "initial": table(structure.species),
+            "parameters": table(structure.parameters),
+            "arrays": self.values.array_parameters(),
+        }
+        return Batch(**inputs)

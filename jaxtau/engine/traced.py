@@ -1,10 +1,11 @@
 """A whole request as one JAX computation, for use under `jit` and `vmap`."""
 
 import functools
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxtau.engine.batches import Chunk
 from jaxtau.engine.lanes import Batch, Program, valid_inputs
@@ -41,12 +42,12 @@ def run_batch(program: Program, paths: int, batch: Batch) -> Chunk:
 
 
 @jax.custom_jvp
-def _no_derivative(x: Any) -> Any:
+def _no_derivative(x: Array) -> Array:
     return x
 
 
 @_no_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise InputError(
         "Simulated paths are step functions of their parameters, so differentiating them would "
         "give zero, not the gradient of their mean. Use jaxtau.expectation, which has first "
@@ -54,7 +55,7 @@ def _(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _refuse_derivative(x: Any) -> Any:
+def _refuse_derivative(x: Array) -> Array:
     return _no_derivative(x) if isinstance(x, jax.core.Tracer) else x
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtau.engine.request import Request
 from jaxtau.expressions import nodes as ex
@@ -26,7 +27,8 @@ def is_as_in_version_1(request: Request) -> bool:
         for node in nodes
         for part in ex.walk(node)
     )
-    near = abs(request.setup.start) <= _SPANS * (request.times[-1] - request.setup.start)
+    start = float(request.setup.start)
+    near = abs(start) <= _SPANS * (request.times[-1] - start)
     return bool(request.stepper.exact and near and not doubtful)
 
 
@@ -36,6 +38,6 @@ def upgraded_paths(old: tuple[int, dict[str, Any]]) -> tuple[int, dict[str, Any]
     return first, parts | {"unstable": np.zeros_like(parts["exits"])}
 
 
-def upgraded_totals(old: Any) -> Any:
+def upgraded_totals(old: PyTree) -> PyTree:
     """The same for a batch of `summarize`."""
     return old._replace(work=np.pad(old.work, (0, 3)))

@@ -28,7 +28,7 @@ ASKED: tuple[Entry, ...] = (
 def by_column(result: Any, value: Answer) -> Float[np.ndarray, "quantities times numbers"]:
     """A value of a result as a table."""
     rows = list(value.values()) if isinstance(value, ByName) else [value]
-    return np.reshape(rows, (len(result.quantities), len(result.times), -1))
+    return np.array(rows).reshape(len(result.quantities), len(result.times), -1)
 
 
 def as_asked(table: Float[np.ndarray, "quantities times ..."], fields: Fields) -> Answer:

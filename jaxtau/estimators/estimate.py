@@ -1,9 +1,10 @@
 """An expectation to a stated tolerance."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from jaxtau.arrays import Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
@@ -20,7 +21,7 @@ from jaxtau.estimators.schemes.planning import pilot_multilevel
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.names import resolve_method
 from jaxtau.random.bits import Seeds
 from jaxtau.settings import lenient
@@ -61,15 +62,15 @@ def _row(level: Level, quantities: Quantities) -> LevelRow:
 def estimate(
     network: Network,
     quantity: Asked,
-    times: Any,
+    times: ArrayLike,
     *,
     atol: float | None = None,
     rtol: float | None = None,
     confidence: float = 0.95,
     method: MonteCarlo | Multilevel | Stepper | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     max_work: float | None = None,
     max_time: float | None = None,

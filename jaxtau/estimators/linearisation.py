@@ -4,13 +4,17 @@ No estimate is biased by their error. So they are solved on a fixed mesh, withou
 """
 
 import functools
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from jaxtau.arrays import AnyArray, Named, Number, Scalar
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.kernels import xla
@@ -32,13 +36,13 @@ class Linearisation(NamedTuple):
         jacobians: those of the drift, at a few times.
     """
 
-    mesh: Any
-    exposures: Any
-    weights: Any
-    values: Any
-    jacobians: Any
+    mesh: Float[AnyArray, " points"]
+    exposures: Float[AnyArray, "steps reactions"]
+    weights: Float[AnyArray, "steps reactions columns"]
+    values: Float[AnyArray, " columns"]
+    jacobians: Float[AnyArray, "some species species"]
 
-    def on_cells(self, grid: Any, xp: Any = np) -> tuple[Any, Any]:
+    def on_cells(self, grid: AnyArray, xp: ModuleType = np) -> tuple[Any, Any]:
         """The exposure in the cells that end at each time of a grid, and the mean weights."""
         cell = xp.searchsorted(grid, (self.mesh[1:] + self.mesh[:-1]) / 2)
         inside = (cell == xp.arange(len(grid))[:, None]).astype(self.mesh.dtype)
@@ -78,13 +82,13 @@ def _sloped(node: Node) -> Node:
 def linearise_mean_field(
     kernel: Kernel,
     nodes: tuple[Node, ...],
-    x: Any,
-    parameters: Any,
-    arrays: Any,
-    start: Any,
-    times: Any,
-    step: Any,
-    implicit: Any,
+    x: Array,
+    parameters: Array,
+    arrays: Named,
+    start: Scalar,
+    times: Array,
+    step: Scalar,
+    implicit: Scalar,
 ) -> Linearisation:
     """The linearisation for some quantities. Needs 64-bit mode.
 
@@ -94,13 +98,13 @@ def linearise_mean_field(
     points = jnp.minimum(start + step * jnp.arange(linearisation_steps(kernel) + 1), times[-1])
     mesh = jnp.sort(jnp.concatenate([points, times]))
     ends = (mesh <= times[:, None]).sum(1) - 1
-    change: Any = kernel.stoichiometry
+    change: np.ndarray = kernel.stoichiometry
 
     def rates(x: Array, t: Array) -> tuple[Array, Array]:
         a = system.raw_propensities(x[:, None], t[None])[:, 0]
         return a, a
 
-    def linearised(x: Array, t: Array, h: Any) -> tuple[Array, Array, Array]:
+    def linearised(x: Array, t: Array, h: Number) -> tuple[Array, Array, Array]:
         slopes, a = jax.jacfwd(rates, has_aux=True)(x, t)
         jacobian = kernel.leap(jnp.zeros((len(x), len(x))), _finite(slopes))
         return jnp.maximum(_finite(a), 0), jacobian, jnp.eye(len(x)) - implicit * h * jacobian
@@ -110,7 +114,7 @@ def linearise_mean_field(
         after = _finite(x + cell[1] * jnp.linalg.solve(matrix, change @ a))
         return after.clip(0, 2.0**31), (x, a * cell[1])
 
-    def columns(x: Array, t: Array, nodes: Any) -> Array:
+    def columns(x: Array, t: Array, nodes: Sequence[Node]) -> Array:
         evaluate = system.evaluator(x[:, None], t[None])
         return jnp.concatenate([evaluate(node) + jnp.zeros(1) for node in nodes])
 

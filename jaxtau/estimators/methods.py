@@ -22,7 +22,7 @@ def _stepper(given: Any, tunable: tuple[type, ...]) -> Any:
     return kind if kind in tunable else resolve_stepper(given)
 
 
-def _control(control: Any) -> Any:
+def _control(control: object) -> str | None:
     if control is None:
         return None
     if not isinstance(control, str):
@@ -30,8 +30,8 @@ def _control(control: Any) -> Any:
     return find_named("control", control, {name: name for name in CONTROLS})
 
 
-def _text(method: Any) -> str:
-    def shown(value: Any) -> str:
+def _text(method: "MonteCarlo | Multilevel") -> str:
+    def shown(value: object) -> str:
         return value.__name__ if isinstance(value, type) else repr(value)
 
     first, *others = dataclasses.fields(method)

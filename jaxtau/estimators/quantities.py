@@ -1,13 +1,14 @@
 """What to take the mean of: some expressions, each at some times. Each pair is a *column*."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import AnyArray
+from jaxtau.arrays import AnyArray, Times
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -38,7 +39,7 @@ class Quantities:
     times_shape: tuple[int, ...]
 
     @classmethod
-    def checked(cls, network: Network, asked: Asked, times: Any) -> "Quantities":
+    def checked(cls, network: Network, asked: Asked, times: ArrayLike) -> "Quantities":
         """From a user's arguments."""
         several = isinstance(asked, Mapping | list | tuple)
         if isinstance(asked, Mapping):
@@ -53,12 +54,12 @@ class Quantities:
         nodes = [network.scope.resolve(d, f"the quantity {n!r}") for n, d in named.items()]
         return cls(tuple(named), tuple(nodes), several, np.shape(times))
 
-    def shaped(self, columns: Any) -> Any:
+    def shaped(self, columns: AnyArray) -> Answer:
         """Values with the columns first, arranged as the quantities and times were given."""
         table = columns.reshape(len(self.names), *self.times_shape, *columns.shape[1:])
         return ByName(zip(self.names, table, strict=True)) if self.several else table[0]
 
-    def label(self, column: int, times: Any) -> str:
+    def label(self, column: int, times: Times) -> str:
         """How messages refer to a column."""
         quantity, k = divmod(column, len(times))
         return f"{self.names[quantity]!r} at t = {times[k]:g}"
@@ -71,11 +72,11 @@ def unseen_change(node: Node, network: Network, values: Values, t: float) -> flo
     """
     read = [name for name in ex.names_in(node) if name in network.species]
 
-    def at(moved: Sequence[str], count: Any) -> float:
+    def at(moved: Sequence[str], count: Callable[[float], float]) -> float:
         named = values.named | {name: np.float64(count(values.named[name])) for name in moved}
         return float(evaluator(named, np.float64(t))(node))
 
-    changes, here = [], at((), None)
+    changes, here = [], at((), float)
     for moved in [read, *([name] for name in read[:16])]:
         far = at(moved, lambda _: 1e9)
         bounded = np.isclose(far, at(moved, lambda _: 1e8), rtol=1e-3)

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxtau.errors import InputError, warn
 from jaxtau.expressions.rounding import equations_in
@@ -22,7 +22,7 @@ _RETRACES = 4
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
-def _constants(traced: Any) -> list[bytes]:
+def _constants(traced: ClosedJaxpr) -> list[bytes]:
     """The numbers that were fixed by tracing."""
     read = [*traced.jaxpr.outvars, *(v for e in equations_in(traced.jaxpr) for v in e.invars)]
     values = [*traced.consts, *(v.val for v in read if isinstance(v, Literal))]
@@ -46,7 +46,7 @@ def _states(function: Callable[..., Any]) -> bytes:
 
 
 def refuse_chance(
-    function: Callable[..., Any], traced: Any, retrace: Callable[[], Any], where: str
+    function: Callable[..., Any], traced: ClosedJaxpr, retrace: Callable[[], Any], where: str
 ) -> None:
     """Refuse a function that draws, given its jaxpr and a way to trace it afresh."""
     first, states, varies = _constants(traced), [_states(function)], False

@@ -4,12 +4,15 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxtau.arrays import AnyArray, Number
 from jaxtau.errors import InputError, JaxtauError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.chance import refuse_chance
@@ -27,7 +30,7 @@ class _Values(Mapping[str, Any]):
         self._kind, self._values, self._where = kind, values, where
         self.read: dict[str, None] = {}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             raise unknown_name(self._kind, name, self._values, self._where)
         self.read[name] = None
@@ -59,7 +62,7 @@ class Call:
     def __name__(self) -> str:
         return getattr(self.function, "__name__", "function")
 
-    def evaluate(self, xp: Any, values: Sequence[Any], strict: bool = False) -> Any:
+    def evaluate(self, xp: ModuleType, values: Sequence[Any], strict: bool = False) -> AnyArray:
         """The function's value at each entry of the broadcast scalar arguments.
 
         It is rounded as written if `strict`, or if it holds a step.
@@ -71,7 +74,7 @@ class Call:
         ]
         shape = np.broadcast_shapes(*(v.shape for v, m in zip(values, mapped, strict=True) if m))
 
-        def one(*scalars: Any) -> Any:
+        def one(*scalars: Number) -> Array:
             named = dict(zip(names, map(jnp.asarray, scalars), strict=True))
             x = {name: named[name] for name in self.states}
             p = {name: named[name] for name in self.parameters}
@@ -108,7 +111,7 @@ def call_node(
     arity = _arity(function, where)
     seen: list[_Values] = []
 
-    def probe(t: Any, x: list[Any], p: list[Any]) -> Any:
+    def probe(t: Array, x: list[Any], p: list[Any]) -> Array:
         seen.append(_Values("species", dict(zip(states, x, strict=True)), where))
         seen.append(_Values("parameter", dict(zip(parameters, p, strict=True)), where))
         return jnp.asarray(function(*(*seen[-2:], t)[:arity]))

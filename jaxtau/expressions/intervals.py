@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxtau.errors import InputError
 from jaxtau.staging import Target, targeting
@@ -22,8 +22,8 @@ from jaxtau.staging import Target, targeting
 class Interval(NamedTuple):
     """Bounds on each entry. For a condition, `low` is "certainly" and `high` is "possibly"."""
 
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
 
 Apply = Callable[..., Any]
@@ -57,7 +57,7 @@ def _corners(apply: Apply, *args: Interval) -> Interval:
     return _hull([apply(*corner) for corner in itertools.product(*map(_ends, args))])
 
 
-def _everything_where(mask: Any, a: Interval) -> Interval:
+def _everything_where(mask: Array, a: Interval) -> Interval:
     return Interval(jnp.where(mask, -jnp.inf, a.low), jnp.where(mask, jnp.inf, a.high))
 
 
@@ -88,7 +88,7 @@ def _power(apply: Apply, a: Interval, b: Interval) -> Interval:
     return Interval(jnp.where(odd, -result.high, result.low), result.high)
 
 
-def _meets(a: Interval, point: float, period: float) -> Any:
+def _meets(a: Interval, point: float, period: float) -> Array:
     return jnp.ceil((a.low - point) / period) <= jnp.floor((a.high - point) / period)
 
 
@@ -149,7 +149,7 @@ def _unsupported(name: str) -> InputError:
     )
 
 
-def _operation(name: str, apply: Apply, params: dict[str, Any], args: list[Interval]) -> Any:
+def _operation(name: str, apply: Apply, params: dict[str, Any], args: list[Interval]) -> Interval:
     a, b = args[0], args[-1]
     if name in _DOMAINS:
         a = Interval(*(jnp.clip(end, *_DOMAINS[name]) for end in a))
@@ -186,13 +186,13 @@ def _operation(name: str, apply: Apply, params: dict[str, Any], args: list[Inter
     return rules[name]()
 
 
-def _run(closed: Any, args: Sequence[Any]) -> list[Any]:
+def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any]) -> list[Any]:
     """Evaluate a jaxpr in which some values are intervals."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
     known.update(zip(jaxpr.invars, args, strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> Any:
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
@@ -207,7 +207,7 @@ def _run(closed: Any, args: Sequence[Any]) -> list[Any]:
             results = [_interpolate(apply, *bounds)]
         elif called == "opaque" and any(varying):
             results = values[:1]
-        elif called in _SMOOTH_RAMPS and any(varying):
+        elif inner is not None and called in _SMOOTH_RAMPS and any(varying):
             ends = [_run(inner, [bound[k] for bound in bounds])[0] for k in (0, 1)]
             results = [Interval(*ends)]
         elif inner is not None:

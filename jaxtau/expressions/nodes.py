@@ -1,6 +1,6 @@
 """Expression trees. Model text becomes one of these, and is never run as Python."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 from jaxtau.errors import InputError
@@ -53,7 +53,7 @@ class Node:
         return Node(self.op, *args, value=self.value)
 
 
-def _rebuild(op: str, args: tuple[Node, ...], value: Any) -> Node:
+def _rebuild(op: str, args: tuple[Node, ...], value: Hashable) -> Node:
     return Node(op, *args, value=value)
 
 

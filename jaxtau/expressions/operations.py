@@ -3,14 +3,15 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from jaxtau.arrays import is_traced
+from jaxtau.arrays import AnyArray, Named, Number, is_traced
 from jaxtau.expressions import rounding
 from jaxtau.expressions.nodes import Node
 
@@ -58,7 +59,7 @@ def is_boolean(node: Node) -> bool:
     return node.op in COMPARISONS or node.op in LOGIC or node.op == "not"
 
 
-def _factorial(xp: Any, n: Any) -> Any:
+def _factorial(xp: ModuleType, n: AnyArray) -> AnyArray:
     if xp is np:
         from scipy.special import gammaln
     else:
@@ -76,7 +77,7 @@ class Evaluator:
     JAX rounds as NumPy does in whatever a step function reads and, if `strict`, everywhere.
     """
 
-    def __init__(self, xp: Any, leaf: Callable[[Node], Any], strict: bool = False) -> None:
+    def __init__(self, xp: ModuleType, leaf: Callable[[Node], Any], strict: bool = False) -> None:
         self.xp, self.leaf, self.strict = xp, leaf, strict
         self._done: dict[Node, Any] = {}
 
@@ -142,7 +143,7 @@ def is_small_power(node: Node) -> bool:
     return node.args[1].value in range(-16, 17)
 
 
-def evaluator(named: Mapping[str, Any], t: Any) -> Evaluator:
+def evaluator(named: Named, t: Number) -> Evaluator:
     """Evaluates expressions of named values: with NumPy, unless some are traced."""
     xp = jnp if is_traced(named, t) else np
     return Evaluator(xp, lambda leaf: t if leaf.op == "time" else named[leaf.value], True)

@@ -11,7 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+from jaxtau.arrays import Number
 
 STEP_PRIMITIVES = frozenset(
     {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem"}
@@ -24,37 +26,37 @@ def opaque(x: Array, guard: Array) -> Array:
     return jnp.where(jnp.isnan(guard), jnp.nan, x)
 
 
-def multiply(a: Any, b: Any) -> Array:
+def multiply(a: Number, b: Number) -> Array:
     """a × b, correctly rounded."""
     product = jnp.multiply(a, b)
     return opaque(product, product)
 
 
-def divide(a: Any, b: Any) -> Array:
+def divide(a: Number, b: Number) -> Array:
     """a / b, correctly rounded."""
     a, b = jnp.broadcast_arrays(a, b)
     quotient = a / opaque(b, a)
     return opaque(quotient, quotient)
 
 
-def is_step(equation: Any) -> bool:
+def is_step(equation: JaxprEqn) -> bool:
     """Whether an equation of a jaxpr is a step function of its arguments."""
     to_integer = jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
     return equation.primitive.name in STEP_PRIMITIVES or to_integer
 
 
-def has_step(jaxpr: Any) -> bool:
+def has_step(jaxpr: Jaxpr) -> bool:
     """Whether a jaxpr holds a step function."""
     return any(map(is_step, equations_in(jaxpr)))
 
 
-def as_written(function: Callable[..., Array], *args: Any) -> Array:
+def as_written(function: Callable[..., Array], *args: Number) -> Array:
     """`function(*args)`, with its own products and quotients correctly rounded."""
     traced = jax.make_jaxpr(function)(*args)
     jaxpr = traced.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> Array:
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
@@ -69,7 +71,7 @@ def as_written(function: Callable[..., Array], *args: Any) -> Array:
     return read(jaxpr.outvars[0])
 
 
-def equations_in(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
+from jaxtau.arrays import AnyArray
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
@@ -18,7 +20,7 @@ TIME = ""  # Stands for the time among names, since no name is empty.
 _CONTINUOUS = ("softplus", "logaddexp", "_interp", "elu", "leaky_relu", "selu", "celu", "opaque")
 
 
-def _steps(jaxpr: Any, reads: list[frozenset[str]]) -> list[frozenset[str]]:
+def _steps(jaxpr: Jaxpr, reads: list[frozenset[str]]) -> list[frozenset[str]]:
     """For each step function in a jaxpr, the names that its argument depends on."""
     known, found = dict(zip(jaxpr.invars, reads, strict=True)), []
     for equation in jaxpr.eqns:
@@ -50,7 +52,7 @@ def jumps_with(node: Node, arrays: Mapping[str, Any], *groups: Collection[str]) 
     """
     names = [TIME, *leaves_in(node)]
 
-    def value(t: Any, *values: Any) -> Any:
+    def value(t: Array, *values: Array) -> AnyArray:
         return evaluator(dict(zip(names[1:], values, strict=True)), t)(node)
 
     with wide():

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxtau.arrays import AnyArray, Named, Number
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -25,7 +27,7 @@ from jaxtau.model.values import Values
 USE_DIFFERENCES = "Use sensitivity with method=FiniteDifferences()."
 
 
-def checked_wrt(network: Network, wrt: Any) -> tuple[str, ...]:
+def checked_wrt(network: Network, wrt: object) -> tuple[str, ...]:
     """The parameters that a `wrt=` names; by default, all that are not computed from others."""
     if wrt is None:
         wrt = [name for name in network.parameters if name not in network.derived]
@@ -69,8 +71,10 @@ def _followers(network: Network, name: str) -> list[str]:
 def _with_slopes(network: Network, rule: Rule, directions: tuple[Direction, ...]) -> Rule:
     """An event that also sets the derivatives of the parameters that it sets."""
 
-    def slope(direction: Direction, node: Node) -> Any:
-        def derivative(x: Any, p: Any, t: Any) -> Any:
+    def slope(
+        direction: Direction, node: Node
+    ) -> Any:  # A function, which `event_of` takes as a user's.
+        def derivative(x: Named, p: Named, t: Array) -> Array:
             named = {n: (x if n in network.species else p)[n] for n in direction.needs([node])}
             return direction.slopes([node], named, t[None])
 
@@ -86,7 +90,7 @@ def _with_slopes(network: Network, rule: Rule, directions: tuple[Direction, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Dependence:
+class ParameterDependence:
     """What the chain rule needs to go from a path's terms to the parameters in `wrt`.
 
     Attributes:
@@ -104,7 +108,7 @@ class Dependence:
         """The shape of each parameter in `wrt`."""
         return [self.network.scope.parameters[name] for name in self.wrt]
 
-    def unflatten(self, flat: Any) -> dict[str, Any]:
+    def unflatten(self, flat: AnyArray) -> dict[str, Any]:
         """For each parameter, its part of the last axis, in its own shape."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return {
@@ -117,7 +121,7 @@ class Dependence:
         return values._replace(named=self.network.literals | values.named)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def chain(self, named: Mapping[str, Any], start: Any) -> tuple[Any, Any]:
+    def chain(self, named: Named, start: Number) -> tuple[Any, Any]:
         """Two matrices with a column for each number in `wrt`. Needs 64-bit mode.
 
         The first takes `jumps − integrals` of the terms to the score; its entry is NaN for a rate
@@ -128,7 +132,7 @@ class Dependence:
         steady = [law.factor if is_steady(law, structure) else ex.ONE for law in laws]
         factors = {node: i for i, node in enumerate(dict.fromkeys([ex.ONE, *steady]))}
 
-        def view(flat: Any) -> tuple[Any, Any]:
+        def view(flat: Array) -> tuple[Any, Any]:
             known = {**named, **self.unflatten(flat)}
             evaluate = evaluator(known, start)
             for name, node in self.derived:
@@ -146,7 +150,9 @@ class Dependence:
 
 
 @functools.lru_cache(maxsize=64)
-def dependence(network: Network, wrt: tuple[str, ...], overridden: frozenset[str]) -> Dependence:
+def dependence(
+    network: Network, wrt: tuple[str, ...], overridden: frozenset[str]
+) -> ParameterDependence:
     """The dependence on `wrt`, in a run that gives its own values to the `overridden` names."""
     origins, derived = {name: name for name in wrt}, []
     for name, node in network.derived.items():
@@ -168,4 +174,6 @@ def dependence(network: Network, wrt: tuple[str, ...], overridden: frozenset[str
         rules = (_with_slopes(network, rule, (*directions,)) for rule in network.structure.events)
         parts = network.reactions, network.observables, list(map(event_of, rules)), network.name
         network = Network(network.species, network.parameters | slopes, *parts)
-    return Dependence(network, wrt, tuple(derived), Terms(kernel_of(network), tuple(directions)))
+    return ParameterDependence(
+        network, wrt, tuple(derived), Terms(kernel_of(network), tuple(directions))
+    )

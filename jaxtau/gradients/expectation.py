@@ -1,12 +1,12 @@
 """An expectation as a JAX function of the parameters."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import is_traced, under_jit, whole_number
+from jaxtau.arrays import Seed, is_traced, under_jit, whole_number
 from jaxtau.engine.outcome import failure_of
 from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
@@ -17,7 +17,7 @@ from jaxtau.gradients.means import Means, MeansProgram, means
 from jaxtau.kernels.derivatives import split_traced, with_jacobian
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.settings import lenient, wide
@@ -30,13 +30,13 @@ from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 def expectation(
     network: Network,
     quantity: Asked,
-    times: Any,
+    times: ArrayLike,
     *,
     paths: int,
-    seed: Any,
+    seed: Seed,
     method: Stepper | str | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> Any:
@@ -88,7 +88,8 @@ def expectation(
                     f"{kind.key}=. {USE_DIFFERENCES}"
                 )
         found, program = run(leaves, tuple(places[i][1].key for i in varied))
-        blocks = program.dependence.unflatten(found.jacobian)  # type: ignore[union-attr]
+        assert program.dependence and found.jacobian is not None
+        blocks = program.dependence.unflatten(found.jacobian)
         return found.value, tuple(blocks.values())
 
     if leaves or under_jit():

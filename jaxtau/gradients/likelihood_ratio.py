@@ -1,7 +1,5 @@
 """Samples of the likelihood-ratio gradient."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxtau.engine.batches import Chunk
@@ -13,7 +11,7 @@ from jaxtau.estimators.linearisation import AFFORDABLE, linearisation_cost
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.search import probe_once
 from jaxtau.estimators.state import EstimatorState
-from jaxtau.gradients.dependence import Dependence
+from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.kernels.kernel import kernel_of
@@ -31,7 +29,7 @@ _ZERO_RATE = (
 def likelihood_ratio(
     problem: EstimationProblem,
     state: EstimatorState,
-    dependence: Dependence,
+    dependence: ParameterDependence,
     method: LikelihoodRatio,
 ) -> Simulated:
     """A source with a column for each of the problem's, and for each parameter within it."""
@@ -41,7 +39,7 @@ def likelihood_ratio(
     with wide():
         spread, inner = map(np.asarray, dependence.chain(problem.values.named, problem.setup.start))
 
-    def refuse(rows: np.ndarray) -> None:
+    def refuse(rows: np.ndarray | np.bool_) -> None:
         if rows.any():
             reaction = network.reactions[kernel_of(network).order[terms.owners[rows.argmax()]]]
             raise InputError(_ZERO_RATE.format(reaction.label, " or ".join(dependence.wrt[:5])))
@@ -58,7 +56,7 @@ def likelihood_ratio(
     request = problem.request(Tracked(Direct(), terms), state.seeds.spawn(), times=grid)
     at = np.searchsorted(grid, problem.times)
 
-    def direct(chunk: Chunk) -> Any:
+    def direct(chunk: Chunk) -> np.ndarray:
         paths = len(chunk.counts)
         padded = np.arange(1 << paths.bit_length()) % paths  # So that few shapes are compiled.
         series = {name: rows[padded][:, at] for name, rows in chunk_series(request, chunk).items()}

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float, PyTree
 
+from jaxtau.arrays import Scalar
 from jaxtau.engine.outcome import Outcome
 from jaxtau.engine.outputs import chunk_measures, chunk_series, leap_faults, read_outputs
 from jaxtau.engine.request import Request
@@ -20,7 +22,7 @@ from jaxtau.estimators.linearisation import (
     linearise_mean_field,
 )
 from jaxtau.expressions.nodes import Node
-from jaxtau.gradients.dependence import Dependence
+from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import kernel_of
@@ -28,6 +30,8 @@ from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.tracked import Tracked
 
 _CELLS = 32
@@ -42,7 +46,7 @@ class MeansProgram:
     nodes: tuple[Node, ...]
     paths: int
     max_steps: int
-    dependence: Dependence | None
+    dependence: ParameterDependence | None
 
 
 class Means(NamedTuple):
@@ -53,20 +57,20 @@ class Means(NamedTuple):
         faults: the sums of `leap_faults`.
     """
 
-    value: Any
-    jacobian: Any
-    failed: Any
+    value: Float[Array, " columns"]
+    jacobian: Float[Array, "columns parameters"] | None
+    failed: Scalar
     outcome: Outcome
-    faults: Any
+    faults: Float[Array, "4"]
 
 
 def _cells(
-    program: MeansProgram, stepper: Any, values: Values, times: Any, start: Any
+    program: MeansProgram, stepper: Stepper, values: Values, times: Array, start: Scalar
 ) -> tuple[Any, Any]:
     """A grid that cuts no leap short, and the adjoint weights of its cells."""
     kernel, span = kernel_of(program.network), times[-1] - start
     finest = span / linearisation_steps(kernel)
-    step = finest if stepper.exact else stepper.step
+    step = stepper.step if isinstance(stepper, FixedStep) else finest
     cell = step * jnp.ceil(span / (_CELLS * step + 1e-300) - 1e-9)
     added = jnp.minimum(start + cell * jnp.arange(1, _CELLS), times[-1])
     grid = jnp.sort(jnp.concatenate([added, times]))
@@ -96,7 +100,12 @@ def _cross_fitted(sums: dict[str, Any], paths: int) -> tuple[Any, Any]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def means(
-    program: MeansProgram, stepper: Any, seed: Any, times: Any, start: Any, named: Any
+    program: MeansProgram,
+    stepper: Stepper,
+    seed: Scalar,
+    times: Array,
+    start: Scalar,
+    named: dict[str, Array],
 ) -> Means:
     """Run the paths chunk by chunk, keeping only sums. Needs 64-bit mode."""
     network, depends = program.network, program.dependence
@@ -122,7 +131,7 @@ def means(
         (grid < times[:, None]).sum(1),
     )
 
-    def summed(first: Any) -> tuple[dict[str, Any], Any, Outcome]:
+    def summed(first: Scalar) -> tuple[dict[str, Any], Any, Outcome]:
         chunk = run_batch(lane_program, size, request.batch(0, size)._replace(first_path=first))
         index = first + jnp.arange(size)
         half = ((index % 2 == jnp.arange(2)[:, None]) & (index < program.paths)).astype(jnp.float64)
@@ -144,7 +153,7 @@ def means(
         )
         return {name: jnp.tensordot(half, v, 1) for name, v in each.items()}, worst, outcome
 
-    def add(total: Any, first: Any) -> tuple[Any, None]:
+    def add(total: PyTree, first: Scalar) -> tuple[Any, None]:
         sums, worst, outcome = summed(first)
         failure = xla.where(worst < total[1], (worst, outcome), total[1:])
         return (jax.tree.map(jnp.add, total[0], sums), *failure), None

@@ -5,33 +5,41 @@ M S, the gradient is E[∂g + β D + (g − β M − c) S] for any constants β 
 """
 
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
+from jaxtau.arrays import AnyArray, Named
 from jaxtau.estimators.levels.controls import by_parts, martingale
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.smoothness import leaves_in
-from jaxtau.gradients.dependence import Dependence
+from jaxtau.gradients.dependence import ParameterDependence
 
 
 class Parts(NamedTuple):
     """M as (paths, columns), and S and D as (paths, columns, parameters)."""
 
-    martingale: Any
-    score: Any
-    drift: Any
+    martingale: Float[AnyArray, "paths columns"]
+    score: Float[AnyArray, "paths columns parameters"]
+    drift: Float[AnyArray, "paths columns parameters"]
 
 
 def parts_of(
-    xp: Any, measures: Any, weights: Any, at: Any, owners: np.ndarray, spread: Any
+    xp: ModuleType,
+    measures: AnyArray,
+    weights: AnyArray,
+    at: AnyArray,
+    owners: np.ndarray,
+    spread: AnyArray,
 ) -> Parts:
     """From a ledger's rows on a grid, and the `weights` of its cells.
 
-    `at` is the place of each output time in the grid, and `spread` is from `Dependence.chain`.
+    `at` is the place of each output time in the grid, and `spread` is from `ParameterDependence.chain`.
     """
     jumps, integrals = xp.split(measures, 2, axis=-1)
     net, (_, reactions, columns) = jumps - integrals, weights.shape
@@ -43,7 +51,7 @@ def parts_of(
     )
 
 
-def reads_parameters(dependence: Dependence, nodes: tuple[Node, ...]) -> bool:
+def reads_parameters(dependence: ParameterDependence, nodes: tuple[Node, ...]) -> bool:
     """Whether some quantities depend on the parameters directly."""
     read = set(leaves_in(*nodes))
     return any(direction.moved & read for direction in dependence.terms.directions)
@@ -51,13 +59,13 @@ def reads_parameters(dependence: Dependence, nodes: tuple[Node, ...]) -> bool:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def direct_slopes(
-    dependence: Dependence,
+    dependence: ParameterDependence,
     nodes: tuple[Node, ...],
-    named: Mapping[str, Any],
-    series: Mapping[str, Any],
-    times: Any,
-    inner: Any,
-) -> Any:
+    named: Named,
+    series: Named,
+    times: Array,
+    inner: AnyArray,
+) -> Array:
     """∂g at fixed counts: (paths, columns, parameters). `series` and `times` are (paths, times)."""
     named = {**named, **{name: rows.ravel().astype(jnp.float64) for name, rows in series.items()}}
     rows = [

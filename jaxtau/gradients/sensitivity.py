@@ -1,12 +1,12 @@
 """The derivatives of an expectation, with error bars."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import whole_number
+from jaxtau.arrays import Seed, whole_number
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
@@ -25,7 +25,7 @@ from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, Likelihoo
 from jaxtau.gradients.result import Sensitivity
 from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS, Seeds
@@ -71,7 +71,7 @@ def _filled(level: Level, paths: int, progress: bool | None) -> Level:
 def sensitivity(
     network: Network,
     quantity: Asked,
-    times: Any,
+    times: ArrayLike,
     *,
     wrt: Sequence[str] | str | None = None,
     paths: int | None = None,
@@ -79,9 +79,9 @@ def sensitivity(
     rtol: float | None = None,
     confidence: float = 0.95,
     method: LikelihoodRatio | FiniteDifferences | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     max_work: float | None = None,
     max_time: float | None = None,

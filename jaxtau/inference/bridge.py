@@ -1,10 +1,10 @@
 """Expectations over the paths that join two given states."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxtau.arrays import Named, Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
@@ -15,7 +15,7 @@ from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
 
@@ -44,12 +44,12 @@ class Bridge(NamedTuple):
 def bridge(
     network: Network,
     time: float,
-    final: Mapping[str, Any],
+    final: Named,
     *,
     rtol: float = 0.02,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     threads: int | None = None,
 ) -> Bridge:

@@ -1,10 +1,11 @@
 """Fitting parameters to data."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxtau.arrays import Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import warn
 from jaxtau.gradients.dependence import checked_wrt
@@ -15,13 +16,13 @@ from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
 
 
 def _faults(
-    method: Any, stepped: Sequence[str], noisy: Sequence[str], unjudged: Sequence[str]
+    method: Likelihood, stepped: Sequence[str], noisy: Sequence[str], unjudged: Sequence[str]
 ) -> Iterator[str]:
     """Why a method, and not the data, has left some errors infinite."""
     blame = (
@@ -49,13 +50,13 @@ def _faults(
 @lenient()
 def log_likelihood(
     network: Network,
-    data: Any,
+    data: object,
     *,
-    noise: Any = None,
+    noise: object = None,
     method: Likelihood | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     threads: int | None = None,
 ) -> LogLikelihood:
@@ -68,14 +69,14 @@ def log_likelihood(
 @lenient()
 def fit(
     network: Network,
-    data: Any,
+    data: object,
     *,
     wrt: Sequence[str] | str | None = None,
-    noise: Any = None,
+    noise: object = None,
     method: Likelihood | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     progress: bool | None = None,
     threads: int | None = None,
@@ -128,7 +129,7 @@ def fit(
     if notes:
         warn(" ".join(notes))
 
-    def by_name(values: Any) -> ByName:
+    def by_name(values: ArrayLike) -> ByName:
         return ByName(
             zip(problem.wrt, np.broadcast_to(values, len(problem.wrt)).tolist(), strict=True)
         )

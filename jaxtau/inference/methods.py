@@ -25,7 +25,7 @@ LIKELIHOODS = method_table(
 Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
 
 
-def likelihood_for(problem: InferenceProblem, method: Any) -> tuple[Any, str]:
+def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]:
     """The method that was given, or the one that suits the data, and the reason."""
     if method is not None:
         return resolve_method(LIKELIHOODS, method), ""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy import special
 
 from jaxtau.errors import InputError, unknown_name
@@ -22,12 +23,12 @@ class Noise(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+    def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         """The logarithm of the measurement's probability or density."""
 
     @staticmethod
     @abc.abstractmethod
-    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+    def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         """The measurement's mean as a multiple of the true value's, and the variance it adds."""
 
 
@@ -39,12 +40,12 @@ class GaussianNoise(Noise):
     counts = False
 
     @staticmethod
-    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+    def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         std = settings[0]
         return -(((observed - true) / std) ** 2 + math.log(2 * math.pi)) / 2 - jnp.log(std)
 
     @staticmethod
-    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+    def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return 1.0, settings[0] ** 2
 
 
@@ -55,12 +56,12 @@ class PoissonNoise(Noise):
     scale: Definition = 1.0
 
     @staticmethod
-    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+    def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         mean = settings[0] * true
         return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
 
     @staticmethod
-    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+    def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return settings[0], settings[0] * mean
 
 
@@ -71,7 +72,7 @@ class BinomialNoise(Noise):
     probability: Definition
 
     @staticmethod
-    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+    def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         p, missed = settings[0], true - observed
         ways = (
             special.gammaln(true + 1) - special.gammaln(observed + 1) - special.gammaln(missed + 1)
@@ -80,7 +81,7 @@ class BinomialNoise(Noise):
         return jnp.where((missed >= 0) & (p <= 1), density, -jnp.inf)
 
     @staticmethod
-    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+    def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return settings[0], settings[0] * (1 - settings[0]) * mean
 
 
@@ -92,7 +93,7 @@ class NegativeBinomialNoise(Noise):
     scale: Definition = 1.0
 
     @staticmethod
-    def log_density(observed: Any, true: Any, *settings: Any) -> Any:
+    def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         size, mean = settings[0], settings[1] * true
         ways = (
             special.gammaln(observed + size) - special.gammaln(size) - special.gammaln(observed + 1)
@@ -100,7 +101,7 @@ class NegativeBinomialNoise(Noise):
         return ways + special.xlogy(observed, mean / (size + mean)) - size * jnp.log1p(mean / size)
 
     @staticmethod
-    def spread(mean: Any, variance: Any, *settings: Any) -> tuple[Any, Any]:
+    def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         size, scale = settings
         return scale, scale * mean + scale**2 * (mean**2 + variance) / size
 
@@ -118,10 +119,10 @@ NOISES = method_table(
 Measurement = Noise | Callable[..., Any] | None
 
 
-def noise_by_column(noise: Any, names: tuple[str, ...]) -> tuple[Measurement, ...]:
+def noise_by_column(noise: object, names: tuple[str, ...]) -> tuple[Measurement, ...]:
     """The observation model of each column, from a `noise=` argument."""
 
-    def one(given: Any) -> Measurement:
+    def one(given: object) -> Measurement:
         if given is None or (callable(given) and not isinstance(given, type)):
             return given
         try:

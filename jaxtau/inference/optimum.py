@@ -32,9 +32,9 @@ class Optimum(NamedTuple):
     information: np.ndarray
     history: np.ndarray
     fault: str = ""
-    r_hat: Any = None
-    scattered: Any = False
-    stepped: Any = False
+    r_hat: np.ndarray | None = None
+    scattered: np.ndarray | bool = False
+    stepped: np.ndarray | bool = False
 
 
 def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -44,7 +44,7 @@ def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]
     return curvatures, axes, along.std(0, ddof=1) / np.sqrt(len(along)) if len(along) > 1 else 0
 
 
-def _flat(curvatures: np.ndarray, noise: Any) -> np.ndarray:
+def _flat(curvatures: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     return ~(curvatures > 3 * noise + 1e-6 * np.abs(curvatures).max() + 1e-6)
 
 

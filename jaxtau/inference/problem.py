@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtau.arrays import MAX_COUNT, is_count, is_traced
+from jaxtau.arrays import MAX_COUNT, AnyArray, Named, Scalar, is_count, is_traced
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -35,7 +35,7 @@ class Measurements:
     settings: tuple[tuple[Node, ...], ...]
 
     @functools.partial(jax.jit, static_argnums=0)
-    def log_weights(self, observed: Any, named: Mapping[str, Any], t: Any, like: Any) -> Any:
+    def log_weights(self, observed: Array, named: Named, t: Scalar, like: Array) -> Array:
         """The log density of one row of data at many states, which `named` holds."""
         evaluate, total = evaluator(named, t), jnp.zeros_like(like)
         for i, (node, noise) in enumerate(zip(self.nodes, self.noises, strict=True)):
@@ -122,7 +122,7 @@ class InferenceProblem:
         """The point to start from."""
         return np.log(np.abs([float(self.setup.values.named[name]) for name in self.wrt]))
 
-    def fitted(self, point: Any) -> dict[str, Any]:
+    def fitted(self, point: AnyArray) -> dict[str, Any]:
         """The parameters at a point, or at points in rows. Each keeps its first sign."""
         xp = jnp if is_traced(point) else np
         signs = (np.sign(self.setup.values.named[name]) for name in self.wrt)
@@ -131,7 +131,7 @@ class InferenceProblem:
             for i, (n, s) in enumerate(zip(self.wrt, signs, strict=True))
         }
 
-    def values(self, point: Any) -> Values:
+    def values(self, point: AnyArray) -> Values:
         """Every value at a point, or at points in rows."""
         rows = len(point) if np.ndim(point) > 1 else None
         return self.setup.values_with(self.fitted(point), rows)
@@ -180,7 +180,7 @@ class InferenceProblem:
         counts = dict(zip(self.network.species, self.states[rows[0]], strict=True))
         return float(self.data.times[rows[0]]), counts, rows[1:]
 
-    def log_weights(self, row: int, named: Mapping[str, Any], size: int) -> np.ndarray:
+    def log_weights(self, row: int, named: Named, size: int) -> np.ndarray:
         """The log density of a row at some states. Impossible settings give −inf."""
         with wide():
             inputs = self.data.values[row], dict(named), self.data.times[row], np.zeros(size)

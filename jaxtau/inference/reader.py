@@ -163,7 +163,7 @@ def _observations(header: _Header, table: Sheet, width: int, network: Network) -
 
 
 def read_observations(
-    source: Any,
+    source: object,
     network: Network,
     *,
     columns: Mapping[str, str | None] | None = None,

@@ -10,10 +10,14 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxtau.errors import InputError
 from jaxtau.files import MAX_FILE_BYTES, read_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
 _MOST_CELLS = 10_000_000
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "."}
@@ -90,7 +94,7 @@ def file_sheets(path: Path) -> Iterator[Sheet]:
     )
 
 
-def frame_sheet(frame: Any) -> Sheet:
+def frame_sheet(frame: "DataFrame | Dataset") -> Sheet:
     """A pandas DataFrame or an xarray Dataset, with its named indices as columns."""
     if hasattr(frame, "data_vars"):
         frame = frame.to_dataframe()
@@ -101,12 +105,12 @@ def frame_sheet(frame: Any) -> Sheet:
     )
 
 
-def is_empty(cell: Any) -> bool:
+def is_empty(cell: object) -> bool:
     """Whether a cell says that nothing was observed."""
     return cell is None or str(cell).strip().casefold() in _EMPTY
 
 
-def is_comment(cell: Any) -> bool:
+def is_comment(cell: object) -> bool:
     """Whether a row's first cell marks it as a remark. A spreadsheet's #DIV/0! does not."""
     return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?]$)", str(cell)))
 
@@ -133,7 +137,7 @@ class Numbers:
         self.mark = "," if commas and not points else "."
         self.doubtful = "" if points or commas else ",." if semicolons else ","
 
-    def __call__(self, cell: Any, where: str) -> float:
+    def __call__(self, cell: object, where: str) -> float:
         if is_empty(cell):
             return math.nan
         if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
@@ -154,7 +158,7 @@ class Numbers:
         return value
 
 
-def _date(cell: Any, day_first: bool) -> datetime.datetime | None:
+def _date(cell: object, day_first: bool) -> datetime.datetime | None:
     if isinstance(cell, datetime.datetime):
         return cell
     text = str(cell).strip()

@@ -1,30 +1,30 @@
 """Derivatives of 64-bit loops, whatever the caller's precision."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxtau.arrays import as_caller_dtype, is_traced
 from jaxtau.settings import wide
 
 
-def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def one_by_one(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`function`, run in 64-bit mode, and in a loop under `vmap`.
 
     Batching a loop of unknown length would make every member wait for the slowest.
     """
 
     @jax.custom_batching.custom_vmap
-    def mappable(inputs: Any) -> Any:
+    def mappable(inputs: PyTree) -> PyTree:
         with wide():
             return function(inputs)
 
     @mappable.def_vmap
-    def in_turn(size: int, mapped: Any, inputs: Any) -> tuple[Any, Any]:
-        def member(i: Any) -> Any:
+    def in_turn(size: int, mapped: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        def member(i: Array) -> PyTree:
             return mappable(jax.tree.map(lambda x, m: x[i] if m else x, inputs, mapped[0]))
 
         with wide():
@@ -35,10 +35,10 @@ def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def with_jacobian(
-    value: Callable[[Any], Any],
-    linearise: Callable[[list[Any], list[int]], tuple[Any, Any]],
-    leaves: list[Any],
-) -> Any:
+    value: Callable[[PyTree], PyTree],
+    linearise: Callable[[list[PyTree], list[int]], tuple[PyTree, PyTree]],
+    leaves: list[PyTree],
+) -> PyTree:
     """`value(leaves)` in the caller's precision, with derivatives in both modes from a Jacobian.
 
     `linearise(leaves, varied)` gives the value and, for each of its leaves, a tuple of its
@@ -46,16 +46,16 @@ def with_jacobian(
     """
 
     @jax.custom_jvp
-    def wrapped(*leaves: Any) -> Any:
+    def wrapped(*leaves: PyTree) -> PyTree:
         return jax.tree.map(as_caller_dtype, one_by_one(value)(list(leaves)))
 
-    def rule(leaves: Any, tangents: Any) -> Any:
+    def rule(leaves: PyTree, tangents: PyTree) -> PyTree:
         zero = jax.custom_derivatives.SymbolicZero
         varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero)]
         both = one_by_one(lambda leaves: linearise(leaves, varied))(list(leaves))
         result, jacobians = jax.tree.map(as_caller_dtype, both)
 
-        def push(like: Any, blocks: Any) -> Any:
+        def push(like: Array, blocks: PyTree) -> Array:
             pairs = zip(blocks, (tangents[i] for i in varied), strict=True)
             pushed = sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs)
             return jnp.asarray(pushed, like.dtype)
@@ -66,27 +66,27 @@ def with_jacobian(
     return wrapped(*leaves)
 
 
-def split_traced(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+def split_traced(tree: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], PyTree]]:
     """The traced leaves of a pytree, and a function that puts others in their places."""
     leaves, structure = jax.tree.flatten(tree)
     places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
 
-    def rebuild(values: list[Any]) -> Any:
+    def rebuild(values: list[PyTree]) -> PyTree:
         given = dict(zip(places, values, strict=True))
         return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in places], rebuild
 
 
-def with_forward_derivatives(function: Callable[[Any], Any], inputs: Any) -> Any:
+def with_forward_derivatives(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`function(inputs)`, differentiable in reverse mode too, at one forward pass for each number.
 
     A loop of unknown length has only a forward-mode derivative of its own.
     """
     traced, rebuild = split_traced(inputs)
 
-    def linearise(leaves: list[Any], varied: list[int]) -> tuple[Any, Any]:
-        def of_varied(*values: Any) -> tuple[Any, Any]:
+    def linearise(leaves: list[PyTree], varied: list[int]) -> tuple[PyTree, PyTree]:
+        def of_varied(*values: Array) -> tuple[PyTree, PyTree]:
             given = dict(zip(varied, values, strict=True))
             result = function(rebuild([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
             return result, result

@@ -4,7 +4,7 @@ A lane waits as soon as a jump changes a trigger, and never passes the next time
 can switch or a delayed event is due. `Events.settle` then follows SBML Level 3, section 4.12.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +64,7 @@ class Settled(NamedTuple):
     status: Lanes
     culprit: Lanes
 
-    def fail(self, mask: Lanes, status: Status, event: Any) -> "Settled":
+    def fail(self, mask: Lanes, status: Status, event: Lanes | int) -> "Settled":
         """Flag some lanes."""
         return self._replace(
             busy=self.busy & ~mask,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtau.arrays import AnyArray, Lanes, Named
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, is_small_power
 from jaxtau.kernels import xla
@@ -41,11 +42,11 @@ def template(node: Node, places: Places) -> tuple[Node, list[Any]]:
 
 
 def leaf_reader(
-    places: Places, tables: Mapping[str, Any], arrays: Mapping[str, Any], t: Any
+    places: Places, tables: Named, arrays: Named, t: Lanes | None
 ) -> Callable[[Node], Any]:
     """Gives the value of a leaf: a row of one of the tables, an array parameter, or the time."""
 
-    def read(leaf: Node) -> Any:
+    def read(leaf: Node) -> Array | None:
         if leaf.op in ("time", "array"):
             return t if leaf.op == "time" else arrays[leaf.value]
         table, index = places[leaf]
@@ -74,9 +75,7 @@ class Formulas:
         # A list that is already in this order is evaluated without a final shuffle.
         self.order = [i for group in members.values() for i in group] or list(range(len(nodes)))
 
-    def __call__(
-        self, tables: Mapping[str, Any], arrays: Mapping[str, Any], t: Any, lanes: int
-    ) -> Array:
+    def __call__(self, tables: Named, arrays: Named, t: Lanes | None, lanes: int) -> Array:
         read = leaf_reader(self.places, tables, arrays, t)
         if not self.groups:
             evaluate = Evaluator(jnp, read, self.strict)
@@ -84,7 +83,7 @@ class Formulas:
             return jnp.concatenate(rows) if rows else jnp.zeros((0, lanes))
 
         def group(shape: Node, members: list[list[Any]]) -> Array:
-            def gather(leaf: Node) -> Any:
+            def gather(leaf: Node) -> AnyArray | None:
                 if leaf.op != "slot":
                     return read(leaf)
                 table, slot = leaf.value

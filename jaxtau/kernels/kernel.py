@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import weakref
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -142,7 +141,9 @@ class Kernel:
         rows = xla.stage(lambda: xla.take(firings, self.entry_reaction) * scale)
         return xla.add_rows(x, self.entry_species, rows)
 
-    def _add_unrolled(self, x: Counts, term: Any, weights: np.ndarray | None = None) -> Counts:
+    def _add_unrolled(
+        self, x: Counts, term: Callable[[int, float], Lanes], weights: np.ndarray | None = None
+    ) -> Counts:
         def add() -> Counts:
             rows = list(x)
             changes = self.entry_change if weights is None else weights
@@ -195,7 +196,7 @@ class System:
     coefficients: Array
     arrays: Mapping[str, Array]
 
-    def evaluate(self, formulas: Formulas, x: Counts, t: Any) -> Array:
+    def evaluate(self, formulas: Formulas, x: Counts, t: Lanes | None) -> Array:
         """Some expressions of the kernel's leaves, a row for each."""
         return formulas(self._tables(x), self.arrays, t, x.shape[1])
 
@@ -224,7 +225,7 @@ class System:
 
         return xla.stage(bound)
 
-    def evaluator(self, x: Counts, t: Any, **more: Array) -> Evaluator:
+    def evaluator(self, x: Counts, t: Lanes | None, **more: Array) -> Evaluator:
         """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
         read = leaf_reader(self.kernel.places, self._tables(x), self.arrays, t)
         return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)

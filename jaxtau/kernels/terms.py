@@ -38,10 +38,10 @@ class Direction(NamedTuple):
         """The parameters that change with this one."""
         return {self.name, *dict(self.followers)}
 
-    def slopes(self, nodes: list[Node], named: dict[str, Any], t: Any) -> Array:
+    def slopes(self, nodes: list[Node], named: dict[str, Any], t: Lanes) -> Array:
         """The derivatives of some expressions: (expressions × size, lanes). `t` has the lanes."""
 
-        def values(changed: dict[str, Any], named: dict[str, Any], t: Any) -> Array:
+        def values(changed: dict[str, Any], named: dict[str, Any], t: Lanes) -> Array:
             evaluate = evaluator(named | changed, t)
             return jnp.concatenate([(evaluate(node) + jnp.zeros_like(t))[None] for node in nodes])
 
@@ -55,7 +55,7 @@ class Direction(NamedTuple):
         fixed = {name: named.pop(name) for name in arrays}
         own = {name: jnp.broadcast_to(value, t.shape) for name, value in named.items()}
 
-        def one(own: dict[str, Any], t: Any) -> Array:
+        def one(own: dict[str, Any], t: Lanes) -> Array:
             return jax.jacrev(values)({self.name: fixed[self.name]}, fixed | own, t)[self.name]
 
         return jax.vmap(one)(own, t).reshape(len(t), -1).T

@@ -44,7 +44,7 @@ def linear_in_time(node: Node) -> tuple[Node, Node] | None:
     return None
 
 
-def _stacked(rows: Sequence[Any], lanes: int, dtype: Any) -> Array:
+def _stacked(rows: Sequence[Any], lanes: int, dtype: type) -> Array:
     if not rows:
         return jnp.zeros((0, lanes), dtype)
     return jnp.concatenate([jnp.broadcast_to(row, (1, lanes)) for row in rows])

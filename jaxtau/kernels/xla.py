@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxtau.arrays import AnyArray
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.staging import FAN as FAN
@@ -68,12 +70,12 @@ def choose_target(platform: str, fusable: bool, outermost: bool = True) -> Targe
     return Target.FUSED if fusable and os.environ.get("JAXTAU_FUSE") != "0" else Target.STAGED
 
 
-def stage_mask(function: Callable[..., Array], *args: Any) -> Array:
+def stage_mask(function: Callable[..., Array], *args: PyTree) -> Array:
     """`stage` for a condition, stored as wide as the floats it selects, which spares unpacking."""
     return stage(lambda: function(*args).astype(jnp.int64)) != 0
 
 
-def fuse(function: Callable[..., T], *args: Any) -> T:
+def fuse(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`, loops and branches included, as one single-threaded native function.
 
     The function must get every traced value through `args`.
@@ -96,7 +98,7 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
     return marked(jax.jit(using_every_input)(*filled), xla_cpu_small_call="true")
 
 
-def reduce_rows(combine: Callable[[Array, Array], Array], rows: Array, identity: Any) -> Array:
+def reduce_rows(combine: Callable[[Array, Array], Array], rows: Array, identity: float) -> Array:
     """Reduce over the first axis in a fixed order, as elementwise operations that vectorise."""
     if not len(rows):
         return jnp.full(rows.shape[1:], identity, rows.dtype)
@@ -131,7 +133,7 @@ def first_true(rows: Array) -> Array:
     return reduce_rows(jnp.minimum, jnp.where(rows, index, len(rows)), len(rows))
 
 
-def take(table: Any, index: Any) -> Array:
+def take(table: AnyArray, index: AnyArray) -> Array:
     """`table[index]`, for indices known to be in range."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -164,7 +166,7 @@ def put_rows(table: Array, index: Array, rows: Array) -> Array:
     return lax.fori_loop(0, len(index), lambda i, t: set_row(t, row(index, i), row(rows, i)), table)
 
 
-def add_rows(table: Array, index: Any, rows: Array, maximum: bool = False) -> Array:
+def add_rows(table: Array, index: AnyArray, rows: Array, maximum: bool = False) -> Array:
     """`table.at[index].add(rows)`, or `.max(rows)`."""
     if not len(index):
         return table

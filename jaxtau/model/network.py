@@ -4,11 +4,11 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from jaxtau.arrays import as_floats, is_traced
+from jaxtau.arrays import Named, Number, as_floats, is_traced
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions.definitions import in_dependency_order
 from jaxtau.expressions.nodes import Node
@@ -22,7 +22,7 @@ from jaxtau.model.values import Values, resolve_values
 class _ReadOnly(dict[str, Any]):
     """A dictionary that refuses a change, which would have no effect on the network."""
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError("A Network cannot be changed. Make another with network.replace(...).")
 
     __setitem__ = __delitem__ = __ior__ = _refuse
@@ -32,7 +32,7 @@ class _ReadOnly(dict[str, Any]):
         return _ReadOnly, (dict(self),)
 
 
-def _named(values: Any, kind: str, taken: dict[str, str]) -> dict[str, Any]:
+def _named(values: object, kind: str, taken: dict[str, str]) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"{kind} must map names to values, such as {{'X': 10}}.")
     for name in values:
@@ -43,7 +43,7 @@ def _named(values: Any, kind: str, taken: dict[str, str]) -> dict[str, Any]:
     return dict(values)
 
 
-def _listed(items: Any, kind: type) -> tuple[Any, ...]:
+def _listed(items: object, kind: type) -> tuple[Any, ...]:
     listed = tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
     for item in listed:
         if not isinstance(item, kind):
@@ -52,7 +52,7 @@ def _listed(items: Any, kind: type) -> tuple[Any, ...]:
     return tuple(listed)
 
 
-def _is_expression(value: Any) -> bool:
+def _is_expression(value: object) -> bool:
     return isinstance(value, str | Node) or callable(value)
 
 
@@ -127,7 +127,7 @@ class Network:
         )
 
     @staticmethod
-    def _literal(name: str, value: Any, is_species: bool) -> Any:
+    def _literal(name: str, value: Any, is_species: bool) -> Number:
         if is_species or is_traced(value) or isinstance(value, numbers.Real):
             return np.float64(to_node(value, repr(name)).value)
         return as_floats(value, f"The parameter {name!r}")
@@ -147,7 +147,7 @@ class Network:
         return Structure(tuple(species), scalars, tuple(laws), changes, rules)
 
     def _rule(self, event: Event, targets: list[str]) -> Rule:
-        def resolve(definition: Any) -> Any:
+        def resolve(definition: Definition | None) -> Any:
             return None if definition is None else self.scope.resolve(definition, event.label)
 
         for name in event.assignments:
@@ -166,10 +166,10 @@ class Network:
 
     def values(
         self,
-        parameters: Any = None,
-        initial: Any = None,
+        parameters: Named | None = None,
+        initial: Named | None = None,
         paths: int | None = None,
-        start: Any = 0.0,
+        start: Number = 0.0,
         whole: bool = True,
     ) -> Values:
         """Every parameter and initial count of a run, checked, after some are replaced.
@@ -188,7 +188,7 @@ class Network:
     ) -> "Network":
         """A copy with other default values, more observables, or another list of events."""
 
-        def updated(kind: str, names: Mapping[str, Any], new: Any) -> dict[str, Any]:
+        def updated(kind: str, names: Mapping[str, Any], new: Named | None) -> dict[str, Any]:
             for name in new or {}:
                 if name not in names:
                     raise unknown_name(kind, name, names)
@@ -230,7 +230,7 @@ class Network:
         return f"<Network {self.name!r}: {counts}>" if self.name else f"<Network: {counts}>"
 
 
-def require_network(network: Any) -> Network:
+def require_network(network: object) -> Network:
     """The argument, if it is a network."""
     if not isinstance(network, Network):
         raise InputError(

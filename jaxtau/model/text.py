@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from jaxtau.arrays import Named
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.printer import expression_text
@@ -16,15 +17,15 @@ from jaxtau.model.reaction import Event, Reaction, to_node
 FORMAT_VERSION = 1
 
 
-def _fields(kind: Any) -> list[dataclasses.Field[Any]]:
+def _fields(kind: type) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(kind) if field.init]
 
 
-def _is_default(field: dataclasses.Field[Any], value: Any) -> bool:
+def _is_default(field: dataclasses.Field[Any], value: object) -> bool:
     return type(value) is type(field.default) and value == field.default
 
 
-def _items(document: dict[str, Any], key: str, kind: Any) -> list[Any]:
+def _items(document: dict[str, Any], key: str, kind: type) -> list[Any]:
     tables = document.get(key, [])
     if not isinstance(tables, list):
         raise InputError(f"{key} must be a list of tables. Head each one with [[{key}]].")
@@ -73,11 +74,11 @@ def to_toml(network: Network) -> str:
             return expression_text(node, clock)
         return int(node.value) if node.value.is_integer() and abs(node.value) < 1e15 else node.value
 
-    def table(item: Any) -> dict[str, Any]:
-        given = {field: getattr(item, field.name) for field in _fields(item)}
+    def table(item: Reaction | Event) -> dict[str, Any]:
+        given = {field: getattr(item, field.name) for field in _fields(type(item))}
         return each({f.name: value for f, value in given.items() if not _is_default(f, value)})
 
-    def each(definitions: Any) -> dict[str, Any]:
+    def each(definitions: Named) -> dict[str, Any]:
         return {name: plain(value) for name, value in definitions.items()}
 
     document = {

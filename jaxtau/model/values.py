@@ -1,12 +1,14 @@
 """The parameter values and initial counts of one run."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxtau.arrays import MAX_COUNT, AnyArray, as_floats, is_count, is_traced
+from jaxtau.arrays import MAX_COUNT, AnyArray, Named, Number, as_floats, is_count, is_traced
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
@@ -34,10 +36,12 @@ class Values(NamedTuple):
     named: dict[str, Any]
     arrays: tuple[str, ...]
 
-    def table(self, names: tuple[str, ...], paths: slice = slice(None)) -> Any:
+    def table(
+        self, names: tuple[str, ...], paths: slice = slice(None)
+    ) -> Float[AnyArray, "rows names"]:
         """Some values side by side: a row for each path, or one row if no value varies."""
         columns = [self.named[name] for name in names]
-        xp: Any = jnp if is_traced(columns) else np
+        xp: ModuleType = jnp if is_traced(columns) else np
         if not any(np.ndim(column) for column in columns):
             return xp.asarray(columns, dtype=np.float64).reshape(1, len(names))
         columns = [column[paths] if np.ndim(column) else column for column in columns]
@@ -53,7 +57,7 @@ class Values(NamedTuple):
         return {name: self.named[name] for name in self.arrays}
 
 
-def _first_bad(value: Any, good: Any) -> str:
+def _first_bad(value: AnyArray, good: AnyArray) -> str:
     if np.ndim(good) == 0:
         return f"{float(value):.15g}"
     path = int(np.argmin(good))
@@ -77,7 +81,9 @@ def _count(name: str, value: Any, whole: bool) -> Any:
     return np.round(value) + 0.0
 
 
-def _overrides(network: _Declared, given: Any, argument: str, paths: int | None) -> dict[str, Any]:
+def _overrides(
+    network: _Declared, given: object, argument: str, paths: int | None
+) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -120,7 +126,12 @@ def _check_rates(network: _Declared, evaluate: Evaluator) -> None:
 
 
 def resolve_values(
-    network: _Declared, parameters: Any, initial: Any, paths: int | None, start: Any, whole: bool
+    network: _Declared,
+    parameters: Named | None,
+    initial: Named | None,
+    paths: int | None,
+    start: Number,
+    whole: bool,
 ) -> Values:
     """Apply a run's overrides, evaluate what depends on them, and check what is not traced."""
     with wide():

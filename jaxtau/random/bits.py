@@ -1,16 +1,20 @@
 """Random bits counted by (seed, path, draw), so that no path depends on how work is divided."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import UInt64
 
-from jaxtau.arrays import Lanes, Seed, is_traced
+from jaxtau.arrays import AnyArray, Lanes, Seed, is_traced
 from jaxtau.errors import InputError
 from jaxtau.staging import stage
+
+Words: TypeAlias = np.uint64 | UInt64[AnyArray, "..."]
 
 MAX_PATHS = 2**32  # A path's index is the generator's 32-bit key.
 
@@ -22,11 +26,11 @@ QUADRATURE_DRAWS = 3 << 60
 _LOW = np.uint64(0xFFFFFFFF)
 
 
-def _round_keys(key: Any) -> list[Any]:
+def _round_keys(key: Words) -> list[Any]:
     return [key + np.uint64(0x9E3779B9 * i) for i in range(10)]
 
 
-def _rounds(keys: Any, counter: Any) -> Any:
+def _rounds(keys: Iterable[Words], counter: Words) -> Words:
     # The words stay in 64-bit lanes, where a 32 x 32 multiply is one instruction. Their high halves
     # hold rubbish until the end.
     left, right = counter, counter >> np.uint64(32)
@@ -36,7 +40,7 @@ def _rounds(keys: Any, counter: Any) -> Any:
     return (right << np.uint64(32)) | (left & _LOW)
 
 
-def philox(key: Any, counter: Any) -> Any:
+def philox(key: Words, counter: Words) -> Words:
     """Philox-2x32-10 (Salmon et al. 2011) on uint64 arrays of NumPy or JAX.
 
     The first word of the counter and of the result is the low half. The key has 32 bits.
@@ -44,13 +48,13 @@ def philox(key: Any, counter: Any) -> Any:
     return _rounds(_round_keys(key), counter)
 
 
-def seed_word(seed: Any) -> Any:
+def seed_word(seed: object) -> Words:
     """A seed as one uint64. The integer n and `jax.random.key(n)` are the same seed."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if isinstance(seed, int) and not isinstance(seed, bool) and 0 <= seed < 2**64:
         return np.uint64(seed)
-    words = seed if is_traced(seed) else np.asarray(seed)
+    words: Any = seed if is_traced(seed) else np.asarray(seed)
     if words.dtype == np.uint32 and words.shape in ((2,), (4,)):
         wide = words.astype(np.uint64)
         word = (wide[0] << np.uint64(32)) | wide[1]
@@ -60,9 +64,9 @@ def seed_word(seed: Any) -> Any:
     raise InputError(f"seed must be an integer from 0 to 2^64 - 1 or one JAX key, not {seed!r}.")
 
 
-def substream(word: Any, label: Any) -> Any:
+def substream(word: Words, label: Words | int) -> Words:
     """A seed word independent of `word` and of those with other labels, which are below 2^32."""
-    return philox(label if is_traced(label) else np.uint64(label), word)
+    return philox(np.uint64(label) if isinstance(label, int) else label, word)
 
 
 @dataclasses.dataclass
@@ -89,13 +93,14 @@ class Stream(NamedTuple):
     """
 
     round_keys: Array
-    origin: Array
+    origin: Words
 
     @classmethod
     def of(cls, word: Array, path: Lanes) -> "Stream":
         """The streams of some paths of one seed."""
         key = substream(word, 0xA4093822) ^ path.astype(np.uint64)
-        return cls(key + np.array(_round_keys(np.uint64(0)))[:, None], substream(word, 0x299F31D0))
+        keys = key + np.array(_round_keys(np.uint64(0)))[:, None]
+        return cls(keys, substream(word, 0x299F31D0))
 
     def bits(self, draw: Array) -> Array:
         """64 bits for each draw number. The last axis of `draw` is the lanes."""
@@ -103,7 +108,7 @@ class Stream(NamedTuple):
         keys = self.round_keys
         word = stage(lambda: _rounds(keys[:3], self.origin + draw.astype(np.uint64)))
         word = stage(lambda: _rounds(keys[3:7], word))
-        return stage(lambda: _rounds(keys[7:], word))
+        return cast(Array, stage(lambda: _rounds(keys[7:], word)))
 
     def block(self, step: Lanes, rows: int) -> Array:
         """`rows` words for each lane, for a stepper that takes that many at every step."""

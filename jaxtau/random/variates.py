@@ -7,8 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxtau.arrays import Number
 from jaxtau.staging import stage
 
 
@@ -18,7 +20,7 @@ def uniform(bits: Array) -> Array:
     return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
 
 
-def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Σ c_k x^k by Estrin's scheme, whose chains of dependent operations are short."""
     if len(coefficients) == 1:
         return coefficients[0]
@@ -34,7 +36,7 @@ _LOG_SERIES = (
 )
 
 
-def _minus_log(u: Array, complement: Any = 1.0) -> Array:
+def _minus_log(u: Array, complement: Number = 1.0) -> Array:
     """-log(u) in float32. Near u = 1 it takes its precision from `complement`, which is 1 - u.
 
     With u = 2^e (1 + f), log u = e log 2 + log(1 + f). XLA's own has special cases to test.
@@ -95,7 +97,7 @@ def normal(u: Array) -> Array:
         tail = jnp.abs(signed_tail)
         q, r = 0.5 - tail, stage(lambda: jnp.sqrt(_minus_log(jnp.abs(signed_tail))))
 
-        def region(centre: Any, near: Any, far: Any) -> Array:
+        def region(centre: ArrayLike, near: ArrayLike, far: ArrayLike) -> Array:
             return jnp.where(q <= 0.425, centre, jnp.where(r <= 5, near, far))
 
         x = region(0.180625 - q * q, r - 1.6, r - 5)

@@ -1,12 +1,14 @@
 """Picking a part of a result: by name, by time, or by quantile."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import as_floats
+from jaxtau.arrays import Times, as_floats
 from jaxtau.errors import InputError, unknown_name
 
 
@@ -21,14 +23,14 @@ def _flatten(values: ByName) -> tuple[Any, Any]:
     return list(values.values()), tuple(values)
 
 
-def _unflatten(names: Any, values: Any) -> ByName:
+def _unflatten(names: Iterable[str], values: Iterable[PyTree]) -> ByName:
     return ByName(zip(names, values, strict=True))
 
 
 jax.tree_util.register_pytree_node(ByName, _flatten, _unflatten)
 
 
-def time_index(times: Any, time: float | None) -> int:
+def time_index(times: Times, time: float | None) -> int:
     """Where `time` is among the output times; by default, last."""
     if time is None:
         return len(times) - 1

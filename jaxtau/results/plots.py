@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Number
+from jaxtau.arrays import AnyArray, Number
 from jaxtau.errors import unknown_name
 from jaxtau.results.histograms import Histograms
 from jaxtau.results.lookup import time_index
@@ -22,7 +22,7 @@ QUANTILES = (0.05, 0.25, 0.75, 0.95)
 MOST_NAMES = 10
 
 
-def choose_kind(kind: str | None, time: Any, usual: str, known: Sequence[str]) -> str:
+def choose_kind(kind: str | None, time: float | None, usual: str, known: Sequence[str]) -> str:
     """The kind of plot asked for. Naming a time asks for a histogram."""
     kind = kind or (usual if time is None else "histogram")
     if kind not in known:
@@ -72,7 +72,7 @@ class Figure:
     def _colour(self, name: str) -> str:
         return f"C{self.names.index(name)}"
 
-    def lines(self, name: str, times: Any, rows: np.ndarray, **style: Any) -> None:
+    def lines(self, name: str, times: ArrayLike, rows: np.ndarray, **style: Any) -> None:
         """One line for each row."""
         from matplotlib.lines import Line2D
 
@@ -80,11 +80,11 @@ class Figure:
         drawn = self.ax.plot(times, rows.T, color=self._colour(name), alpha=alpha, lw=1, **style)
         self.handles[name] = Line2D([], [], color=drawn[0].get_color())
 
-    def points(self, name: str, times: Any, values: Any) -> None:
+    def points(self, name: str, times: ArrayLike, values: ArrayLike) -> None:
         """Measurements."""
         self.ax.plot(times, values, "o", color=self._colour(name), ms=4, mec="k", mew=0.5)
 
-    def bands(self, name: str, times: Any, mean: Any, quantiles: Any) -> None:
+    def bands(self, name: str, times: ArrayLike, mean: ArrayLike, quantiles: AnyArray) -> None:
         """A mean inside the bands between `QUANTILES`."""
         for low, high in ((0, 3), (1, 2)):
             self.ax.fill_between(

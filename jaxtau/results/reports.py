@@ -21,7 +21,7 @@ class ReportTable(NamedTuple):
     def cells(self) -> list[list[str]]:
         """The header and the first rows, as text."""
 
-        def text(value: Any) -> str:
+        def text(value: float) -> str:
             return (
                 f"{value:,}" if isinstance(value, int) else "" if value != value else f"{value:.6g}"
             )

@@ -1,8 +1,9 @@
 """Sample moments that can be merged batch by batch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Z_95 = 1.96  # The half-width of a normal 95% interval, in standard errors.
 
@@ -11,12 +12,13 @@ class SampleMoments(NamedTuple):
     """The size and mean of a sample, and the sum of its squared deviations."""
 
     size: int
-    mean: Any
-    squares: Any
+    mean: np.ndarray
+    squares: np.ndarray
 
     @classmethod
-    def of(cls, samples: np.ndarray) -> "SampleMoments":
+    def of(cls, sample: ArrayLike) -> "SampleMoments":
         """The moments over the last axis."""
+        samples = np.asarray(sample)
         with np.errstate(invalid="ignore"):
             mean = samples.mean(-1)
             deviations = samples - mean[..., None]
@@ -31,6 +33,6 @@ class SampleMoments(NamedTuple):
             return SampleMoments(size, self.mean + gap * (other.size / size), squares)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> np.ndarray:
         """The unbiased sample variance; NaN for one sample."""
         return self.squares / (self.size - 1) if self.size > 1 else self.squares * np.nan

@@ -19,7 +19,7 @@ SUFFIXES = (".nc", ".csv")
 _CSV_ROWS = 2**18  # Written at a time, since a table repeats each path's values on every row.
 
 
-def _as_text(name: Any) -> str:
+def _as_text(name: object) -> str:
     """A name that a spreadsheet will not run as a formula."""
     return f"'{name}" if str(name).lstrip().startswith(tuple("=+-@")) else str(name)
 
@@ -41,7 +41,9 @@ def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
                     table[label] = table[label].map(_as_text)
             marker = "format_version"
             table.insert(table.shape[1], marker, dataset.attrs[marker], allow_duplicates=True)
-            header: Any = begin == 0 and not more and list(map(_as_text, table.columns))
+            header: list[str] | bool = (
+                begin == 0 and not more and list(map(_as_text, table.columns))
+            )
             table.to_csv(file, index=False, header=header, lineterminator="\n")
 
 

@@ -1,7 +1,6 @@
 """The arguments that the verbs of simulation have beyond a `Setup`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -30,10 +29,10 @@ def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str,
     return names
 
 
-def _paths_implied(network: Network, *overrides: Any) -> int:
+def _paths_implied(network: Network, *overrides: Overrides) -> int:
     """The length of the first sweep among some overrides, or 1."""
     for given in overrides:
-        for name, value in given.items() if hasattr(given, "items") else ():
+        for name, value in given.items() if isinstance(given, Mapping) else ():
             shape = as_floats(value, repr(name)).shape
             if shape and not network.scope.parameters.get(name):
                 return shape[0]

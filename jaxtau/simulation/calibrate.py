@@ -1,13 +1,13 @@
 """Measuring the costs that the switching methods weigh."""
 
 import time
-from typing import Any
 
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Reaction
 from jaxtau.simulation.simulate import simulate
 from jaxtau.steppers import Direct, Hybrid
 from jaxtau.steppers.adaptive.costs import Costs
+from jaxtau.steppers.base import Stepper
 
 _MANY = 16
 
@@ -20,11 +20,11 @@ def _network(species: int, reactions: int) -> Network:
     return Network({f"X{i}": 10**6 for i in range(species)}, reactions=channels)
 
 
-def _nanoseconds_a_step(network: Network, method: Any, end: float, paths: int) -> float:
+def _nanoseconds_a_step(network: Network, method: Stepper, end: float, paths: int) -> float:
     def once() -> float:
         began = time.perf_counter()
         run = simulate(network, end, paths, method=method, seed=0, threads=1, progress=False)
-        return (time.perf_counter() - began) * 1e9 / run.steps.sum()
+        return (time.perf_counter() - began) * 1e9 / int(run.steps.sum())
 
     return float(min(once() for _ in range(5)))  # The first run also compiles.
 

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
-from jaxtau.arrays import Number, Seed
+from jaxtau.arrays import AnyArray, Number, Seed
 from jaxtau.engine.outputs import read_outputs
 from jaxtau.errors import unknown_name
 from jaxtau.model.network import Network
@@ -55,7 +55,7 @@ class Trajectory(Result):
         """The species, observables and event-set parameters that can be read."""
         return (*self.network.scope.states, *self._series)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Real[AnyArray, " rows"]:
         series = dict(zip(self.species, self.states.T, strict=True)) | self._series
         if name in series:
             return series[name]

@@ -6,13 +6,15 @@ Each layout is a different compiled program, and XLA rewrites each in its own wa
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxtau.arrays import AnyArray
 from jaxtau.cluster.devices import local_devices
 from jaxtau.engine.batches import Chunk, run_batches
 from jaxtau.engine.request import Request
@@ -27,9 +29,7 @@ from jaxtau.random.bits import philox
 from jaxtau.random.poisson import poisson
 from jaxtau.settings import wide
 from jaxtau.steppers import STEPPERS
-from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper, Tally
-from jaxtau.steppers.leaps.fixed_step import FixedStep
 
 PATHS = 64
 STEP = 0.25  # For the leaps on `trial_network`.
@@ -78,14 +78,14 @@ def trial_network(eventful: bool = True) -> Network:
 def trial_steppers() -> dict[str, Stepper]:
     """One of each kind by its name, with a step that suits `trial_network`."""
     return {
-        name: kind(STEP) if issubclass(kind, FixedStep | Hybrid) else kind()
+        name: kind(STEP) if "step" in kind.__dataclass_fields__ else kind()
         for name, kind in STEPPERS.items()
     }
 
 
 @dataclasses.dataclass(frozen=True)
 class _Forced(Request):
-    variant: Any = None
+    variant: Variant = dataclasses.field(kw_only=True)
 
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         return self.variant.target
@@ -97,7 +97,7 @@ class _Forced(Request):
 def paths_of(network: Network, stepper: Stepper, variant: Variant) -> np.ndarray:
     """A row for each path: its counts, what the stepper measured, its status and its work."""
 
-    def rows(chunk: Chunk, xp: Any = np) -> Any:
+    def rows(chunk: Chunk, xp: ModuleType = np) -> AnyArray:
         tables = [table.reshape(len(table), -1) for table in (chunk.counts, chunk.extras)]
         work = (getattr(chunk.outcome, name) for name in Tally._fields)
         return xp.column_stack([*tables, chunk.outcome.status, *work])
@@ -111,7 +111,7 @@ def paths_of(network: Network, stepper: Stepper, variant: Variant) -> np.ndarray
         return np.concatenate(list(run_batches(request, rows)))
 
 
-def _variates(bits: Any, rate: Any) -> Any:
+def _variates(bits: Array, rate: Array) -> Array:
     u = variates.uniform(bits)
     parts = u, variates.exponential(bits), *variates.exponential_and_uniform(bits)
     return jnp.concatenate([*parts, variates.normal(u), poisson(u, rate)])
@@ -119,7 +119,7 @@ def _variates(bits: Any, rate: Any) -> Any:
 
 def _inputs() -> tuple[np.ndarray, np.ndarray]:
     """Random words, with both tails among them, and Poisson rates over their whole range."""
-    bits = philox(np.uint64(0), np.arange(_DRAWS, dtype=np.uint64))
+    bits = np.array(philox(np.uint64(0), np.arange(_DRAWS, dtype=np.uint64)))
     bits[::16] >>= np.arange(_DRAWS // 16, dtype=np.uint64) % np.uint64(16)
     bits[::32] = ~bits[::32]
     return bits, np.append(np.geomspace(1e-6, 1e6, _DRAWS // 2), np.linspace(0, 32, _DRAWS // 2))
@@ -128,7 +128,7 @@ def _inputs() -> tuple[np.ndarray, np.ndarray]:
 def variates_of(variant: Variant) -> np.ndarray:
     """A row for each of some random words, with the variate of each kind that it gives."""
 
-    def draw(*inputs: Any) -> Any:
+    def draw(*inputs: Array) -> Array:
         with xla.targeting(variant.target):
             return xla.fuse(lambda *rows: lax.map(lambda row: _variates(*row), rows), *inputs)
 
@@ -168,7 +168,10 @@ class Comparison(NamedTuple):
 
 
 def _compared(
-    run: Callable[[Variant], np.ndarray], among: list[Variant], expected: Any, allowed: int
+    run: Callable[[Variant], np.ndarray],
+    among: list[Variant],
+    expected: np.ndarray | None,
+    allowed: int,
 ) -> Iterator[Comparison]:
     for variant in among:
         found = run(variant)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxtau.arrays import AnyArray, Number, Seed, Times, as_caller_dtype
 from jaxtau.engine.loop import MISSING
@@ -87,12 +87,12 @@ class Run(Result):
     unstable: Int[AnyArray, " paths"] = 0  # type: ignore[assignment]
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Int[AnyArray, " paths"]:
         """The exact steps and leaps of each path."""
         return self.exact_steps + self.leaps
 
     @property
-    def _missing(self) -> Any:
+    def _missing(self) -> Bool[AnyArray, "paths times"]:
         first = self.states[..., 0]
         return (first < 0) | (first != first)
 
@@ -110,7 +110,7 @@ class Run(Result):
         ]
         return (*self.species, *observables, *self.network.structure.assigned_parameters)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Real[AnyArray, "paths times"]:
         if name in self.species:
             return self.states[..., self.species.index(name)]
         if name in self._series:

@@ -1,13 +1,16 @@
 """Simulating paths and keeping them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import as_caller_dtype
+from jaxtau.arrays import Seed, as_caller_dtype
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.cluster.tasks import results_are_shared
 from jaxtau.engine.batches import Chunk, each_batch
@@ -24,7 +27,7 @@ from jaxtau.engine.upgrades import upgraded_paths
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.settings import lenient, wide
 from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
 from jaxtau.simulation.run import Run
@@ -34,13 +37,13 @@ from jaxtau.steppers.base import Stepper, Tally
 @lenient()
 def simulate(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     paths: int | None = None,
     *,
     method: Stepper | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     keep: Sequence[str] | str | None = None,
     stop: Definition | None = None,
@@ -114,12 +117,12 @@ def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
         method=request.stepper,
         species=tuple(name for name in names if name in network.species),
         stop=request.stop_text,
-        seed=request.setup.seed,
+        seed=cast(Seed, request.setup.seed),
         **jax.tree.map(as_caller_dtype, fields),
     )
 
 
-def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: Any) -> dict[str, Any]:
+def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: ModuleType) -> dict[str, Any]:
     """A chunk's part of each field of a `Run` that has a value for every path."""
     network, outcome = request.network, chunk.outcome
     columns = [request.recorded.index(name) for name in names if name in network.species]
@@ -143,20 +146,23 @@ def _gather(request: Request, names: Sequence[str], throw: bool) -> dict[str, An
     """Run every batch, copying each into its place as it ends."""
     shared: dict[str, Any] = {}
 
-    def room(part: Any) -> Any:
+    def room(part: np.ndarray) -> np.ndarray:
         return np.empty((request.paths, *part.shape[1:]), part.dtype)
 
-    def store(first: int, parts: Any) -> None:
+    def store(first: int, parts: dict[str, PyTree]) -> None:
         span = slice(first, first + len(parts["status"]))
         # setdefault is atomic, so the threads agree on one set of arrays.
         fields = shared.get("fields") or shared.setdefault("fields", jax.tree.map(room, parts))
         jax.tree.map(lambda whole, part: np.copyto(whole[span], part), fields, parts)
 
-    def digest(chunk: Chunk) -> Any:
+    def digest(chunk: Chunk) -> tuple[int, dict[str, PyTree]] | None:
         if throw:
             require_sound(request, chunk, "Pass throw=False to keep the other paths.")
         parts = _fields(request, names, chunk, np)
-        return (chunk.first, jax.tree.map(np.array, parts)) if sent else store(chunk.first, parts)
+        if sent:
+            return chunk.first, jax.tree.map(np.array, parts)
+        store(chunk.first, parts)
+        return None
 
     sent = results_are_shared()
     for piece in filter(None, each_batch(request, digest, upgraded_paths)):

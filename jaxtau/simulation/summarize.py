@@ -1,12 +1,13 @@
 """Statistics of any number of paths, in constant memory."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxtau.arrays import is_traced, whole_number
+from jaxtau.arrays import Seed, is_traced, whole_number
 from jaxtau.cluster.devices import available_cores
 from jaxtau.cluster.packing import packable
 from jaxtau.cluster.processes import resolve_seed
@@ -19,7 +20,7 @@ from jaxtau.errors import InputError
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.results.histograms import Histograms
 from jaxtau.results.lookup import ByName
 from jaxtau.results.sample_moments import SampleMoments
@@ -63,13 +64,13 @@ def _digest(request: Request, bins: int, chunk: Chunk) -> _Totals:
 @lenient()
 def summarize(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     paths: int | None = None,
     *,
     method: Stepper | str | None = None,
-    seed: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     keep: Sequence[str] | str | None = None,
     stop: Definition | None = None,
@@ -107,7 +108,7 @@ def summarize(
     exits, _, unstable, _ = faults
     warn_of_run(request, leaps, faults)
 
-    def by_name(values: Any) -> ByName:
+    def by_name(values: Iterable[np.ndarray]) -> ByName:
         return ByName(zip(names, values, strict=True))
 
     finished = [histograms.finish() for histograms in totals.histograms]
@@ -127,7 +128,7 @@ def summarize(
         steps=steps,
         exits=exits,
         unstable=unstable,
-        seed=request.setup.seed,
+        seed=seed,
         start=request.setup.start,
         _values=request.values.named,
     )

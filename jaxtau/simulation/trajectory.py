@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxtau.arrays import whole_number
+from jaxtau.arrays import Seed, whole_number
 from jaxtau.cluster.devices import local_devices
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.lanes import Batch, LaneOperations, Paths, Program
@@ -22,7 +22,7 @@ from jaxtau.kernels import xla
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.progress import Progress
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.settings import lenient, wide
@@ -32,7 +32,9 @@ from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.race import ExactStepper
 
 
-def _follow(program: Program, steps: int, batch: Batch, paths: Paths) -> Any:
+def _follow(
+    program: Program, steps: int, batch: Batch, paths: Paths
+) -> tuple[Paths, tuple[Array, ...], Outcome]:
     """Take `steps` single steps. Each gives a row for its jump and a row for its events."""
     operations = LaneOperations(program, batch)
     order = np.append(program.kernel.order, NO_REACTION).astype(np.int32)
@@ -54,13 +56,15 @@ def _follow(program: Program, steps: int, batch: Batch, paths: Paths) -> Any:
     return paths, rows, operations.outcome(paths)
 
 
-def _follow_fused(program: Program, steps: int, batch: Batch, paths: Paths) -> Any:
+def _follow_fused(
+    program: Program, steps: int, batch: Batch, paths: Paths
+) -> tuple[Paths, tuple[Array, ...], Outcome]:
     with xla.targeting(program.target):
         return xla.fuse(functools.partial(_follow, program, steps), batch, paths)
 
 
 @functools.cache
-def _compiled(platform: str) -> Any:
+def _compiled(platform: str) -> Callable[..., tuple[Paths, tuple[Array, ...], Outcome]]:
     return jax.jit(
         _follow_fused, static_argnums=(0, 1), compiler_options=xla.compiler_options(platform)
     )
@@ -72,10 +76,10 @@ def trajectory(
     time: float,
     *,
     method: Stepper | str | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
     path: int = 0,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     stop: Definition | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -111,7 +115,7 @@ def trajectory(
         reactions=reactions,
         states=states,
         end=min(float(outcome.end_time), float(request.times[0])),
-        seed=request.setup.seed,
+        seed=seed,
         start=request.setup.start,
         _series=dict(zip(network.structure.assigned_parameters, extras.T, strict=True)),
         _values=request.values.named,

@@ -1,6 +1,7 @@
 """The simulation methods, one to a file, and their names."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from jaxtau.names import method_table, resolve_method
 from jaxtau.results.records import method_of
@@ -18,7 +19,7 @@ from jaxtau.steppers.leaps.midpoint import Midpoint
 from jaxtau.steppers.leaps.trapezoidal import Trapezoidal
 from jaxtau.steppers.own import check_settings
 
-STEPPERS = method_table(
+STEPPERS: dict[str, Any] = method_table(
     {
         "direct": Direct,
         "first-reaction": FirstReaction,

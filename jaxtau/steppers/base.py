@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -107,13 +107,18 @@ class Tally(NamedTuple):
     unstable: Lanes | int = 0
 
 
+# The names of the traced fields, and the other fields with their values.
+_Treedef: TypeAlias = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
+
+
 def settings_of(stepper: "Stepper") -> tuple[dataclasses.Field[Any], ...]:
     """A stepper's fields. One with no settings need not be a dataclass."""
     return dataclasses.fields(stepper) if dataclasses.is_dataclass(stepper) else ()
 
 
-def _flatten(stepper: "Stepper") -> tuple[list[PyTree], Hashable]:
-    traced, fixed = {}, {}
+def _flatten(stepper: "Stepper") -> tuple[list[PyTree], _Treedef]:
+    traced: dict[str, PyTree] = {}
+    fixed: dict[str, Hashable] = {}
     for field in settings_of(stepper):
         typed = not stepper.built_in and field.type in _FIXED_TYPES
         group = fixed if typed or field.name in stepper.structural else traced
@@ -156,9 +161,12 @@ class Stepper(abc.ABC):
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
 
     def __init_subclass__(cls) -> None:
-        def unflatten(layout: Any, leaves: Iterable[PyTree]) -> "Stepper":
+        def unflatten(
+            treedef: _Treedef,
+            leaves: Iterable[PyTree],
+        ) -> "Stepper":
             stepper = object.__new__(cls)  # Skips the checks, which traced values cannot pass.
-            vars(stepper).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
+            vars(stepper).update(zip(treedef[0], leaves, strict=True), **dict(treedef[1]))
             return stepper
 
         jax.tree_util.register_pytree_node(cls, _flatten, unflatten)

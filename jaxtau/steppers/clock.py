@@ -3,11 +3,9 @@
 A jump within half a spacing after an output time is rounded onto it, and so is reported too soon.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from jaxtau.arrays import Lanes
+from jaxtau.arrays import Lanes, Number
 from jaxtau.kernels import xla
 from jaxtau.steppers.base import PathState, StepContext
 
@@ -23,7 +21,7 @@ def _spacing(t: Lanes) -> Lanes:
     return jnp.abs(t) * 2.0**-52
 
 
-def step_too_fine(step: Any, waiting: Lanes, now: Lanes) -> Lanes:
+def step_too_fine(step: Number, waiting: Lanes, now: Lanes) -> Lanes:
     """Whether a mesh's step is lost in rounding."""
     return waiting & (step < _SPACINGS_IN_A_STEP * _spacing(now))
 

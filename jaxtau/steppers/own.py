@@ -36,14 +36,14 @@ def check_settings(stepper: Stepper) -> None:
         )
     if isinstance(stepper, FixedStep) and not is_traced(stepper.step):  # Its own check may be gone.
         number_between(stepper.step, f"The step of {name}")
-    leaves, structure = jax.tree.flatten(stepper)
+    leaves = jax.tree.leaves(stepper)
     if not all(is_traced(leaf) or np.asarray(leaf).dtype.kind in "biuf" for leaf in leaves):
         raise InputError(
             f"A field of {name} is neither a number nor an array. List its name in the class's "
             "`structural`."
         )
     try:
-        hash((structure, *structure.node_data()[1]))  # type: ignore[index]
+        hash(jax.tree_util.flatten_one_level(stepper)[1])
     except TypeError:
         raise InputError(
             f"The structural fields of {name} must be hashable, as tuples are."

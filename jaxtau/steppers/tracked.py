@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes
 from jaxtau.kernels import xla
@@ -39,7 +40,7 @@ class Ledger(NamedTuple):
         integrals: ∫ f dt for each term, and then for each watched one.
     """
 
-    inner: Any
+    inner: PyTree
     jumps: Array
     integrals: Array
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -131,7 +130,7 @@ class Distribution(Result):
         return self._stopped_by(condition, {}, self.start)
 
     def residual_reliability(
-        self, condition: Definition, given: Mapping[str, Any], at: float | None = None
+        self, condition: Definition, given: Named, at: float | None = None
     ) -> np.ndarray:
         """P(a failure condition is not met within a further u), from a known state (Moraes 8.5.1).
 

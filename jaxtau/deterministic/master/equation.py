@@ -1,7 +1,6 @@
 """The chemical master equation."""
 
-from collections.abc import Mapping
-from typing import Any
+from numpy.typing import ArrayLike
 
 from jaxtau.arrays import number_between, whole_number
 from jaxtau.deterministic.master.distribution import Distribution
@@ -10,7 +9,7 @@ from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
 
@@ -21,10 +20,10 @@ _MOST_STATES = 2**31 - 10**6  # With the sinks, they are indexed by 32 bits.
 @lenient()
 def master_equation(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     stop: Definition | None = None,
     tolerance: float = 1e-8,

@@ -1,34 +1,39 @@
 """The finite state projection (Munsky and Khammash 2006), on a box that grows as needed."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate
+from jax import Array
+from scipy import integrate, sparse
 
+from jaxtau.arrays import Lanes, Named, Scalar
 from jaxtau.deterministic.master.propagation import Constant, Varying
 from jaxtau.deterministic.master.state_space import StateSpace
 from jaxtau.deterministic.timeline import resolved_window, settle
 from jaxtau.errors import SimulationError
-from jaxtau.kernels.events import Events
+from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.status import Status
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _window(kernel: Kernel, parameters: Any, arrays: Any, x: Any, t: Any, end: Any) -> Any:
+def _window(
+    kernel: Kernel, parameters: Array, arrays: Named, x: Array, t: Scalar, end: Scalar
+) -> Scalar:
     return resolved_window(kernel.bind(parameters, arrays), x, t, end)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fire(kernel: Kernel, parameters: Any, arrays: Any, x: Any, agenda: Any, *times: Any) -> Any:
+def _fire(
+    kernel: Kernel, parameters: Array, arrays: Named, x: Array, agenda: Agenda, *times: Scalar
+) -> tuple[Array, Lanes, Array, Agenda]:
     """Settle events with a state in each lane. The agenda is the same in all of them."""
     parameters, agenda = jax.tree.map(lambda v: jnp.repeat(v, x.shape[1], -1), (parameters, agenda))
     settled = settle(Events(kernel, None, True), kernel.bind(parameters, arrays), x, agenda, *times)
-    shared = jax.tree.map(lambda v: v[..., :1], (settled.parameters, settled.agenda))
-    return settled.x, settled.status, *shared
+    parameters, agenda = jax.tree.map(lambda v: v[..., :1], (settled.parameters, settled.agenda))
+    return settled.x, settled.status, parameters, agenda
 
 
 class Projection:
@@ -88,7 +93,9 @@ class Projection:
         self.p = np.pad(self.p, (0, space.sinks + len(space.states) - len(self.p)))
         self.targets = space.targets()
         if self.kernel.timed:
-            self.propagate: Any = Varying(self._generator, self._flow, self._window, self.tolerance)
+            self.propagate: Constant | Varying = Varying(
+                self._generator, self._flow, self._window, self.tolerance
+            )
         else:
             self.propagate = Constant(self._generator(self.t), self.end - self.t)
 
@@ -98,7 +105,7 @@ class Projection:
         self.bad = ~((rates >= -1e-12) & (rates < np.inf))
         return np.where(self.bad.any(0), 0, rates.clip(0))
 
-    def _generator(self, t: float) -> Any:
+    def _generator(self, t: float) -> sparse.csr_array:
         return self.space.generator(self.targets, self._rates(t))
 
     def _flow(self, t: float, p: np.ndarray) -> np.ndarray:

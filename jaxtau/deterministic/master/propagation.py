@@ -20,7 +20,7 @@ class Constant:
     would be long, gets a dense exponential instead.
     """
 
-    def __init__(self, generator: Any, span: float) -> None:
+    def __init__(self, generator: sparse.csr_array, span: float) -> None:
         size = generator.shape[0]
         self.rate = max(-generator.diagonal().min(), 1e-300)
         summing = self.rate * span * (generator.nnz + 5000)

@@ -22,7 +22,7 @@ def solve_master(
     """The fields of a `Distribution` that the solution gives."""
     from jaxtau.deterministic.master.projection import Projection  # SciPy is slow to import.
 
-    network, origin = setup.network, setup.start
+    network, origin, end = setup.network, float(setup.start), float(times[-1])
     assigned = network.structure.assigned_parameters
     node = None if stop is None else network.scope.resolve(stop, "stop=")
     if node and (node.timed or set(assigned) & set(ex.names_in(node))):
@@ -31,7 +31,7 @@ def solve_master(
     rows: list[np.ndarray] = []
     lost, series = [], []
     with wide(), Progress(100, setup.progress, "%") as bar:
-        projection = Projection(space, float(origin), float(times[-1]), tolerance)
+        projection = Projection(space, origin, end, tolerance)
         for time in times.tolist():
             size = 8.0 * len(space.states) * (2 * len(times) - len(rows))
             require_memory(
@@ -41,7 +41,7 @@ def solve_master(
             )
             while not projection.reached(time):
                 projection.advance(time)
-                bar.report(100 * (projection.t - origin) / (times[-1] - origin + 1e-300))
+                bar.report(100 * (projection.t - origin) / (end - origin + 1e-300))
             rows.append(projection.p[space.sinks :].copy())
             lost.append(projection.lost)
             series.append([space.named[name] for name in assigned])

@@ -1,10 +1,10 @@
 """The states that a network can reach inside a box, and the jumps among them."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxtau.arrays import Named, Number
 from jaxtau.errors import SimulationError, TooLargeError
 from jaxtau.expressions.nodes import ONE, Node
 from jaxtau.expressions.operations import evaluator
@@ -12,9 +12,12 @@ from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 
 def evaluate_at(
-    network: Network, nodes: list[Node], states: np.ndarray, named: Mapping[str, Any], t: Any
+    network: Network, nodes: list[Node], states: np.ndarray, named: Named, t: Number
 ) -> np.ndarray:
     """Some expressions at each of the (n, species) states: (expressions, n)."""
     columns = dict(zip(network.species, states.T.astype(np.float64), strict=True))
@@ -36,7 +39,7 @@ class StateSpace:
         named: the parameters, which events may change.
     """
 
-    def __init__(self, network: Network, named: Any, stop: Node | None, limit: int) -> None:
+    def __init__(self, network: Network, named: Named, stop: Node | None, limit: int) -> None:
         self.network, self.named, self.stop, self.limit = network, dict(named), stop, limit
         self.change = network.stoichiometry
         self.laws = laws_of(network)
@@ -53,7 +56,7 @@ class StateSpace:
             return np.zeros(len(states), bool)
         return evaluate_at(self.network, [self.stop], states, self.named, 0)[0] != 0
 
-    def rates(self, states: np.ndarray, t: Any) -> np.ndarray:
+    def rates(self, states: np.ndarray, t: Number) -> np.ndarray:
         """(reactions, n), with zero where the path has stopped."""
         rates = evaluate_at(self.network, self.laws, states, self.named, t)
         rates[:, self.stopped(states)] = 0
@@ -131,7 +134,7 @@ class StateSpace:
             targets[j, possible] = np.where(found < 0, outside.argmax(1), found + self.sinks)
         return targets
 
-    def generator(self, targets: np.ndarray, rates: np.ndarray) -> Any:
+    def generator(self, targets: np.ndarray, rates: np.ndarray) -> "csr_array":
         """The sparse matrix Q of dp/dt = Q p."""
         from scipy import sparse
 

@@ -5,7 +5,6 @@ A cell's weights are known when it begins, so each control has mean zero exactly
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -24,7 +23,9 @@ _FEWEST_CELLS, _MOST_CELLS = 4, 64  # Past that many, the weights hardly change 
 _OUTPUT_COST = 4  # The jumps in a cell for each row recorded, so that recording is a small share.
 
 
-def control_grid(problem: EstimationProblem, state: EstimatorState, coarsest: Any) -> np.ndarray:
+def control_grid(
+    problem: EstimationProblem, state: EstimatorState, coarsest: Stepper
+) -> np.ndarray:
     """The output times, and as many more as are cheap beside a path's steps.
 
     An output cuts a leap short, so the times added are mesh points of the `coarsest` member.
@@ -35,8 +36,8 @@ def control_grid(problem: EstimationProblem, state: EstimatorState, coarsest: An
             _OUTPUT_COST * (kernel_of(problem.network).reactions + 10)
         )
         step = span / int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
-    elif isinstance(coarsest.step, float):
-        step = coarsest.step * np.ceil(span / coarsest.step / _MOST_CELLS - 1e-9)
+    elif isinstance(leap := getattr(coarsest, "step", None), float):
+        step = leap * np.ceil(span / leap / _MOST_CELLS - 1e-9)
     else:
         return np.unique(problem.times)
     added = problem.start + step * np.arange(1, span / step) if span else np.zeros(0)

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erf
+from jaxtyping import PyTree
 
+from jaxtau.arrays import Named
 from jaxtau.engine.batches import Chunk, run_batches
 from jaxtau.engine.outputs import chunk_measures, require_sound
 from jaxtau.estimators.problem import EstimationProblem
@@ -45,12 +47,12 @@ def _sweep(
     kernel: Kernel,
     nodes: tuple[Node, ...],
     refinement: int,
-    parameters: Any,
-    arrays: Any,
-    times: Any,
-    carry: Any,
-    steps: Any,
-) -> Any:
+    parameters: Array,
+    arrays: Named,
+    times: Array,
+    carry: PyTree,
+    steps: tuple[Array, ...],
+) -> tuple[Array, ...]:
     """Carry φ, (columns, species, paths), back over some steps, and add up the terms."""
     system, m = kernel.bind(parameters[:, None], arrays), refinement
     change = kernel.stoichiometry.T
@@ -59,7 +61,7 @@ def _sweep(
         evaluate = system.evaluator(x, t[None])
         return jnp.stack([jnp.sum(evaluate(node) + 0 * x[0]) for node in nodes])
 
-    def back(carry: Any, step: Any) -> tuple[Any, None]:
+    def back(carry: PyTree, step: tuple[Array, ...]) -> tuple[Any, None]:
         (phi, bias, drift, noise), (t, end, x, after, squares) = carry, step
         h, reached = end - t, (times == end) & (end > t)
         slopes = jax.jacrev(quantities)(after, end)[:, None] * reached[:, None, None]
@@ -121,7 +123,7 @@ def dual_estimates(
 
     def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         require_sound(request, chunk)
-        return chunk.counts.astype(float), chunk_measures(request, chunk).copy()
+        return np.array(chunk.counts, float), np.array(chunk_measures(request, chunk))
 
     parts = zip(*run_batches(request, kept), strict=True)
     x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
@@ -129,7 +131,7 @@ def dual_estimates(
     padding = -(len(mesh) - 1) % _STRETCH  # Steps of length zero, before the start.
     mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
     each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
-    carry: Any = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
+    carry: PyTree = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
     inputs = *problem.values.of_one_path(network.structure)[1:], problem.times
     with wide():
         for end in range(len(mesh) - 1, 0, -_STRETCH):

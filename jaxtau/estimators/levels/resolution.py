@@ -4,8 +4,6 @@ They can agree while both are wrong: if both step over the same period of a rate
 unstable, or if output times, events or a bound cut the leaps of both to the same length.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxtau.estimators.problem import EstimationProblem
@@ -13,6 +11,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.leaps.aliasing import functions_of_time, survey
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.leaps.mesh import mesh_of
 
 _SHARE = 0.25  # Of the relative tolerance, for an error that no difference would show.
@@ -31,11 +30,11 @@ class Resolution:
         self.problem, self.allowed = problem, _SHARE * relative
         self.rate = max(problem.stiffness, 1 / (problem.span or 1))
 
-    def mesh(self, stepper: Any) -> np.ndarray | None:
+    def mesh(self, stepper: FixedStep | Hybrid) -> np.ndarray | None:
         """The ends of a stepper's leaps, unless they are too many to list."""
         return mesh_of(stepper.step, self.problem.start, self.problem.times)
 
-    def doubt(self, fine: Any) -> str:
+    def doubt(self, fine: FixedStep | Hybrid) -> str:
         """Why the bias of a stepper need not fall with its step, or "" if it should."""
         problem, mesh = self.problem, self.mesh(fine)
         longest = fine.step if mesh is None else np.diff(mesh).max(initial=0)
@@ -64,7 +63,9 @@ class Resolution:
             np.all(bend <= self.allowed * (size if problem.smooth else np.minimum(size, size**0.5)))
         )
 
-    def refines(self, fine: Any, coarse: Any, ratio: float, leaps: float) -> bool:
+    def refines(
+        self, fine: FixedStep | Hybrid, coarse: FixedStep | Hybrid, ratio: float, leaps: float
+    ) -> bool:
         """Whether `fine` really has leaps `ratio` times shorter than the `leaps` of `coarse`."""
         if (mesh := self.mesh(fine)) is None or (wide := self.mesh(coarse)) is None:
             return True

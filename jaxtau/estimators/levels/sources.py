@@ -109,8 +109,8 @@ def level_of(
         stepper = Tracked(members[0], Terms(kernel)) if control else members[0]
     request, controls = simulated.request(stepper, state.seeds.spawn(), **changes), []
     if control:
-        rare = probe_once(problem, state, members[0])
-        controls = [CONTROLS[control](problem, rare, member, request.times) for member in members]
+        rare, grid = probe_once(problem, state, members[0]), np.asarray(request.times)
+        controls = [CONTROLS[control](problem, rare, member, grid) for member in members]
 
     def read(chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None]:
         def difference(parts: list[np.ndarray]) -> np.ndarray:

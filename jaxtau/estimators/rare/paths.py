@@ -1,6 +1,6 @@
 """The paths that a sample may lack, and what they add to its variance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class RarePaths(NamedTuple):
     culprit: str
     work: float
 
-    def variance(self, z: float, paths: Any) -> np.ndarray:
+    def variance(self, z: float, paths: float) -> np.ndarray:
         """What to add to the variance of a sample of some paths, for those that it may lack.
 
         That is their own variance. If they are too rare for any to be expected, their whole

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,9 @@ from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
 from jaxtau.steppers import Adaptive, Direct, Trapezoidal
+from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh
 
 _UNCUT = 4  # Adaptive leaps between outputs, below which the outputs set their lengths.
@@ -28,7 +29,7 @@ _BIAS_SHARE = 1 / 3  # Work goes as 1 / (h (tolerance − bias)²), which is lea
 _MOST_HALVINGS = 6  # At once, since a bias that large is no guide to that of a fine mesh.
 
 
-def _halved(stepper: Any, start: float) -> Any:
+def _halved(stepper: FixedStep | Hybrid, start: float) -> FixedStep | Hybrid:
     if not isinstance(stepper.step, Mesh):
         return dataclasses.replace(stepper, step=stepper.step / 2)
     times = np.union1d(start, stepper.step.times)
@@ -36,7 +37,7 @@ def _halved(stepper: Any, start: float) -> Any:
 
 
 def _reference(
-    problem: EstimationProblem, state: EstimatorState, stepper: Any, first: Level
+    problem: EstimationProblem, state: EstimatorState, stepper: Stepper, first: Level
 ) -> Stepper:
     """A stepper with at most half the bias: the same with a shorter step, or else an exact one."""
     # Halving need not show an event that leaps miss, nor the bias of the diffusion limit. Nor would
@@ -47,6 +48,7 @@ def _reference(
         if not 0 < first.leaps < _UNCUT * len(problem.times):
             return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
         stepper = Trapezoidal(problem.span / (2 * first.leaps))
+    assert isinstance(stepper, FixedStep | Hybrid)
     tests, finer = Resolution(problem, first.mean), _halved(stepper, problem.start)
     while tests.doubt(finer) or not tests.refines(finer, stepper, 2, first.leaps):
         mesh = tests.mesh(finer)

@@ -3,7 +3,6 @@
 import functools
 import re
 from pathlib import Path
-from typing import Any
 from xml.parsers import expat
 
 import libsbml
@@ -36,10 +35,10 @@ def _scan(text: str, path: Path, ancestors: tuple[Path, ...] = ()) -> int:
     external: dict[str, int] = {}
     models = [""]
 
-    def refuse_entity(name: str, *_: Any) -> None:
+    def refuse_entity(name: str, *_: object) -> None:
         raise InputError(f"The file declares the XML entity {name!r}. Write its text in its place.")
 
-    def refuse_outside_definitions(_: str, system: str | None, *rest: Any) -> None:
+    def refuse_outside_definitions(_: str, system: str | None, *rest: object) -> None:
         if system:
             raise InputError(f"The DOCTYPE refers to {system!r}, which is not fetched. Remove it.")
 
@@ -110,7 +109,7 @@ def _scan_other(source: str, path: Path, ancestors: tuple[Path, ...]) -> int:
         return _scan(read_text(other), other, (*ancestors, other))
 
 
-def _problems(document: Any) -> list[str]:
+def _problems(document: libsbml.SBMLDocument) -> list[str]:
     problems = []
     for error in map(document.getError, range(document.getNumErrors())):
         message = " ".join(error.getMessage().split())
@@ -125,7 +124,7 @@ def _problems(document: Any) -> list[str]:
     return problems
 
 
-def _flatten(document: Any) -> None:
+def _flatten(document: libsbml.SBMLDocument) -> None:
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     options.addOption("performValidation", False)
@@ -134,7 +133,7 @@ def _flatten(document: Any) -> None:
         raise InputError(f"The hierarchical model cannot be flattened: {reason}")
 
 
-def read_document(text: str, path: Path) -> Any:
+def read_document(text: str, path: Path) -> libsbml.SBMLDocument:
     """The libSBML document of some text. It owns its model, so it must be kept while that is."""
     # The text is decoded already, whatever encoding it declares.
     text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A\s*(<\?xml\s[^>]*>)?", "", text)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import libsbml
+
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -21,7 +23,7 @@ class _Reader:
             for assignment in element.getListOfEventAssignments()
         }
 
-    def _values(self, event: Any) -> dict[str, Node]:
+    def _values(self, event: libsbml.Event) -> dict[str, Node]:
         values = {}
         for assignment in event.getListOfEventAssignments():
             target = assignment.getVariable()

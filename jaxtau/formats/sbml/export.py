@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from typing import Any
+from collections.abc import Container
 
 import libsbml
 
@@ -14,6 +14,7 @@ from jaxtau.expressions.operations import LOGIC, is_boolean
 from jaxtau.formats.sbml.mathml import FUNCTIONS, RELATIONS
 from jaxtau.model.laws import Law
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import Reaction
 from jaxtau.model.structure import Rule
 from jaxtau.model.text import uses_functions
 
@@ -48,7 +49,7 @@ def _number(value: float) -> str:
 
 
 class _Writer:
-    def __init__(self, network: Network, model: Any) -> None:
+    def __init__(self, network: Network, model: libsbml.Model) -> None:
         self.model = model
         valid = [name for name in network.scope.names if re.fullmatch(r"[A-Za-z_]\w*", name, re.A)]
         self.taken = set(valid)
@@ -86,7 +87,7 @@ class _Writer:
         operand = self.condition if node.op in (*LOGIC, "not") else self.value
         return f"<apply><{_TAGS[node.op]}/>{''.join(map(operand, node.args))}</apply>"
 
-    def set_math(self, element: Any, node: Node, boolean: bool = False) -> Any:
+    def set_math(self, element: libsbml.SBase, node: Node, boolean: bool = False) -> libsbml.SBase:
         body = self.condition(node) if boolean else self.value(node)
         document = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{body}</math>'
         element.setMath(
@@ -94,13 +95,15 @@ class _Writer:
         )
         return element
 
-    def named(self, element: Any, name: str, constant: bool) -> Any:
+    def named(self, element: libsbml.SBase, name: str, constant: bool) -> libsbml.SBase:
         element.setId(self.ids[name])
         element.setName(name)
         element.setConstant(constant)
         return element
 
-    def reaction(self, reaction: Any, law: Law, default_name: str, species: Any) -> None:
+    def reaction(
+        self, reaction: Reaction, law: Law, default_name: str, species: Container[str]
+    ) -> None:
         element = self.model.createReaction()
         element.setId(self.new_id(reaction.name or default_name))
         element.setReversible(False)

@@ -38,11 +38,11 @@ _OPERATORS = {
 _CHAINS = {libsbml.AST_PLUS: ex.add, libsbml.AST_TIMES: ex.multiply}
 
 
-def _children(ast: Any) -> list[Any]:
+def _children(ast: libsbml.ASTNode) -> list[Any]:
     return [ast.getChild(i) for i in range(ast.getNumChildren())]
 
 
-def _value(number: Any) -> float:
+def _value(number: libsbml.ASTNode) -> float:
     """libSBML's own value of an e-notation is a product, which is rounded twice."""
     if number.getType() != libsbml.AST_REAL_E or not math.isfinite(number.getMantissa()):
         return number.getValue()
@@ -107,11 +107,11 @@ def _apply(name: str, args: list[Node]) -> Node:
 class MathReader:
     """Translates the formulas of one model, writing out calls of its function definitions."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: libsbml.Model) -> None:
         self._definitions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
         self._functions: dict[str, tuple[list[str], Node]] = {}
 
-    def __call__(self, ast: Any, depth: int = 0) -> Node:
+    def __call__(self, ast: libsbml.ASTNode, depth: int = 0) -> Node:
         """A formula, with SBML's identifiers as its names."""
         if depth > ex.MAX_DEPTH:
             raise ex.too_deep()

@@ -2,7 +2,8 @@
 
 import collections
 from collections.abc import Container, Iterator
-from typing import Any
+
+import libsbml
 
 from jaxtau.arrays import is_count
 from jaxtau.errors import InputError, unknown_name
@@ -16,7 +17,7 @@ from jaxtau.formats.sbml.symbols import Symbols, references, stated_stoichiometr
 from jaxtau.model.reaction import Flux, Reaction
 
 
-def is_fixed(species: Any) -> bool:
+def is_fixed(species: libsbml.Species) -> bool:
     """Whether reactions leave a species unchanged."""
     return species.getBoundaryCondition() or species.getConstant()
 
@@ -51,7 +52,7 @@ class ReactionReader:
                 names += ex.names_in(self.rules.get(name) or self.symbols.initial[name])
         return value
 
-    def _coefficient(self, reference: Any) -> float:
+    def _coefficient(self, reference: libsbml.SpeciesReference) -> float:
         symbols = self.symbols
         if reference.isSetStoichiometryMath():
             node = symbols.formula(reference.getStoichiometryMath()) or ex.ONE
@@ -63,7 +64,7 @@ class ReactionReader:
         factor = species.getConversionFactor() or symbols.model.getConversionFactor()
         return self._constant(ex.multiply(node, ex.name(factor)) if factor else node)
 
-    def _sides(self, reaction: Any) -> tuple[Side, Side]:
+    def _sides(self, reaction: libsbml.Reaction) -> tuple[Side, Side]:
         sides: list[dict[str, float]] = [collections.defaultdict(float) for _ in range(2)]
         for i, reference in enumerate(references(reaction)):
             name = reference.getSpecies()
@@ -86,7 +87,7 @@ class ReactionReader:
         left, right = (tuple((k, round(n)) for k, n in side.items() if round(n)) for side in sides)
         return left, right
 
-    def channels(self, reaction: Any) -> Iterator[Reaction]:
+    def channels(self, reaction: libsbml.Reaction) -> Iterator[Reaction]:
         """The forward channel, and the backward one of a reversible law."""
         symbols, name = self.symbols, reaction.getId()
         if reaction.isSetFast() and reaction.getFast():

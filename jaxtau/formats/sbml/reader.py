@@ -1,7 +1,6 @@
 """SBML Levels 1 to 3 as a `Network`."""
 
 from pathlib import Path
-from typing import Any
 
 import libsbml
 import numpy as np
@@ -25,7 +24,7 @@ _RESCALE = (
 )
 
 
-def _refuse_rules(model: Any) -> None:
+def _refuse_rules(model: libsbml.Model) -> None:
     for rule in model.getListOfRules():
         if rule.isRate() and rule.isSetMath():
             raise InputError(
@@ -69,7 +68,7 @@ def _fill_gaps(symbols: Symbols, events: list[Event], path: Path) -> None:
             )
 
 
-def _is_molar(model: Any, species: Any) -> bool:
+def _is_molar(model: libsbml.Model, species: libsbml.Species) -> bool:
     default = model.getSubstanceUnits() if model.getLevel() == 3 else "substance"
     unit = species.getSubstanceUnits() or default
     if definition := model.getUnitDefinition(unit):

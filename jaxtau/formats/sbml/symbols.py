@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import libsbml
+
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.definitions import evaluate_definitions, in_dependency_order
@@ -12,7 +14,7 @@ from jaxtau.files import naming
 from jaxtau.formats.sbml.mathml import MathReader
 
 
-def references(reaction: Any) -> list[Any]:
+def references(reaction: libsbml.Reaction) -> list[Any]:
     """A reaction's reactants and products."""
     return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
 
@@ -28,7 +30,7 @@ class Symbols:
         read: the identifiers that some formula reads.
     """
 
-    def __init__(self, model: Any, scale: float | None) -> None:
+    def __init__(self, model: libsbml.Model, scale: float | None) -> None:
         self.model, self.math = model, MathReader(model)
         self.scale, self.rounds = ex.number(scale or 1), scale is not None
         self.species = {s.getId(): s for s in model.getListOfSpecies()}
@@ -78,7 +80,7 @@ class Symbols:
         amount = self.species[species].getHasOnlySubstanceUnits()
         return ex.multiply(ex.ONE if amount else self.size_of(species), self.scale)
 
-    def _checked(self, ast: Any, local: Mapping[str, Node]) -> Node:
+    def _checked(self, ast: libsbml.ASTNode, local: Mapping[str, Node]) -> Node:
         node = self.math(ast)
         for name in ex.names_in(node):
             if name not in local:
@@ -88,7 +90,7 @@ class Symbols:
         return ex.substitute(node, {name: local.get(name) or self.meanings.get(name, ex.name(name))
                                     for name in ex.names_in(node)})  # fmt: skip
 
-    def formula(self, element: Any) -> Node | None:
+    def formula(self, element: libsbml.SBase | None) -> Node | None:
         """The formula of an element, if it has one."""
         if element is None or not element.isSetMath():
             return None
@@ -103,7 +105,7 @@ class Symbols:
         self.read.add(target)
         return ex.multiply(value, self._counts_per_value(target))
 
-    def claim(self, stem: str, element: Any = None) -> str:
+    def claim(self, stem: str, element: libsbml.SBase | None = None) -> str:
         """A new identifier: `stem`, with underscores added while the model has that one."""
         name = next(n for n in (stem + "_" * k for k in itertools.count()) if n not in self.known)
         self.known[name] = element
@@ -166,7 +168,7 @@ class Symbols:
         return list(map(float, values.values()))
 
 
-def stated_stoichiometry(reference: Any) -> Node:
+def stated_stoichiometry(reference: libsbml.SpeciesReference) -> Node:
     """The attribute of a species reference; 1 if it is left out."""
     stated = reference.getLevel() < 3 or reference.isSetStoichiometry()
     return ex.number(reference.getStoichiometry() / reference.getDenominator() if stated else 1)

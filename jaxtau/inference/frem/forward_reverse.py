@@ -2,12 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, Device
+from jaxtyping import Bool, Float, Int
 
+from jaxtau.arrays import Scalar
 from jaxtau.cluster.checkpoint import active_checkpoint
 from jaxtau.cluster.packing import packable
 from jaxtau.cluster.processes import usual_threads
@@ -49,19 +54,19 @@ class IntervalMeans(NamedTuple):
         smoothed: whether the Epanechnikov kernel was used, which has a bias.
     """
 
-    log_probability: Any
-    variation: Any
-    statistics: Any
-    scores: Any
-    smoothed: Any
+    log_probability: Float[np.ndarray, "*groups"]
+    variation: Float[np.ndarray, "*groups"]
+    statistics: Float[np.ndarray, "*groups statistics"]
+    scores: Float[np.ndarray, "*groups parameters parameters"]
+    smoothed: Bool[np.ndarray, "*groups"]
 
 
 def simulate_and_join(
     halves: HalfNetworks,
     programs: tuple[Program, ...],
     batches: list[Batch],
-    group: Any,
-    spread: Any,
+    group: Int[Array, " tiles"],
+    spread: Float[Array, "tiles terms parameters"],
 ) -> tuple[Sums, tuple[Ends, Ends], Outcome]:
     """The E-step for one batch of tiles. Needs 64-bit mode."""
     chunks = []
@@ -75,7 +80,7 @@ def simulate_and_join(
 
 
 @functools.cache
-def _compiled(platform: str) -> Any:
+def _compiled(platform: str) -> Callable[..., tuple[Sums, tuple[Ends, Ends], Outcome]]:
     options = xla.compiler_options(platform)
     return jax.jit(simulate_and_join, static_argnums=(0, 1), compiler_options=options)
 
@@ -173,7 +178,9 @@ class ForwardReverse:
             )
             target = request.target(platform)
             programs.append(request.program(request.lanes_for(self.tiles * TILE, target), target))
-            batches.append(request.batch(0, self.tiles)._replace(paths=np.int32(paths)))
+            batches.append(
+                request.batch(0, self.tiles)._replace(paths=cast(Scalar, np.int32(paths)))
+            )
         return tuple(programs), batches, group
 
     def sample(self, points: np.ndarray, groups: np.ndarray, smooth: bool) -> IntervalMeans:
@@ -195,14 +202,14 @@ class ForwardReverse:
         batches = np.split(groups, parts[1:])
         seeds = [[self.problem.seeds.spawn() for _ in range(2)] for _ in batches]
 
-        def work(i: int, device: Any, _: Any) -> IntervalMeans:
+        def work(i: int, device: Device, _: threading.Event) -> IntervalMeans:
             *inputs, group = self.inputs(points, batches[i], seeds[i], limit, device.platform)
             spread = spreads[batches[i][group, 0]]
             found = _compiled(device.platform)(self.halves, *inputs, group, spread)
             sums, ends, outcome = jax.tree.map(np.asarray, found)
             return self._by_group(sums, ends, outcome, batches[i], spread, smooth)
 
-        def identity(i: int) -> Any:
+        def identity(i: int) -> tuple[np.ndarray, ...]:
             return points, batches[i], np.array(seeds[i], np.uint64)
 
         # What a checkpoint of version 1 holds for these tasks has the same form.
@@ -234,7 +241,7 @@ class ForwardReverse:
         first, paths = last - groups[:, 2], TILE * groups[:, 2].astype(float)
         total = Sums(*(np.add.reduceat(part[: last[-1]], first) for part in sums))
         total = total._replace(shift=sums.shift[first])
-        smoothed = smooth & ~(total.squares < TOO_ROUGH**2 * total.weight**2)
+        smoothed = smooth & ~np.less(total.squares, TOO_ROUGH**2 * total.weight**2)
         for g in np.flatnonzero(smoothed):
             own = (
                 Ends(*(np.concatenate(part[first[g] : last[g]]) for part in end)) for end in ends
@@ -247,7 +254,7 @@ class ForwardReverse:
         return IntervalMeans(
             np.nan_to_num(np.log(weight / paths**2) + total.shift, nan=-np.inf, neginf=-np.inf),
             np.nan_to_num(variation, nan=np.inf),
-            total.statistics / weight[:, None],
-            total.scores / weight[:, None, None],
+            np.divide(total.statistics, weight[:, None]),
+            np.divide(total.scores, weight[:, None, None]),
             smoothed,
         )

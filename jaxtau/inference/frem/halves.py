@@ -9,11 +9,13 @@ intervals of any length.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
+from jaxtau.arrays import AnyArray
 from jaxtau.engine.batches import Chunk
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -36,9 +38,9 @@ class Ends(NamedTuple):
     The statistics are the jumps of each term, its integrals, and those of the products.
     """
 
-    counts: Any
-    log_weight: Any
-    statistics: Any
+    counts: Int[AnyArray, "*paths species"]
+    log_weight: Float[AnyArray, "*paths"]
+    statistics: Float[AnyArray, "*paths statistics"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

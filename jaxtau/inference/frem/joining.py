@@ -1,13 +1,17 @@
 """Joining M forward and M reverse paths into all their M² possible bridges, in O(M log M)."""
 
 import math
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float, Int
 
+from jaxtau.arrays import AnyArray
 from jaxtau.inference.frem.halves import Ends
 
 TILE = 128  # Paths come in tiles that share an interval and its parameters.
@@ -23,36 +27,46 @@ class Sums(NamedTuple):
         scores: the sum of S Sᵀ, for the score S of a whole bridge.
     """
 
-    weight: Any
-    squares: Any
-    statistics: Any
-    scores: Any
-    shift: Any
+    weight: Float[AnyArray, " rows"]
+    squares: Float[AnyArray, " rows"]
+    statistics: Float[AnyArray, "rows statistics"]
+    scores: Float[AnyArray, "rows parameters parameters"]
+    shift: Float[AnyArray, " rows"]
 
 
-def _sums(xp: Any, ends: Any, weights: Any, scores: Any, partners: Any, shift: Any) -> Sums:
+def _sums(
+    xp: ModuleType,
+    ends: Sequence[Ends],
+    weights: Sequence[AnyArray],
+    scores: Sequence[AnyArray],
+    partners: AnyArray,
+    shift: Float[AnyArray, " rows"],
+) -> Sums:
     """From arrays that are (rows, paths, ...), for the forward paths and the reverse ones.
 
     `partners` is, for each forward path, the weighted sum of the scores of those that it meets.
     """
-    squares = statistics = products = 0
-    for end, w, s in zip(ends, weights, scores, strict=True):
-        squares += (w * w).sum(1)
-        statistics += xp.where(w[..., None] > 0, w[..., None] * end.statistics, 0).sum(1)
-        products += (w[..., None] * s).swapaxes(1, 2) @ s
+    sides = list(zip(ends, weights, scores, strict=True))
+    squares: Any = sum((w * w).sum(1) for w in weights)
+    statistics: Any = sum(
+        xp.where(w[..., None] > 0, w[..., None] * end.statistics, 0).sum(1) for end, w, _ in sides
+    )
+    products = sum((w[..., None] * s).swapaxes(1, 2) @ s for _, w, s in sides)
     across = scores[0].swapaxes(1, 2) @ partners
     return Sums(
         weights[0].sum(1), squares, statistics, products + across + across.swapaxes(1, 2), shift
     )
 
 
-def _scores(xp: Any, end: Ends, spread: Any) -> Any:
+def _scores(xp: ModuleType, end: Ends, spread: AnyArray) -> AnyArray:
     rows = spread.shape[-2]
     net = end.statistics[..., :rows] - end.statistics[..., rows : 2 * rows]
     return xp.where(end.log_weight[..., None] > -np.inf, net, 0) @ spread
 
 
-def join_exactly(forward: Ends, reverse: Ends, group: Any, spread: Any) -> Sums:
+def join_exactly(
+    forward: Ends, reverse: Ends, group: Int[Array, " tiles"], spread: AnyArray
+) -> Sums:
     """The Kronecker kernel: paths of one group meet if they end in one state. Needs 64-bit mode.
 
     The arrays are (tiles, TILE, ...). `group` is −1 for an unused tile, and `spread` takes each
@@ -94,7 +108,9 @@ def lattice_basis(stoichiometry: np.ndarray) -> np.ndarray:
     return np.array(basis).reshape(-1, rows.shape[1])
 
 
-def join_nearly(forward: Ends, reverse: Ends, spread: Any, basis: np.ndarray) -> tuple[Sums, int]:
+def join_nearly(
+    forward: Ends, reverse: Ends, spread: AnyArray, basis: np.ndarray
+) -> tuple[Sums, int]:
     """The Epanechnikov kernel, for one group in which too few paths meet, and the paths it used.
 
     In the coordinates of the reactions' lattice, conserved sums drop out. There the ends are
@@ -118,7 +134,7 @@ def join_nearly(forward: Ends, reverse: Ends, spread: Any, basis: np.ndarray) ->
         ball = np.pi ** (d / 2) / math.gamma(d / 2 + 1) * radius**d * root.diagonal().prod()
         heights = (1 - (pairs["v"] / radius) ** 2) * (d + 2) / (2 * ball)
         kernel = sparse.csr_array((heights, (pairs["i"], pairs["j"])), kernel.shape)
-        shift = ends[1].log_weight[pairs["j"]].max()
+        shift = float(ends[1].log_weight[pairs["j"]].max())
     psi = np.exp(np.minimum(ends[1].log_weight - shift, 0))
     weights, partners = (kernel @ psi, psi * kernel.sum(0)), kernel @ (psi[:, None] * scores[1])
     ends, weights, scores, partners = jax.tree.map(

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from jaxtau.errors import InputError
 from jaxtau.inference.frem.forward_reverse import TOO_ROUGH, IntervalMeans
@@ -49,7 +50,11 @@ def information_at(
 
 
 @jax.jit
-def m_step(parts: tuple[Any, ...], complete: Any, observed: Any) -> tuple[Any, Any, Any]:
+def m_step(
+    parts: tuple[Any, ...],
+    complete: Float[Array, "parameters parameters"],
+    observed: Float[Array, "parameters parameters"],
+) -> tuple[Any, Any, Any]:
     """The accelerated M-step, the score, and the curvature that it assumed. Needs 64-bit mode.
 
     Newton's method maximises the expected complete-data likelihood. It is exact for mass action,
@@ -58,12 +63,12 @@ def m_step(parts: tuple[Any, ...], complete: Any, observed: Any) -> tuple[Any, A
     fired, exposure, slopes, other_score, other_information = parts
     ridge = (1e-9 * jnp.trace(complete) + 1e-9) * jnp.eye(len(complete))
 
-    def score(step: Any) -> tuple[Any, Any]:
+    def score(step: Array) -> tuple[Any, Any]:
         expected = exposure * jnp.exp(slopes @ step)
         slope = (fired - expected) @ slopes + other_score - other_information @ step
         return slope, (slopes.T * expected) @ slopes + other_information + ridge
 
-    def newton(_: Any, step: Any) -> Any:
+    def newton(_: int, step: Array) -> Array:
         slope, curvature = score(step)
         change = jnp.linalg.solve(curvature, slope)
         return (step + change / jnp.maximum(jnp.abs(change).max(), 1)).clip(-3, 3)

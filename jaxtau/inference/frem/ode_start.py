@@ -1,15 +1,18 @@
 """FREM's phase I: rates at which the forward and the reverse ODEs meet (Moraes 9.25 and 9.26)."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxtau.arrays import Counts, Named, Number, Scalar
 from jaxtau.expressions.operations import evaluator
-from jaxtau.gradients.dependence import Dependence
+from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.settings import wide
@@ -20,22 +23,22 @@ _ODE_STEPS, _ITERATIONS = 8, 100
 _PRIOR = 1.5
 
 
-def _halfway(kernel: Kernel, x: Any, parameters: Any, arrays: Any, rough: bool) -> Any:
+def _halfway(kernel: Kernel, x: Counts, parameters: Array, arrays: Named, rough: bool) -> Counts:
     """The mean field at time 1, by midpoint steps that are tamed, so that no rate blows them up.
 
     If `rough`, it is one Euler step, which is linear in mass-action rates: no false minimum.
     """
     system, h = kernel.bind(parameters, arrays), 1 / _ODE_STEPS
 
-    def drift(x: Any, t: Any) -> Any:
+    def drift(x: Counts, t: Number) -> Counts:
         rates = system.raw_propensities(jnp.maximum(x, 1e-6), jnp.full(x.shape[1], t))
         return kernel.leap(jnp.zeros_like(x), rates)
 
-    def moved(x: Any, at: Any, t: Any, h: float) -> Any:
+    def moved(x: Counts, at: Counts, t: Number, h: float) -> Counts:
         change = h * drift(at, t)
         return x + change / jnp.sqrt(1 + (change / (jnp.abs(x) + 50)) ** 2)
 
-    def step(x: Any, t: Any) -> tuple[Any, None]:
+    def step(x: Counts, t: Number) -> tuple[Any, None]:
         return moved(x, moved(x, x, t, h / 2), t + h / 2, h), None
 
     return x + drift(x, 0.0) if rough else lax.scan(step, x, h * jnp.arange(_ODE_STEPS))[0]
@@ -43,19 +46,19 @@ def _halfway(kernel: Kernel, x: Any, parameters: Any, arrays: Any, rough: bool) 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _descend(
-    depends: Dependence,
+    depends: ParameterDependence,
     kernels: tuple[Kernel, ...],
-    sides: Any,
-    signs: Any,
-    first: Any,
-    weights: Any,
-) -> Any:
+    sides: Sequence[dict[str, Array]],
+    signs: Array,
+    first: Array,
+    weights: Array,
+) -> Array:
     """Adam on points that are (chains, 1 or intervals, parameters)."""
     import optax
 
     chains, intervals = len(first), len(weights)
 
-    def loss(points: Any, first: Any, rough: bool) -> Any:
+    def loss(points: Array, first: Array, rough: bool) -> Scalar:
         each = jnp.broadcast_to(points, (chains, intervals, len(signs))).reshape(-1, len(signs))
         ends = []
         for kernel, named in zip(kernels, sides, strict=True):
@@ -75,10 +78,10 @@ def _descend(
         fit = intervals * jnp.log(gaps @ weights) if points.shape[1] == 1 else jnp.log(gaps)
         return len(ends[0]) / 2 * fit.sum() + ((points - first) ** 2).sum() / (2 * _PRIOR**2)
 
-    def descended(first: Any, rate: float, rough: bool) -> Any:
+    def descended(first: Array, rate: float, rough: bool) -> Array:
         optimiser = optax.adam(optax.cosine_decay_schedule(rate, _ITERATIONS), b1=0.7, b2=0.9)
 
-        def iterate(carry: Any, _: None) -> tuple[Any, None]:
+        def iterate(carry: PyTree, _: None) -> tuple[Any, None]:
             slope = jnp.nan_to_num(jax.grad(loss)(carry[0], first, rough)).clip(-1e6, 1e6)
             change, state = optimiser.update(slope, carry[1])
             return (carry[0] + change, state), None

@@ -31,7 +31,7 @@ def _is_stepped(
 
 
 def climb(
-    function: Callable[[np.ndarray], tuple[float, Any]], first: np.ndarray, show: Any
+    function: Callable[[np.ndarray], tuple[float, Any]], first: np.ndarray, show: bool | None
 ) -> Optimum:
     """`function` gives the value, and its gradient or None to have it taken by differences.
 

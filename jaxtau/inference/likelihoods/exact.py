@@ -1,11 +1,10 @@
 """The likelihood from the master equation."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from jaxtau.arrays import whole_number
+from jaxtau.arrays import Named, whole_number
 from jaxtau.deterministic.master.state_space import StateSpace
 from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
@@ -35,8 +34,13 @@ class ExactLikelihood:
         vars(self).update(max_states=whole_number(self.max_states, "max_states", 1, 2**30))
 
     def _stretch(
-        self, problem: InferenceProblem, named: Any, begin: float, rows: Any, tolerance: float
-    ) -> Any:
+        self,
+        problem: InferenceProblem,
+        named: Named,
+        begin: float,
+        rows: np.ndarray,
+        tolerance: float,
+    ) -> tuple[float, float]:
         """The log-likelihood of some rows from a known state, and the worst share lost."""
         from jaxtau.deterministic.master.projection import Projection  # SciPy is slow to import.
 
@@ -63,7 +67,9 @@ class ExactLikelihood:
         named, total = problem.values(point).named, 0.0
         for path in problem.data.each_path():
             # Starting afresh from each known state keeps the box small.
-            cuts: Any = np.flatnonzero(problem.anchored[path]) if not problem.network.events else []
+            cuts: np.ndarray | list[int] = (
+                np.flatnonzero(problem.anchored[path]) if not problem.network.events else []
+            )
             for first, last in zip([0, *cuts], [*cuts, len(path) - 1], strict=True):
                 begin, counts, rows = problem.beginning(path[first : last + 1])
                 tolerance, value, lost = 1e-10, 0.0, np.inf if len(rows) else 0.0

@@ -1,14 +1,17 @@
 """Likelihoods from the mean field and the moments (Moraes, chapter 8)."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from jaxtau.deterministic.integrator import advance
+from jaxtau.arrays import Scalar
+from jaxtau.deterministic.integrator import Equations, advance
 from jaxtau.deterministic.mean_field import MeanField, is_signed
 from jaxtau.deterministic.moments import SecondOrder, Watched, is_linear, shares_of
 from jaxtau.deterministic.timeline import require_timed_events
@@ -19,7 +22,7 @@ from jaxtau.inference.noise import Noise
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import kernel_of
+from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.settings import wide
 
 _ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
@@ -31,7 +34,7 @@ _MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power 
 class _Resumed(SecondOrder):
     """The moments, from a mean and a covariance."""
 
-    def begin(self, x: Any) -> tuple[Array, ...]:
+    def begin(self, x: PyTree) -> tuple[Array, ...]:
         return x
 
 
@@ -41,7 +44,11 @@ class _WatchedResumed(_Resumed, Watched):
 
 
 def _gaussian_update(
-    problem: InferenceProblem, named: Any, t: Any, y: Any, observed: Any
+    problem: InferenceProblem,
+    named: dict[str, Array],
+    t: Scalar,
+    y: Sequence[Array],
+    observed: Array,
 ) -> tuple[Any, Any]:
     """A row's normal log density, and the moments given the row: a Kalman step."""
     (mean, covariance), columns, species = y, problem.measurements, problem.network.species
@@ -68,7 +75,7 @@ def _gaussian_update(
     return density, (jnp.maximum(mean + white @ reach, 0), covariance - reach.T @ reach)
 
 
-def _pass(problem: InferenceProblem, point: Any, equations: Any, update: bool) -> Array:
+def _pass(problem: InferenceProblem, point: Array, equations: Equations, update: bool) -> Array:
     """Each row's log density or, if the equations are watched, the closure's error there."""
     network, data, values = problem.network, problem.data, problem.values(point)
     structure, later = network.structure, continuing(network)
@@ -84,11 +91,11 @@ def _pass(problem: InferenceProblem, point: Any, equations: Any, update: bool) -
     )
     begins = np.where(opens, np.where(given, data.times, problem.start), np.roll(data.times, 1))
 
-    def onward(kernel: Any, now: Any, begin: Any, end: Any) -> Any:
+    def onward(kernel: Kernel, now: PyTree, begin: Scalar, end: Scalar) -> PyTree:
         y, p = now
         return advance(kernel, equations, y[0] if order == 1 else y, p, arrays, begin, end)
 
-    def row(carry: Any, inputs: Any) -> tuple[Any, Array]:
+    def row(carry: PyTree, inputs: PyTree) -> tuple[Any, Array]:
         opens, given, state, begin, t, observed = inputs
         x = jnp.where(given, state, x0)
         fresh = (x, *blank), p0
@@ -138,7 +145,7 @@ class _Indirect:
         """The estimate."""
         shape = self._shape(problem)
 
-        def twice(point: Any) -> tuple[Array, Array]:
+        def twice(point: Array) -> tuple[Array, Array]:
             return (value := _pass(problem, point, *shape).sum()), value
 
         both = jax.jit(jax.jacfwd(twice, has_aux=True))

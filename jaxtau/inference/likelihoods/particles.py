@@ -14,6 +14,7 @@ from jaxtau.inference.likelihoods.surface import polish
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.inference.transitions import Transitions
+from jaxtau.model.network import Network
 from jaxtau.progress import Progress
 from jaxtau.simulation.simulate import run_request
 from jaxtau.steppers import resolve_stepper
@@ -52,8 +53,13 @@ class ParticleFilter:
         )
 
     def _moved(
-        self, problem: InferenceProblem, network: Any, named: Any, begin: float, end: float
-    ) -> Any:
+        self,
+        problem: InferenceProblem,
+        network: Network,
+        named: dict[str, np.ndarray],
+        begin: float,
+        end: float,
+    ) -> dict[str, np.ndarray]:
         """The counts, and the parameters that events set, at `end`."""
         names, values = tuple(network.species), problem.setup.values._replace(named=named)
         setup = problem.setup.replace(
@@ -69,7 +75,8 @@ class ParticleFilter:
         )
         run = run_request(request, names, throw=True)
         return {
-            n: run[n][:, 0].astype(float) for n in (*names, *network.structure.assigned_parameters)
+            n: np.array(run[n][:, 0], float)
+            for n in (*names, *network.structure.assigned_parameters)
         }
 
     def filter(

@@ -1,7 +1,6 @@
 """The peak and the curvature of a log-likelihood that is known only with noise."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def polish(
             continue
         z, values, back = z[usable], values[usable], np.linalg.inv(axes)
         slope, curvature = _quadratic(z, values)
-        draws: Any = generator.integers(0, len(z), (32, len(z)))
+        draws: np.ndarray = generator.integers(0, len(z), (32, len(z)))
         spread = np.array([_quadratic(z[d], values[d])[1] for d in draws]) - curvature
         # Scaled so that the standard error of their mean is the bootstrap's.
         information = back.T @ (curvature + np.sqrt(len(draws)) * (spread - spread.mean(0))) @ back

@@ -1,10 +1,14 @@
 """What exact steps and leaps cost, for the methods that choose between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
+
+from jax import Array
 
 from jaxtau.arrays import number_between
 from jaxtau.errors import InputError
 from jaxtau.kernels.kernel import Kernel
+
+Amount = TypeVar("Amount", float, Array)
 
 
 class Costs(NamedTuple):
@@ -19,17 +23,17 @@ class Costs(NamedTuple):
             `variate` for each Poisson variate.
     """
 
-    jump: Any = 5.0
-    reaction: Any = 0.25
-    leap: Any = 11.0
-    species: Any = 13.0
-    variate: Any = 9.0
+    jump: float = 5.0
+    reaction: float = 0.25
+    leap: float = 11.0
+    species: float = 13.0
+    variate: float = 9.0
 
-    def of_jump(self, kernel: Kernel) -> Any:
+    def of_jump(self, kernel: Kernel) -> float:
         """The cost of one exact step."""
         return self.jump + self.reaction * kernel.reactions
 
-    def of_leap(self, kernel: Kernel, variates: Any) -> Any:
+    def of_leap(self, kernel: Kernel, variates: Amount) -> Amount:
         """The cost of choosing a step size and leaping."""
         return self.leap + self.species * kernel.species + self.variate * variates
 
@@ -37,7 +41,7 @@ class Costs(NamedTuple):
 DEFAULT_COSTS = Costs()
 
 
-def checked_costs(costs: Any) -> Costs:
+def checked_costs(costs: object) -> Costs:
     """The `costs=` of a stepper: a `Costs`, or its fields as a table from a job file."""
     if isinstance(costs, dict) and set(costs) <= set(Costs._fields):
         costs = Costs(**costs)

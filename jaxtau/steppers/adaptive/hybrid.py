@@ -65,7 +65,7 @@ class Hybrid(Switching):
         self._set(exit_probability=delta, costs=checked_costs(self.costs))
 
     @property
-    def shortest_step(self) -> Any:
+    def shortest_step(self) -> float:
         """That of a uniform mesh. Given times are floats already, so none is too short."""
         return np.inf if isinstance(self.step, Mesh) else self.step
 

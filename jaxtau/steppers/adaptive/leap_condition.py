@@ -1,7 +1,5 @@
 """The longest leap over which the propensities change little."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,7 +27,7 @@ class LeapCondition:
 
         self.slopes = xla.stage(differences)
 
-    def by_species(self, epsilon: Any) -> Lanes:
+    def by_species(self, epsilon: float) -> Lanes:
         """Cao, Gillespie and Petzold (2006): a count may move by max(ε x / g, 1), in mean and sd.
 
         g is the highest order among the laws that read it: the sum of a law's elasticities.
@@ -44,7 +42,7 @@ class LeapCondition:
         variance = kernel.leap(jnp.zeros_like(x), self.leapt, kernel.entry_change**2)
         return _within(jnp.where(read, jnp.maximum(epsilon * x / g, 1), jnp.inf), drift, variance)
 
-    def by_propensity(self, epsilon: Any) -> Lanes:
+    def by_propensity(self, epsilon: float) -> Lanes:
         """Gillespie and Petzold (2003): a propensity may move by ε a₀, in mean and sd."""
         entry, change, pair, (reaction, cause) = self.reads.interactions
         terms = xla.take(self.slopes, entry) * change[:, None].astype(float)
@@ -53,7 +51,7 @@ class LeapCondition:
         drift, variance = (xla.add_rows(zero, reaction, v) for v in (flow, flow * effect))
         return _within(epsilon * xla.total(self.rates), drift, variance)
 
-    def by_stability(self, epsilon: Any) -> Lanes:
+    def by_stability(self, epsilon: float) -> Lanes:
         """2√ε of the shortest relaxation time, and at most half of it.
 
         Near an equilibrium with large counts the other rules allow steps at which an explicit leap
@@ -65,7 +63,7 @@ class LeapCondition:
         fastest = xla.largest(xla.add_rows(jnp.zeros_like(self.x), reads.species, pull))
         return jnp.minimum(2 * jnp.sqrt(epsilon), 0.5) / jnp.abs(fastest)
 
-    def by_time(self, epsilon: Any, step: Lanes) -> Lanes:
+    def by_time(self, epsilon: float, step: Lanes) -> Lanes:
         """Halve `step` until time alone moves no rate by more than ε of itself, or of a firing."""
 
         def halve(carry: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:

@@ -1,7 +1,8 @@
 """The mixed method, which leaps some reactions and runs the others exactly."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -136,7 +137,9 @@ class Mixed(Hybrid):
         return xla.where(jnp.isnan(exact.due), inner, leapt)
 
 
-def _cheapest(split: Any, activity: Rates, threshold: Lanes, best: _Split) -> _Split:
+def _cheapest(
+    split: Callable[[Lanes], tuple[_Split, Lanes]], activity: Rates, threshold: Lanes, best: _Split
+) -> _Split:
     """The split with the least work, searched from the widest worthwhile one upward.
 
     Leaping fewer reactions adds exact steps, and pays only by lengthening the Chernoff step. So the

@@ -1,23 +1,21 @@
 """The longest leap that keeps the chance of a negative count below δ (Moraes, section 5.2)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxtau.arrays import Counts, Lanes, Rates
+from jaxtau.arrays import Counts, Lanes, Number, Rates
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 
 
-def _share(kernel: Kernel, delta: Any) -> Any:
+def _share(kernel: Kernel, delta: Number) -> Number:
     """δ, divided among the species that can fall."""
     return delta / max(1, len(set(kernel.entry_species[kernel.entry_change < 0])))
 
 
 def chernoff_step(
-    kernel: Kernel, x: Counts, rates: Rates, delta: Any, drains: Rates | None = None
+    kernel: Kernel, x: Counts, rates: Rates, delta: Number, drains: Rates | None = None
 ) -> Lanes:
     """Algorithm 5: a step whose exit probability is at most `delta`.
 
@@ -51,7 +49,7 @@ def chernoff_step(
     return xla.smallest(xla.stage(lambda: step + 0.0))
 
 
-def gaussian_step(kernel: Kernel, x: Counts, rates: Rates, delta: Any) -> Lanes:
+def gaussian_step(kernel: Kernel, x: Counts, rates: Rates, delta: Number) -> Lanes:
     """Algorithm 6: the step at which a normal approximation of the leap exits with chance `delta`.
 
     It solves x + μτ = z σ √τ. It is no bound: Poisson tails are heavier than normal ones.

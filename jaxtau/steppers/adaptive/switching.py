@@ -7,12 +7,13 @@ spreads the cost of asking, and can only make the path more accurate.
 """
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtau.arrays import Counts, Lanes, Rates, just_after
+from jaxtau.arrays import Counts, Lanes, Rates, Scalar, just_after
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.steppers.adaptive.costs import Costs
@@ -73,9 +74,9 @@ def after_leap(state: PathState, x: Counts, t: Lanes, exited: Lanes) -> PathStat
 def exact_steps(
     context: StepContext,
     state: PathState,
-    allowed: Any,
-    patience: Any,
-    advance: Any = EXACT.advance,
+    allowed: Callable[[PathState], Lanes],
+    patience: float,
+    advance: Callable[[StepContext, PathState], PathState] = EXACT.advance,
 ) -> PathState:
     """Direct-method steps within the horizon, in the lanes for which `allowed(state)` holds.
 
@@ -115,7 +116,7 @@ class Switching(Stepper):
     ) -> tuple[PathState, Lanes]:
         """The state after a leap, and the lanes, among those `asking`, that chose to take it."""
 
-    def break_even(self, kernel: Kernel) -> Any:
+    def break_even(self, kernel: Kernel) -> float:
         """How many jumps a leap must cover to be worth considering (Moraes's K₁)."""
         return self.costs.of_leap(kernel, 1) / self.costs.of_jump(kernel)
 
@@ -124,7 +125,7 @@ class Switching(Stepper):
         jumps = xla.total(rates) * span
         return (jumps > self.break_even(kernel)) & (jumps < jnp.inf)
 
-    def run_length(self, kernel: Kernel) -> Any:
+    def run_length(self, kernel: Kernel) -> Scalar:
         """How many exact jumps follow a decision not to leap."""
         return jnp.ceil(8 * self.break_even(kernel)).astype(jnp.int64)
 

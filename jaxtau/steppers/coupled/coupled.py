@@ -6,6 +6,8 @@ that both leap get two Poisson variates, and the others are drawn exactly from `
 """
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -97,7 +99,7 @@ class Coupled(Stepper):
         """The channels as a kernel alone, which is all that `Direct` needs outside a step."""
         return Channels(System(self.kernel, None, None, {}), self.members)  # type: ignore[arg-type]
 
-    def _inner(self, context: StepContext, courses: Any) -> StepContext:
+    def _inner(self, context: StepContext, courses: Sequence[Course]) -> StepContext:
         system = self.kernel.bind(context.system.parameters, context.system.arrays)
         return context._replace(system=Channels(system, courses))  # type: ignore[arg-type]
 
@@ -176,7 +178,9 @@ class Coupled(Stepper):
             if isinstance(method, Euler) != euler:
                 exposures.append(member.exposure)
                 continue
-            rates = present_rates(course, lambda x=member.x: channels.system.propensities(x, when))
+            rates = present_rates(
+                course, functools.partial(channels.system.propensities, member.x, when)
+            )
             exposures.append(member.exposure + jnp.where(span > 0, rates * span, 0))
         return exposures
 

@@ -6,8 +6,8 @@ afresh. Its law is set by those rates alone, so it does not depend on its partne
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,7 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.steppers.adaptive.hybrid import Hybrid, LeapPlan
 from jaxtau.steppers.adaptive.mixed import Mixed
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.leaps.mesh import next_mesh_time
 
@@ -49,7 +50,9 @@ class Member(NamedTuple):
     exposure: Rates | None
 
 
-def blank_member(method: Any, kernel: Kernel, lanes: int, tracked: bool) -> tuple[Course, Member]:
+def blank_member(
+    method: Stepper, kernel: Kernel, lanes: int, tracked: bool
+) -> tuple[Course, Member]:
     """A member that has yet to decide. Its counts are kept in the state, not here."""
     rows, switches = jnp.zeros((kernel.reactions, lanes)), isinstance(method, Hybrid)
     course = Course(
@@ -82,12 +85,12 @@ def decide(
     return course, jnp.where(leaps, -1, method.run_length(system.kernel))
 
 
-def leapt_by(course: Course) -> Any:
+def leapt_by(course: Course) -> Rates | bool:
     """Which reactions a member is leaping: a mask, or one answer for all."""
     return course.rates is not None if course.leapt is None else course.leapt
 
 
-def present_rates(course: Course, live: Any) -> Rates:
+def present_rates(course: Course, live: Callable[[], Rates]) -> Rates:
     """A member's rates, given a function for the fresh ones."""
     if course.leapt is None:
         return live() if course.rates is None else course.rates
@@ -141,14 +144,16 @@ class Channels:
         return self.system.kernel.timed
 
     @property
-    def in_bulk(self) -> Any:
+    def in_bulk(self) -> Rates | bool:
         """The reactions that every member is leaping."""
         masks = list(map(leapt_by, self.courses))
         return (
             False if any(m is False for m in masks) else functools.reduce(lambda a, b: a & b, masks)
         )
 
-    def _split(self, members: Sequence[Member], law: Any, t: Lanes) -> Rates:
+    def _split(
+        self, members: Sequence[Member], law: Callable[[Counts, Lanes], Rates], t: Lanes
+    ) -> Rates:
         rates = [
             present_rates(course, functools.partial(law, member.x, t))
             for course, member in zip(self.courses, members, strict=True)

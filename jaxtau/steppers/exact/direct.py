@@ -1,9 +1,9 @@
 """Gillespie's direct method."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.random.variates import exponential_and_uniform
@@ -28,6 +28,6 @@ class Direct(ExactStepper):
     """
 
     def race(
-        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: PyTree, window: Lanes | None
     ) -> tuple[Lanes, Lanes, None]:
         return *direct_draw(rates, context.stream.bits(ticks)), None

@@ -1,7 +1,8 @@
 """Gillespie's first reaction method."""
 
 import dataclasses
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.random.variates import exponential
@@ -20,6 +21,6 @@ class FirstReaction(ExactStepper):
     cost = 4.0
 
     def race(
-        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: PyTree, window: Lanes | None
     ) -> tuple[Lanes, Lanes, None]:
         return *earliest(exponential(context.stream.block(ticks, len(rates))), rates), None

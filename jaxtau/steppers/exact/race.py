@@ -12,6 +12,7 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates, just_after, just_before
 from jaxtau.kernels import xla
@@ -42,7 +43,7 @@ class Pending(NamedTuple):
     reaction: Lanes
     lost: Lanes
     idle: Lanes
-    clocks: Any
+    clocks: PyTree
     thinning: Thinning | None
 
 
@@ -53,7 +54,7 @@ class ExactStepper(Stepper):
 
     @abc.abstractmethod
     def race(
-        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Any, window: Lanes | None
+        self, context: StepContext, rates: Rates, ticks: Lanes, clocks: PyTree, window: Lanes | None
     ) -> tuple[Lanes, Lanes, Any]:
         """The wait for the next firing at constant `rates`, its reaction, and the new clocks.
 

@@ -6,12 +6,14 @@ pulse, on every mesh alike. Interval arithmetic sees that, where more samples mi
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxtau.arrays import Named, Number, Times
 from jaxtau.deterministic.timeline import SOME
 from jaxtau.errors import warn
 from jaxtau.expressions import nodes as ex
@@ -21,6 +23,7 @@ from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh, mesh_of
 
 _CELLS_AT_ONCE = 1024
@@ -67,19 +70,21 @@ def functions_of_time(kernel: Kernel) -> Formulas:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _survey(kernel: Kernel, x: Any, parameters: Any, arrays: Any, begin: Any, end: Any) -> Survey:
+def _survey(
+    kernel: Kernel, x: Array, parameters: Array, arrays: Named, begin: Array, end: Array
+) -> tuple[Array, ...]:
     system, functions = kernel.bind(parameters, arrays), functions_of_time(kernel)
     share = jnp.linspace(0, 1, _PARTS + 1)[:, None]
     points = begin + share * (end - begin)
 
-    def at(t: Any) -> Any:
+    def at(t: Array) -> Array:
         return system.evaluate(functions, jnp.broadcast_to(x, (len(x), len(t))), t)
 
     values = at(points.ravel()).reshape(-1, *points.shape)
     bounds = enclose(at, points[:-1].ravel(), points[1:].ravel())
     low, high = (bound.reshape(values[:, 1:].shape) for bound in bounds)
 
-    def beyond(a: Any, b: Any) -> Any:
+    def beyond(a: Array, b: Array) -> Array:
         return jnp.maximum(high - jnp.maximum(a, b), jnp.minimum(a, b) - low).clip(0).mean(1)
 
     first, last = values[:, :1], values[:, -1:]
@@ -89,7 +94,7 @@ def _survey(kernel: Kernel, x: Any, parameters: Any, arrays: Any, begin: Any, en
         beyond(first, last),
         bend + beyond(values[:, :-1], values[:, 1:]),
     )
-    return Survey(*(part * (end - begin) for part in parts))
+    return tuple(part * (end - begin) for part in parts)
 
 
 def survey(kernel: Kernel, values: Values, mesh: np.ndarray, path: int = 0) -> Survey:
@@ -126,13 +131,13 @@ def _hides_much(found: Survey) -> bool:
 
 
 def warn_of_aliasing(
-    kernel: Kernel, stepper: Any, values: Values, start: Any, times: np.ndarray
+    kernel: Kernel, stepper: Stepper, values: Values, start: Number, times: Times
 ) -> None:
     """Warn if a stepper's mesh steps over much of what time does to a rate."""
     if not kernel.timed or not hasattr(stepper, "step"):
         return
     # A mesh too long to list is judged by its beginning.
-    if (mesh := mesh_of(stepper.step, start, times)) is None:
+    if (mesh := mesh_of(stepper.step, start, np.asarray(times))) is None:
         mesh = start + stepper.step * np.arange(MOST_CELLS)
     elif isinstance(stepper.step, Mesh):  # Past its end, steps are exact.
         mesh = mesh[mesh <= max(stepper.step.times[-1], start)]

@@ -1,12 +1,11 @@
 """The bias of Euler and midpoint leaps, predicted by ODEs."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxtau.arrays import is_traced
 from jaxtau.deterministic.integrator import TOLERANCE, integrate
@@ -15,7 +14,7 @@ from jaxtau.deterministic.timeline import require_timed_events
 from jaxtau.errors import InputError
 from jaxtau.kernels.kernel import System, kernel_of
 from jaxtau.model.network import Network, require_network
-from jaxtau.model.setup import Setup
+from jaxtau.model.setup import Overrides, Setup
 from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
@@ -63,11 +62,11 @@ class _ErrorEquation:
 @lenient()
 def leap_bias(
     network: Network,
-    times: Any,
+    times: ArrayLike,
     method: Euler | Midpoint,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
     start: float = 0.0,
     stiff: bool | None = None,
 ) -> ByName:

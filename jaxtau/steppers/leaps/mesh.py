@@ -1,20 +1,20 @@
 """The times at which leaps end."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxtau.arrays import Lanes, just_after
+from jaxtau.arrays import AnyArray, Lanes, Number, just_after
 
 MOST_CELLS = 2**21  # A longer mesh is not examined.
 _SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
 
 
-def next_mesh_time(start: Array, step: Any, t: Lanes, horizon: Lanes) -> Lanes:
+def next_mesh_time(start: Array, step: Number, t: Lanes, horizon: Lanes) -> Lanes:
     """The next point of the mesh start + k·step, or the horizon if that comes first."""
     point = start + (jnp.floor((t - start) / step + _SNAP) + 1) * step
     return jnp.where(horizon < point + _SNAP * step, horizon, jnp.maximum(point, just_after(t)))
@@ -25,7 +25,7 @@ def next_mesh_time(start: Array, step: Any, t: Lanes, horizon: Lanes) -> Lanes:
 class Mesh:
     """Given mesh times. They compare by identity, so a stepper that holds them can be hashed."""
 
-    times: Any
+    times: Float[AnyArray, " points"]
 
     def tolist(self) -> list[float]:
         """The times, as a file holds them."""
@@ -35,7 +35,7 @@ class Mesh:
         return np.array2string(np.asarray(self.times), threshold=8, separator=", ")
 
 
-def mesh_of(step: Any, start: Any, times: np.ndarray) -> np.ndarray | None:
+def mesh_of(step: float | Mesh, start: Number, times: np.ndarray) -> np.ndarray | None:
     """The ends of a stepper's leaps, or None if there are too many to list."""
     if isinstance(step, Mesh):
         points = step.times[(start < step.times) & (step.times < times[-1])]
