@@ -28,7 +28,10 @@ Counts: TypeAlias = Float[Array, "species lanes"]
 Rates: TypeAlias = Float[Array, "reactions lanes"]
 Times: TypeAlias = Float[AnyArray, " times"]
 
-MAX_COUNT = 2**31 - 1
+MAX_COUNT = 2**31 - 1  # Counts are stored in 32 bits.
+# What a few roundings may leave between a count and its value.
+_SLACK, _RELATIVE_SLACK = 1e-9, 1e-13
+_SHY = 1e-6  # The share of an interval before its end: clear of rounding, and too brief to matter.
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -57,7 +60,7 @@ def as_floats(value: object, what: str) -> Any:
 def is_count(x: Number, xp: ModuleType = np) -> Any:
     """Whether `x` is a non-negative whole number, up to rounding such as in 0.3 / 0.1."""
     nearest = xp.round(x)
-    return (nearest >= 0) & (xp.abs(x - nearest) <= 1e-9 + 1e-13 * xp.abs(x))
+    return (nearest >= 0) & (xp.abs(x - nearest) <= _SLACK + _RELATIVE_SLACK * xp.abs(x))
 
 
 def whole_number(value: object, what: str, low: int = 1, high: int = 2**62) -> int:
@@ -89,7 +92,7 @@ def just_after(t: Array) -> Array:
 
 def just_before(t: Array, earlier: Array) -> Array:
     """Where to check a rate on an interval that ends at `t`. At `t`, a zero could round below 0."""
-    return t - 1e-6 * (t - earlier)
+    return t - _SHY * (t - earlier)
 
 
 def as_caller_dtype(x: Any) -> Any:

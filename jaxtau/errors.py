@@ -8,6 +8,10 @@ from collections.abc import Iterable
 
 from jaxtau.status import Status
 
+_ALIKE = 0.4  # The likeness below which a suggestion would be noise.
+_LISTED = 20  # Names in a message.
+_COMPARED = 99  # Characters of a name, since comparing is quadratic.
+
 
 class JaxtauError(Exception):
     """The base of every error that jaxtau raises on purpose."""
@@ -54,17 +58,18 @@ def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "")
     text = str(name)
 
     def likeness(candidate: str) -> tuple[float, float]:
-        folded = difflib.SequenceMatcher(None, text[:99].lower(), candidate[:99].lower())
-        return folded.ratio(), difflib.SequenceMatcher(None, text[:99], candidate[:99]).ratio()
+        a, b = text[:_COMPARED], candidate[:_COMPARED]
+        folded = difflib.SequenceMatcher(None, a.lower(), b.lower())
+        return folded.ratio(), difflib.SequenceMatcher(None, a, b).ratio()
 
     message = f"Unknown {kind} {name!r}{f' in {where}' if where else ''}."
     if not names:
         return UnknownNameError(f"{message} None is defined.")
     closest = max(names, key=likeness)
-    if likeness(closest)[0] >= 0.4:
+    if likeness(closest)[0] >= _ALIKE:
         message += f" Did you mean {closest!r}?"
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return UnknownNameError(f"{message} Choose from: {', '.join(names[:20])}{more}.")
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return UnknownNameError(f"{message} Choose from: {', '.join(names[:_LISTED])}{more}.")
 
 
 def warn(message: str) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 from jaxtau.errors import InputError, unknown_name, warn
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 64 * 2**20  # Far above any model or table, so a larger file is a mistake.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

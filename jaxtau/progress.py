@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tqdm.auto import tqdm
 
-_DELAY = 1.0
+_DELAY = 1.0  # Seconds. A bar for shorter work would only flicker.
 
 
 def _in_notebook() -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jax
 
-MOST_BYTES = 2**29
+MOST_BYTES = 2**29  # Room for many models, and little beside a quota for a home folder.
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^'/]+)'"
 
 

@@ -26,7 +26,7 @@ from jaxtau.simulation.simulate import path_bytes, run_request, simulate
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SLAB_BYTES = 2**26
+_SLAB_BYTES = 2**26  # Small beside any memory, and large beside the cost of a write.
 LARGE = 2**30  # The bytes of paths past which a job with an output file streams unasked.
 
 

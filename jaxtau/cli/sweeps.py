@@ -25,7 +25,7 @@ from jaxtau.results.storage import write_dataset
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_POINTS = 100_000
+_MOST_POINTS = 100_000  # Each is a call of its own, and a group in the file.
 
 
 def _axis(name: str, given: object) -> list[float]:

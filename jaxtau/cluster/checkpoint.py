@@ -23,7 +23,7 @@ from jaxtau.errors import InputError, JaxtauError, LostProcessError, SimulationE
 # It rises whenever a task's result changes its form or its meaning. No release number is compared.
 FORMAT_VERSION = 2
 _INTERVAL = 2.0  # Seconds between writes. A shorter job that succeeds writes nothing.
-_PENDING_BYTES = 2**27
+_PENDING_BYTES = 2**27  # Results that wait to be written. Past this, the job waits too.
 _AGAIN = "run the same command again to resume"
 
 _active: contextvars.ContextVar["Checkpoint | None"] = contextvars.ContextVar(

@@ -27,9 +27,10 @@ from jaxtau.status import Status
 
 TOLERANCE = 1e-8  # The default of `mean_field`, for the callers that take none.
 _EXPLICIT_STEPS = 20_000  # Between two outputs. More than this is taken as a sign of stiffness.
-_IMPLICIT_STEPS = 100_000
+_IMPLICIT_STEPS = 100_000  # More than this is a solution that blows up or chatters.
 SOLVED, UNSOLVED = int(Status.OK), int(Status.STEP_FAILED)
 NEGATIVE, EVENT_FAILED = int(Status.NEGATIVE_PROPENSITY), int(Status.EVENT_FAILED)
+_OVERSHOOT = 1e-6  # The share of all rates by which the solver's error may take one below zero.
 
 
 class Equations(Protocol):
@@ -122,7 +123,7 @@ def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
 
     y, solved = _unit_interval(field, carry.y, ode, inputs)
     rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
-    negative = jnp.any(rates < -1e-6 * (1 + jnp.abs(rates).sum()))
+    negative = jnp.any(rates < -_OVERSHOOT * (1 + jnp.abs(rates).sum()))
     status = jnp.where(solved, NEGATIVE * (negative & (not ode.equations.signed)), UNSOLVED)
     return carry._replace(t=end, y=y, status=status.astype(jnp.int32))
 

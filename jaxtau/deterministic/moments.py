@@ -31,6 +31,9 @@ _DOUBTFUL = 0.6
 _GROSS = 5.0  # Past this at any time, nothing later is trusted either.
 _SLIGHT = 0.1  # A variance below this is judged as if it were this.
 _UNIT = 1e-7  # The errors are kept so small that they do not set the solver's steps.
+_MOST_DISPERSED = 1e3  # The variance over the mean, past which the skewness is not believed.
+# Tolerances below zero, at which a moment is negative by more than the solver's error.
+_CLEARLY = 1e3
 
 
 @functools.lru_cache(maxsize=64)
@@ -102,7 +105,7 @@ class Watched(SecondOrder):
 
         here, along = jax.linearize(drift, at)
         one, two = (drift(at + s * lines) - here - s * along(lines) for s in (1, 2))
-        skewness = 2 * spread / jnp.maximum(mean, variance / 1e3 + 1e-12)
+        skewness = 2 * spread / jnp.maximum(mean, variance / _MOST_DISPERSED + 1e-12)
         dropped = spread * (jnp.abs(8 * one - two) * skewness + 3 * jnp.abs(two - 4 * one)) / 2
         growth = 2 * along(covariance * (loops[:, None] == loops)) / (variance + _SLIGHT)
         return (
@@ -162,7 +165,7 @@ def moments(
     mean, covariance, *watch = solved.ys
     both = jnp if isinstance(mean, jax.Array) else np
     lowest = both.minimum(mean, covariance.diagonal(0, 1, 2))
-    broken = both.any(lowest < -1e3 * (atol + rtol * abs(mean).max()), axis=1)
+    broken = both.any(lowest < -_CLEARLY * (atol + rtol * abs(mean).max()), axis=1)
     if both is np and broken.any():
         raise SimulationError(
             f"The moment closure gave a negative mean or variance by t = "

@@ -20,6 +20,9 @@ SOME = 8  # Molecules of each species, at which no law is switched off for want 
 _PARTS = 8  # Of the cell between two samples, on each of which the rates are bounded.
 _CROSSINGS = 2.5  # Of its range in a cell, past which a rate does more than turn once.
 _NO_FIRINGS = 1e-10  # So few expected firings may go unseen in a window.
+_ROUNDING = 1e-9  # A change in a rate by less than this share of it is not looked for.
+_TREND = 16  # A pulse below this fraction of the samples' range may be only their curve.
+_BRIEFEST = 1e-13  # A window, as a share of the time: some hundreds of floats.
 
 
 def require_timed_events(network: Network, method: str, affine: bool = False) -> None:
@@ -77,13 +80,13 @@ def resolved_window(system: System, x: Array, t: Array, end: Array) -> Array:
         whole = enclose(rates, points[:-1:_PARTS], points[_PARTS::_PARTS])
         low, high = (bound.reshape(cells) for bound in enclose(rates, points[:-1], points[1:]))
         widths, ends = high - low, jnp.stack([samples[..., :-1], samples[..., 1:]])
-        slight = jnp.maximum(1e-9 * jnp.abs(ends).max(0), _NO_FIRINGS / (end - t))
+        slight = jnp.maximum(_ROUNDING * jnp.abs(ends).max(0), _NO_FIRINGS / (end - t))
         # A pulse stands out from the ends of its cell, by more than the bounds are loose elsewhere.
         beyond = jnp.maximum(high.max(-1) - ends.max(0), ends.min(0) - low.min(-1))
-        pulse = beyond - 2 * widths.min(-1) - jnp.ptp(samples, axis=-1, keepdims=True) / 16
+        pulse = beyond - 2 * widths.min(-1) - jnp.ptp(samples, axis=-1, keepdims=True) / _TREND
         # A rate that turns once in a cell crosses its range twice, and one that swings, more often.
         swings = (widths.sum(-1) - _CROSSINGS * (whole.high - whole.low)) / _PARTS
-        briefest = 1e-13 * jnp.maximum(jnp.abs(t), jnp.abs(end)) + 1e-100
+        briefest = _BRIEFEST * jnp.maximum(jnp.abs(t), jnp.abs(end)) + 1e-100
         hidden = (jnp.maximum(pulse, swings) > slight).any() & (end - t > briefest)
         # A jump may be the edge of a pulse that holds a sample, or have one beside it. The window
         # stops short of it, and later ones close in until it lies in a part too brief to matter.

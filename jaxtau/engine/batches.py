@@ -31,6 +31,10 @@ from jaxtau.progress import Progress
 from jaxtau.random.bits import seed_word
 
 T = TypeVar("T")
+# Lanes × steps × rows before the first look at the clock: about `POLL` seconds.
+_FIRST_WORK = 2**26
+_FIXED_ROWS = 16  # What a step costs besides its reactions, in reactions.
+_MOST_GROWTH = 4  # Of that work from one look to the next, in case a brief one was luck.
 
 
 class Chunk(NamedTuple):
@@ -88,9 +92,9 @@ class _Worker:
         work = (
             self.partition.lanes
             * request.stepper.cost
-            * (kernel_of(request.network).reactions + 16)
+            * (kernel_of(request.network).reactions + _FIXED_ROWS)
         )
-        self._budget = 2**26 / work
+        self._budget = _FIRST_WORK / work
 
     def span(self, index: int) -> tuple[int, int]:
         """The first path of a batch, and how many it has."""
@@ -136,7 +140,7 @@ class _Worker:
             loop, progress = self._resume(batch, loop, fresh, budget + 1, device)
             fresh, finished, self.done[index] = False, bool(progress[0]), float(progress[1])
             if not finished:
-                self._budget = budget * min(4, POLL / (time.perf_counter() - began))
+                self._budget = budget * min(_MOST_GROWTH, POLL / (time.perf_counter() - began))
         records = jax.tree.map(np.asarray, loop.records)
         span = self.span(index)
         result = digest(Chunk.of(records, *span, len(self.request.times)))

@@ -27,7 +27,9 @@ MISSING = -1  # The count recorded for a path after it has failed.
 # What the work between blocks costs, in direct-method steps of every lane.
 _RECORD_COST = 1.5
 _REFILL_COST = 3.0
-_LONGEST_BLOCK = 512
+_LONGEST_BLOCK = 512  # Steps. Recording is then a negligible share already.
+_FEW_ROWS = 16  # Work on up to this many rows costs about the same, and on more, in proportion.
+_MEMORY = 0.9  # What the sums of steps and stops keep from block to block: about ten blocks' worth.
 
 
 class Records(NamedTuple):
@@ -140,8 +142,8 @@ def _count(mask: Array) -> Array:
 def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     operations, lanes = LaneOperations(program, batch), program.lanes
     width = len(program.kept) + 2 * _extras(program, batch)
-    size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / 16)
-    cost = operations.stepper.cost * max(1, operations.kernel.reactions / 16) / size
+    size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / _FEW_ROWS)
+    cost = operations.stepper.cost * max(1, operations.kernel.reactions / _FEW_ROWS) / size
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
         loop, budget, wasted, running = carry
@@ -155,10 +157,10 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         stopped = operations.running(paths) & (ready | (taken < length))
         loop = loop._replace(
             paths=paths,
-            steps=0.9 * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
-            stops=0.9 * loop.stops + _count(stopped),
+            steps=_MEMORY * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),
+            stops=_MEMORY * loop.stops + _count(stopped),
         )
-        if width > 16:  # A loop run once or never: a branch would copy the records.
+        if width > _FEW_ROWS:  # A loop run once or never: a branch would copy the records.
             times = ready.any().astype(jnp.int32)
             loop = lax.fori_loop(
                 0, times, lambda _, on: _record(operations, on, ready, output), loop

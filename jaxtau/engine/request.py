@@ -22,12 +22,22 @@ from jaxtau.random.bits import seed_word
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.own import can_fuse_stepper
 
-DEFAULT_MAX_STEPS = 10**10
+DEFAULT_MAX_STEPS = 10**10  # Minutes of work for one path, so more is probably a runaway.
 
 _BATCH_BYTES = 2**25  # What one thread's batch of outputs may take on a CPU.
-_BATCH_PATHS = 2**14
+_BATCH_PATHS = 2**14  # Enough to keep lanes full for nearly all of a batch.
 _STEADY_PATHS = 256  # The least that a batch should hold, however few the first ones do.
 _PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
+_SMALL_RECORDS = 8  # A small job clears records this many times smaller.
+_FUSED_LANES = 64  # Several vectors, so that their operations overlap, and still within the cache.
+_FEW_PATHS = 8  # Up to this many run faster one after another, on a single lane.
+_STAGED_LANES = 256  # Where each operation is a task of its own, with a fixed cost to spread,
+_CACHED_REACTIONS = 64  # unless the network has more reactions than this.
+# On an accelerator: lanes, and rows × lanes of an array.
+_FEWEST_LANES, _DEVICE_VALUES = 1024, 2**26
+_FIXED_ROWS = 64  # A lane's state besides its propensities.
+# An accelerator that does not say, and the gigabytes that count.
+_USUAL_MEMORY, _MOST_SCALE = 2**33, 64
 
 
 def recorded_species(network: Network, reads: Sequence[Node]) -> tuple[str, ...]:
@@ -123,10 +133,16 @@ class Request:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""
         reactions = self.kernel.reactions
         if target is xla.Target.FUSED:
-            return 1 if paths <= 8 else 64
-        if target is xla.Target.STAGED:  # Each operation has a fixed cost to spread.
-            return min(_round_up(paths, 4), 256 if reactions <= 64 else 64)
-        return min(_round_up(paths), max(1024, 2**26 // _round_up(reactions + 64)))
+            return 1 if paths <= _FEW_PATHS else _FUSED_LANES
+        if target is xla.Target.STAGED:
+            return min(
+                _round_up(paths, 4),
+                _STAGED_LANES if reactions <= _CACHED_REACTIONS else _FUSED_LANES,
+            )
+        return min(
+            _round_up(paths),
+            max(_FEWEST_LANES, _DEVICE_VALUES // _round_up(reactions + _FIXED_ROWS)),
+        )
 
     def partition(self, platform: str, threads: int, memory: int | None = None) -> Partition:
         """Divide the paths among processes, threads and batches. `memory` is an accelerator's."""
@@ -135,10 +151,14 @@ class Request:
         share = min(-(-self.paths // workers), self.batch_size or self.paths)
         # An accelerator's batch takes about a sixteenth of its memory.
         outputs = len(self.times)
-        scale = 1 if platform == "cpu" else min(_round_up((memory or 2**33) // 2**30), 64)
+        scale = (
+            1
+            if platform == "cpu"
+            else min(_round_up((memory or _USUAL_MEMORY) // 2**30), _MOST_SCALE)
+        )
         most_rows = max(scale * _BATCH_BYTES // _round_up(self.row_bytes + 1), _round_up(outputs))
         capacity = _BATCH_PATHS * scale
-        rows = max(most_rows // 8, _round_up(outputs))
+        rows = max(most_rows // _SMALL_RECORDS, _round_up(outputs))
         if rows < outputs * (_STEADY_PATHS if self.steady else min(share, capacity)):
             rows = most_rows
         most = min(share, capacity, rows // outputs)

@@ -21,8 +21,10 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 
 AFFORDABLE = 3e9  # The `linearisation_cost` past which gradients do without one.
-_JACOBIANS = 16
-_GOLDEN = (5**0.5 - 1) / 2
+_JACOBIANS = 16  # Times at which the stiffness is taken. Each costs its eigenvalues.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval most evenly.
+_STEPS, _FEWER_STEPS = 512, 128  # Of the mesh. A step costs the cube of the species,
+_MANY_SPECIES = 64  # so past this many there are fewer.
 
 
 class Linearisation(NamedTuple):
@@ -58,11 +60,11 @@ class Linearisation(NamedTuple):
 
 def linearisation_steps(kernel: Kernel) -> int:
     """The steps of a linearisation's mesh."""
-    return 512 if kernel.species <= 64 else 128
+    return _STEPS if kernel.species <= _MANY_SPECIES else _FEWER_STEPS
 
 
 def linearisation_cost(kernel: Kernel) -> float:
-    """Roughly the nanoseconds that `linearise_mean_field` takes."""
+    """Roughly the nanoseconds that `linearise_mean_field` takes: calls, solves and Jacobians."""
     s, r = kernel.species, kernel.reactions
     return linearisation_steps(kernel) * (1e4 + s**3 / 4 + r * s * (10 + s / 4))
 

@@ -23,6 +23,9 @@ Columns: TypeAlias = Float[np.ndarray, " columns"]
 # A number for one time, an array for several, and those by name for several quantities.
 Answer: TypeAlias = float | Float[AnyArray, " times"] | ByName
 
+MOST_MOVED = 16  # Species that are tried one at a time for what they could do to a quantity.
+_FAR, _FARTHER = 1e8, 1e9  # A quantity that is the same at both counts is taken as bounded.
+
 
 @dataclasses.dataclass(frozen=True)
 class Quantities:
@@ -77,9 +80,9 @@ def unseen_change(node: Node, network: Network, values: Values, t: float) -> flo
         return float(evaluator(named, np.float64(t))(node))
 
     changes, here = [], at((), float)
-    for moved in [read, *([name] for name in read[:16])]:
-        far = at(moved, lambda _: 1e9)
-        bounded = np.isclose(far, at(moved, lambda _: 1e8), rtol=1e-3)
+    for moved in [read, *([name] for name in read[:MOST_MOVED])]:
+        far = at(moved, lambda _: _FARTHER)
+        bounded = np.isclose(far, at(moved, lambda _: _FAR), rtol=1e-3)
         changes += [far, at(moved, lambda _: 0)] if bounded else [at(moved, lambda x: x + 1)]
     sizes = np.abs(np.array(changes) - here)
     return float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0

@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 from jaxtau.errors import InputError, warn
 from jaxtau.expressions.rounding import equations_in
 
-_RETRACES = 4
+_RETRACES = 4  # A coin that is tossed at each would then show on 15 functions in 16.
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxtau.errors import InputError
 
-MAX_DEPTH = 150
-MAX_SIZE = 200_000
+MAX_DEPTH = 150  # Trees are walked by recursion, within Python's limit.
+MAX_SIZE = 200_000  # Operations. Definitions that nest can double this at each level.
 
 
 class Node:

@@ -53,6 +53,8 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
     "piecewise": (2, math.inf),
 }
 
+_SMALL_POWERS = range(-16, 17)  # A few multiplications are faster and more exact than a power.
+
 
 def is_boolean(node: Node) -> bool:
     """Whether an expression is a comparison or a logical operation."""
@@ -140,7 +142,7 @@ def is_small_power(node: Node) -> bool:
     """Whether this is a power that is computed by multiplying."""
     if node.op != "^" or node.args[1].op != "number":
         return False
-    return node.args[1].value in range(-16, 17)
+    return node.args[1].value in _SMALL_POWERS
 
 
 def evaluator(named: Named, t: Number) -> Evaluator:

@@ -10,8 +10,8 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import COMPARISONS, FUNCTIONS
 
-MAX_TEXT = 1_000_000
-MAX_COEFFICIENT = 1_000_000
+MAX_TEXT = 1_000_000  # Characters, which take some seconds to parse.
+MAX_COEFFICIENT = 1_000_000  # Far above any model's, and far below the largest count.
 
 IDENTIFIER = r"[^\W\d]\w*"
 _NAME = rf"{IDENTIFIER}|`[^`]+`"

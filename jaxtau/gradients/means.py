@@ -34,8 +34,12 @@ from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.tracked import Tracked
 
-_CELLS = 32
-_CHUNK_BYTES = 2**24
+_CELLS = 32  # Of the grid on which the control's weights change.
+_CHUNK_BYTES = 2**24  # The records held at a time.
+_FEWEST_PATHS = 64  # In a chunk, to fill the lanes.
+# A control must explain this share of the variance, and 8 / n more, which n paths seldom show by
+# chance.
+_USEFUL, _CHANCE = 0.1, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +92,9 @@ def _cross_fitted(sums: dict[str, Any], paths: int) -> tuple[Any, Any]:
     n = sums["paths"][::-1, None]
     g, m, gg, gm, mm = (sums[name][::-1] / n for name in ("g", "m", "gg", "gm", "mm"))
     covariance, spread = gm - g * m, mm - m * m
-    useful = (covariance**2 > (0.1 + 8 / n) * spread * (gg - g * g)) & (spread > 1e-12 * mm)
+    useful = (covariance**2 > (_USEFUL + _CHANCE / n) * spread * (gg - g * g)) & (
+        spread > 1e-12 * mm
+    )
     beta = jnp.where(useful & (mm < 1e200), covariance / spread, 0)
     value = (sums["g"] - jnp.where(beta == 0, 0, beta * sums["m"])).sum(0) / paths
     if "s" not in sums:
@@ -121,7 +127,7 @@ def means(
         setup, tracked, grid, program.paths, program.nodes, max_steps=program.max_steps
     )
     path_bytes = len(grid) * request.row_bytes + 32 * weights.shape[-1] * spread.shape[1]
-    chunks = -(-program.paths // max(_CHUNK_BYTES // path_bytes, 64))
+    chunks = -(-program.paths // max(_CHUNK_BYTES // path_bytes, _FEWEST_PATHS))
     size, target = (
         -(-program.paths // chunks),
         request.target(jax.default_backend(), outermost=False),

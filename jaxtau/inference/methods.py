@@ -23,6 +23,8 @@ LIKELIHOODS = method_table(
     }
 )
 Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
+# A change between rows at which bridges are dear, and counts nearly normal.
+_LARGE = MOST_JUMPS / 10
 
 
 def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]:
@@ -33,7 +35,7 @@ def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]
     built_in = all(
         noise is None or isinstance(noise, Noise) for noise in problem.measurements.noises
     )
-    if built_in and np.nansum(changes, 1).max(initial=0) > MOST_JUMPS / 10:
+    if built_in and np.nansum(changes, 1).max(initial=0) > _LARGE:
         return MomentLikelihood(), "The counts are large enough to be taken as normal."
     if not problem.complete:
         return ParticleFilter(), "The data are partial or noisy."

@@ -6,6 +6,10 @@ import numpy as np
 
 # A standard error in log θ past which the data allow a factor of more than ten either way.
 VAGUE = 1.2
+_CLEAR = 3  # The standard errors by which a curvature must exceed zero,
+_ROUNDING = 1e-6  # and the share of the largest that is only the error of differences.
+# The squared share of a parameter in a flat axis, past which it moves along that.
+_INVOLVED = 0.005
 
 
 class LogLikelihood(NamedTuple):
@@ -45,12 +49,12 @@ def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]
 
 
 def _flat(curvatures: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
-    return ~(curvatures > 3 * noise + 1e-6 * np.abs(curvatures).max() + 1e-6)
+    return ~(curvatures > _CLEAR * noise + _ROUNDING * (np.abs(curvatures).max() + 1))
 
 
 def _along(axes: np.ndarray) -> np.ndarray:
     """Which parameters move along some axes."""
-    return (axes**2).sum(1) > 0.005
+    return (axes**2).sum(1) > _INVOLVED
 
 
 def unmeasured(information: np.ndarray) -> np.ndarray:

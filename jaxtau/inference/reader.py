@@ -26,7 +26,8 @@ from jaxtau.names import normalised
 _TIMES = ("time", "t", "times", "date", "day", "days", "hour", "hours", "week", "month", "year")
 _PATHS = ("path", "replicate", "rep", "run", "trajectory", "series", "id")
 _OUR_OWN = ("status", "stoptime", "exactsteps", "leaps", "exits", "formatversion")  # From Run.save.
-_HEADER_ROWS = 200
+_HEADER_ROWS = 200  # Room for any preamble, and few enough to try each as the header.
+_SERIAL_DAYS = 10_000, 100_000  # A spreadsheet's numbers for the years 1927 to 2173.
 
 
 class _Header(NamedTuple):
@@ -133,7 +134,7 @@ def _observations(header: _Header, table: Sheet, width: int, network: Network) -
 
     times = np.array(days or numbers(clock, "The time"))
     if header.dated and not days and np.any(times > 0):  # A spreadsheet's count of days.
-        if not np.all(np.isnan(times) | ((times > 10_000) & (times < 100_000))):
+        if not np.all(np.isnan(times) | ((times > _SERIAL_DAYS[0]) & (times < _SERIAL_DAYS[1]))):
             raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
         times -= np.nanmin(times)
     values = np.array([numbers(measured[name], repr(name)) for name in names]).T

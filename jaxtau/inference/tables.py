@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-_MOST_CELLS = 10_000_000
+_MOST_CELLS = 10_000_000  # A small workbook can unpack to far more than memory holds.
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "."}
 _GROUPING = str.maketrans({"−": "-", " ": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

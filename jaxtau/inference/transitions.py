@@ -9,7 +9,8 @@ from jaxtau.deterministic.master.state_space import StateSpace
 from jaxtau.errors import InputError
 from jaxtau.inference.problem import InferenceProblem
 
-_SEARCHED_STATES = 20_000
+_SEARCHED_STATES = 20_000  # The search for a proof is worth about a second.
+_NODES, _AT_ONCE = 1000, 64  # Of the integer programme, and the states that are expanded together.
 
 
 class Transitions(NamedTuple):
@@ -70,7 +71,7 @@ class _Search:
             ones,
             constraints=optimize.LinearConstraint(self.change.T, gap, gap),
             integrality=ones,
-            options={"node_limit": 1000},
+            options={"node_limit": _NODES},
         )
         return None if found.status == 2 else ones if found.x is None else np.round(found.x)
 
@@ -101,7 +102,7 @@ class _Search:
         target = after[self.kept]
         queue, seen = [(0, tuple(before))], {tuple(before[self.kept])}
         while queue and len(seen) < _SEARCHED_STATES:
-            states = np.array([heapq.heappop(queue)[1] for _ in range(min(len(queue), 64))])
+            states = np.array([heapq.heappop(queue)[1] for _ in range(min(len(queue), _AT_ONCE))])
             reaction, source = np.nonzero(self.space.possible(states))
             for x in states[source] + self.space.change[reaction]:
                 if (key := tuple(x[self.kept])) not in seen:

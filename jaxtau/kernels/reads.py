@@ -11,7 +11,7 @@ from jaxtau.expressions.nodes import Node
 from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel
 
-MAX_INTERACTIONS = 200_000
+MAX_INTERACTIONS = 200_000  # Each takes a row in every leap, so more would never pay.
 
 
 class SpeciesReads:

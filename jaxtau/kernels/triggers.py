@@ -20,7 +20,7 @@ from jaxtau.expressions.operations import COMPARISONS, LOGIC
 from jaxtau.expressions.printer import expression_text
 from jaxtau.kernels.kernel import Kernel, System
 
-_SEARCH_STEPS = 4096
+_SEARCH_STEPS = 4096  # Enough to halve a window down to one float and back.
 
 
 def linear_in_time(node: Node) -> tuple[Node, Node] | None:

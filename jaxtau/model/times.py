@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxtau.arrays import AnyArray, Number, Times, as_floats, is_traced
 from jaxtau.errors import InputError
 
-MAX_OUTPUTS = 10**8
+MAX_OUTPUTS = 10**8  # The rows of a batch are indexed by 32 bits.
 
 
 def check_start(start: object) -> Float[AnyArray, ""]:

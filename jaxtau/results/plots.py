@@ -18,8 +18,8 @@ else:  # Matplotlib is slow to import.
 
 Names: TypeAlias = Sequence[str] | str | None
 
-QUANTILES = (0.05, 0.25, 0.75, 0.95)
-MOST_NAMES = 10
+QUANTILES = (0.05, 0.25, 0.75, 0.95)  # The edges of the 90% and the 50% band.
+MOST_NAMES = 10  # As many as there are colours.
 
 
 def choose_kind(kind: str | None, time: float | None, usual: str, known: Sequence[str]) -> str:

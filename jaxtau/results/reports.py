@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtau.results.sample_moments import Z_95
 
-_MOST_ROWS = 40
+_MOST_ROWS = 40  # About a screen.
 
 
 class ReportTable(NamedTuple):

@@ -9,7 +9,9 @@ from jaxtau.steppers import Direct, Hybrid
 from jaxtau.steppers.adaptive.costs import Costs
 from jaxtau.steppers.base import Stepper
 
-_MANY = 16
+_MANY = 16  # Species or reactions: enough for their cost to stand out, and still unrolled.
+_REPEATS = 5  # The quickest counts. The first also compiles.
+_LEAST_EACH, _LEAST_FIXED = 1e-3, 0.1  # Shares of a step below which noise must not take a cost.
 
 
 def _network(species: int, reactions: int) -> Network:
@@ -26,7 +28,7 @@ def _nanoseconds_a_step(network: Network, method: Stepper, end: float, paths: in
         run = simulate(network, end, paths, method=method, seed=0, threads=1, progress=False)
         return (time.perf_counter() - began) * 1e9 / int(run.steps.sum())
 
-    return float(min(once() for _ in range(5)))  # The first run also compiles.
+    return float(min(once() for _ in range(_REPEATS)))
 
 
 def calibrate() -> Costs:
@@ -40,8 +42,10 @@ def calibrate() -> Costs:
     leaps = [_nanoseconds_a_step(n, Hybrid(0.005), 1.0, 2048) for n in (one, channels, wide)]
 
     def each(fewer: float, more: float) -> float:
-        return max((more - fewer) / (_MANY - 1), fewer / 1000)
+        return max((more - fewer) / (_MANY - 1), _LEAST_EACH * fewer)
 
     reaction, variate, species = each(*jumps), each(*leaps[:2]), each(*leaps[1:])
-    fixed = max(leaps[0] - variate - species, leaps[0] / 10)
-    return Costs(max(jumps[0] - reaction, jumps[0] / 10), reaction, fixed, species, variate)
+    fixed = max(leaps[0] - variate - species, _LEAST_FIXED * leaps[0])
+    return Costs(
+        max(jumps[0] - reaction, _LEAST_FIXED * jumps[0]), reaction, fixed, species, variate
+    )

@@ -31,9 +31,9 @@ from jaxtau.settings import wide
 from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper, Tally
 
-PATHS = 64
+PATHS = 64  # One for each lane.
 STEP = 0.25  # For the leaps on `trial_network`.
-_DRAWS = 2**16
+_DRAWS = 2**16  # Enough to put many rates in each range of the Poisson sampler.
 _MANY = 64  # Lanes.
 
 

@@ -31,6 +31,9 @@ from jaxtau.simulation.jumps import NO_REACTION, Trajectory
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.race import ExactStepper
 
+# A call takes enough steps to spread its cost, and returns about a megabyte of counts at most.
+_FEWEST_STEPS, _MOST_STEPS, _COUNTS = 64, 4096, 2**18
+
 
 def _follow(
     program: Program, steps: int, batch: Batch, paths: Paths
@@ -126,7 +129,7 @@ def _collect(request: Request) -> tuple[list[np.ndarray], Outcome]:
     structure, values = request.network.structure, request.values
     platform = local_devices()[0].platform
     program, batch = request.program(1, request.target(platform)), request.batch(0, 1)
-    steps = max(64, min(4096, 2**18 // len(structure.species)))
+    steps = max(_FEWEST_STEPS, min(_MOST_STEPS, _COUNTS // len(structure.species)))
     counts = values.table(structure.species).astype(np.int32)
     first = [request.setup.start[None], np.full(1, NO_REACTION, np.int32), counts]
     pieces, size = [[*first, values.table(structure.assigned_parameters)]], 0

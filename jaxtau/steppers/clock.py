@@ -13,8 +13,9 @@ _FEW_JUMPS = 0.05  # In one spacing. So many are allowed on any path.
 # And more, up to these shares of the standard deviation and of the number of the path's jumps.
 _SHARE_OF_NOISE, _SHARE_OF_JUMPS = 0.1, 1e-3
 _SPACINGS = 1e3  # The fewest in the time since the start, unless hardly anything can happen.
-_HARDLY_ANY = 1e-6
-_SPACINGS_IN_A_STEP = 4
+_HARDLY_ANY = 1e-6  # Jumps in one spacing.
+_SPACINGS_IN_A_STEP = 4  # With fewer, rounding changes its length by over an eighth.
+_FEW_TICKS = 8  # So many may be no jumps, or fall within one spacing by chance.
 
 
 def _spacing(t: Lanes) -> Lanes:
@@ -36,8 +37,8 @@ def jumps_too_dense(context: StepContext, state: PathState, waiting: Lanes, now:
     def judge(suspect: Lanes) -> Lanes:
         taken = state.ticks.astype(jnp.float64)
         present = xla.total(context.system.propensities(state.x, now)) * spacing
-        # A burst can be over within one spacing. A few ticks are no jumps, or fall there by chance.
-        past = jnp.where(brief, (taken - 8) * spacing / (elapsed + spacing), 0)
+        # A burst can be over within one spacing.
+        past = jnp.where(brief, (taken - _FEW_TICKS) * spacing / (elapsed + spacing), 0)
         more = jnp.minimum(_SHARE_OF_NOISE * jnp.sqrt(taken), _SHARE_OF_JUMPS * taken)
         allowed = jnp.where(brief & (elapsed > 0), _HARDLY_ANY, _FEW_JUMPS + more)
         return suspect & (jnp.maximum(present, past) > allowed) & (present < jnp.inf)

@@ -17,6 +17,14 @@ from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.status import Status
 
+_ROUGH = {"rtol": 1e-2, "atol": 0.1}  # The mean field that suggests a box need only be rough,
+_ROUGH_STEPS = 500  # and cheap, since the box grows if it is wrong.
+_SPREADS, _SPARE = 6, 8  # Its margin, in Poisson standard deviations and then in counts.
+_ZERO_RATE = -1e-12  # A law that vanishes may round to this.
+_STRETCHES = 16  # The fewest in a run with rates that vary, so that a leak repeats little work.
+_SAMPLED_STATES = 32  # At which the rates' course in time is examined.
+_NEGLIGIBLE = 1e-3  # The share of the tolerance that may sit on states where an event fails.
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _window(
@@ -73,15 +81,13 @@ class Projection:
             )
 
         end = self.start if self.network.events else self.end
-        solver = integrate.LSODA(
-            drift, self.start, space.low.astype(float), end, rtol=1e-2, atol=0.1
-        )
+        solver = integrate.LSODA(drift, self.start, space.low.astype(float), end, **_ROUGH)
         low, high = solver.y.copy(), solver.y.copy()
-        for _ in range(500):
+        for _ in range(_ROUGH_STEPS):
             if solver.status != "running" or solver.step() or not np.all(solver.y < 2**31):
                 break
             low, high = np.minimum(low, solver.y), np.maximum(high, solver.y)
-        margin = 6 * np.sqrt(high - low) + 8
+        margin = _SPREADS * np.sqrt(high - low) + _SPARE
         space.low, space.high = (
             (low - margin).clip(0).astype(np.int64),
             (high + margin).astype(np.int64),
@@ -102,7 +108,7 @@ class Projection:
     def _rates(self, t: float) -> np.ndarray:
         """A state with a bad propensity keeps its probability, for `_check_rates` to find."""
         rates = self.space.rates(self.space.states, t)
-        self.bad = ~((rates >= -1e-12) & (rates < np.inf))
+        self.bad = ~((rates >= _ZERO_RATE) & (rates < np.inf))
         return np.where(self.bad.any(0), 0, rates.clip(0))
 
     def _generator(self, t: float) -> sparse.csr_array:
@@ -116,8 +122,10 @@ class Projection:
 
     def _window(self, t: float, end: float) -> float:
         states = self.space.states
-        spread = states[np.linspace(0, len(states) - 1, 32).astype(int)].T.astype(float)
-        end = min(end, t + (self.end - self.start) / 16)
+        spread = states[np.linspace(0, len(states) - 1, _SAMPLED_STATES).astype(int)].T.astype(
+            float
+        )
+        end = min(end, t + (self.end - self.start) / _STRETCHES)
         return float(_window(self.kernel, self._parameters(), self.arrays, spread, t, end))
 
     def _check_rates(self) -> None:
@@ -167,7 +175,7 @@ class Projection:
         )
         moves = ~space.stopped(before)
         failed = moves & (np.asarray(status)[: len(held)] > 0)
-        if weights[failed].sum() > self.tolerance * 1e-3:
+        if weights[failed].sum() > self.tolerance * _NEGLIGIBLE:
             raise SimulationError(
                 f"An event at t = {self.t:g} set a negative or fractional count, or could not be "
                 "carried out. Use floor(...) or max(..., 0) in its assignments.",

@@ -10,7 +10,15 @@ from jaxtau.deterministic.timeline import SAMPLES
 from jaxtau.errors import SimulationError
 
 _TERMS = 400  # Matrix products in one stretch of uniformisation.
-_DENSE_STATES = 2000
+_DENSE_STATES = 2000  # Past this, a dense exponential takes too long and too much memory.
+_CALL = 5000  # The fixed cost of a sparse product, in matrix entries.
+_EXPONENTIAL = 20  # The cost of a dense exponential, in entries for each cubed state.
+_A_SECOND = 2e8  # The entries that can be multiplied in about a second.
+_SPREADS, _SPARE = 8.5, 12  # Terms past the Poisson mean, which leave a tail below rounding.
+_LEAST_WEIGHT = 1e-20  # A term with less adds nothing to a sum of one.
+_FLUSH = 16  # Products between removals of subnormal numbers.
+_STIFF_JUMPS = 2000  # Of the fastest state in a stretch, past which an implicit solver is cheaper,
+_FACTORABLE = 100_000  # if there are few enough states to factor their matrix.
 
 
 class Constant:
@@ -23,16 +31,18 @@ class Constant:
     def __init__(self, generator: sparse.csr_array, span: float) -> None:
         size = generator.shape[0]
         self.rate = max(-generator.diagonal().min(), 1e-300)
-        summing = self.rate * span * (generator.nnz + 5000)
+        summing = self.rate * span * (generator.nnz + _CALL)
         self.dense = (
-            generator.toarray() if size < _DENSE_STATES and summing > 20 * size**3 else None
+            generator.toarray()
+            if size < _DENSE_STATES and summing > _EXPONENTIAL * size**3
+            else None
         )
         self.jump = sparse.csr_array(sparse.eye_array(size) + generator / self.rate)
         self._exponential: tuple[float, Any] = (-1.0, None)
 
     def stretch(self, t: float, end: float) -> float:
         """How far to go at once: about a second's work."""
-        terms = max(_TERMS, 2e8 / (self.jump.nnz + 5000))
+        terms = max(_TERMS, _A_SECOND / (self.jump.nnz + _CALL))
         soonest = np.nextafter(t, np.inf)
         return end if self.dense is not None else min(end, max(t + terms / self.rate, soonest))
 
@@ -42,14 +52,14 @@ class Constant:
                 self._exponential = end - t, linalg.expm(self.dense * (end - t))
             return np.maximum(self._exponential[1] @ p, 0)
         mean = self.rate * (end - t)
-        weights = stats.poisson.pmf(np.arange(int(mean + 8.5 * np.sqrt(mean) + 12)), mean)
+        weights = stats.poisson.pmf(np.arange(int(mean + _SPREADS * np.sqrt(mean) + _SPARE)), mean)
         weights /= weights.sum()
         result = np.zeros_like(p)
         for k, weight in enumerate(weights):
-            if weight > 1e-20:
+            if weight > _LEAST_WEIGHT:
                 result += weight * p
             p = self.jump @ p
-            if k % 16 == 0:
+            if k % _FLUSH == 0:
                 p[p < 1e-100] = 0  # Subnormal numbers would slow every product.
         return result
 
@@ -68,7 +78,7 @@ class Varying:
 
     def __call__(self, p: np.ndarray, t: float, end: float) -> np.ndarray:
         fastest = max(-self.generator(time).diagonal().min() for time in np.linspace(t, end, 3))
-        stiff = fastest * (end - t) > 2000 and len(p) < 100_000
+        stiff = fastest * (end - t) > _STIFF_JUMPS and len(p) < _FACTORABLE
         options = {"method": "BDF", "jac": lambda t, _: self.generator(t)} if stiff else {}
         solution = integrate.solve_ivp(
             self.flow,

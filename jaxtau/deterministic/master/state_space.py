@@ -15,6 +15,10 @@ from jaxtau.model.pairs import laws_of
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# What one state takes: two copies of its counts, its jumps in the generator, and its place in the
+# index.
+_BYTES_A_SPECIES, _BYTES_A_REACTION, _BYTES_A_STATE = 16, 50, 200
+
 
 def evaluate_at(
     network: Network, nodes: list[Node], states: np.ndarray, named: Named, t: Number
@@ -94,7 +98,8 @@ class StateSpace:
             return pieces[-1]
 
         add(sources)
-        frontier, row_bytes = sources, 16 * len(self.low) + 50 * len(self.laws) + 200
+        frontier, row_bytes = sources, _BYTES_A_STATE
+        row_bytes += _BYTES_A_SPECIES * len(self.low) + _BYTES_A_REACTION * len(self.laws)
         while len(frontier):
             if len(index) > self.limit:
                 raise self._too_many(len(index))

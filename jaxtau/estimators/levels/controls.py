@@ -21,6 +21,8 @@ Control = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _FEWEST_CELLS, _MOST_CELLS = 4, 64  # Past that many, the weights hardly change within a cell.
 _OUTPUT_COST = 4  # The jumps in a cell for each row recorded, so that recording is a small share.
+_FIXED_ROWS = 10  # What recording costs besides the reactions, in rows.
+_APART = 1e-7  # The share of a cell within which an added time is an output time, but for rounding.
 
 
 def control_grid(
@@ -33,7 +35,7 @@ def control_grid(
     span = problem.span
     if coarsest.exact:
         affordable = state.exact_jumps(problem) / (
-            _OUTPUT_COST * (kernel_of(problem.network).reactions + 10)
+            _OUTPUT_COST * (kernel_of(problem.network).reactions + _FIXED_ROWS)
         )
         step = span / int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
     elif isinstance(leap := getattr(coarsest, "step", None), float):
@@ -41,7 +43,7 @@ def control_grid(
     else:
         return np.unique(problem.times)
     added = problem.start + step * np.arange(1, span / step) if span else np.zeros(0)
-    apart = np.abs(added[:, None] - problem.times).min(1) > 1e-7 * span / _MOST_CELLS
+    apart = np.abs(added[:, None] - problem.times).min(1) > _APART * span / _MOST_CELLS
     return np.union1d(added[apart], problem.times)
 
 

@@ -29,10 +29,12 @@ from jaxtau.settings import wide
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.leaps.euler import Euler
+from jaxtau.steppers.leaps.mesh import SNAP
 
 _PATHS = 128  # Enough for a bias to about a tenth.
 _STRETCH = 64  # Steps in one compiled call.
 _MOST_TERMS = 1e8  # Steps × paths × reactions² × columns, past which samples are cheaper.
+_UNCUT = 1.01  # Step × stiffness, with room for rounding, up to which a hybrid leap spans its cell.
 
 
 class Duals(NamedTuple):
@@ -108,14 +110,14 @@ def dual_estimates(
     network, kernel, columns = problem.network, kernel_of(problem.network), len(problem.unseen)
     if network.events or not isinstance(member.step, float) or not problem.smooth:
         return None
-    if isinstance(member, Hybrid) and member.step * problem.stiffness > 1.01:
+    if isinstance(member, Hybrid) and member.step * problem.stiffness > _UNCUT:
         return None  # Its leaps are shorter than the mesh, along which the weights would blow up.
     steps = problem.span / member.step
     terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
     if not 0 < terms < _MOST_TERMS:
         return None
-    points = problem.start + member.step * np.arange(steps - 1e-6)
-    apart = np.abs(points[:, None] - problem.times).min(1) > 1e-6 * member.step
+    points = problem.start + member.step * np.arange(steps - SNAP)
+    apart = np.abs(points[:, None] - problem.times).min(1) > SNAP * member.step
     mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
     stepper = Coupled((member,), kernel, "leaps")
     reads = tuple(map(ex.name, network.species))

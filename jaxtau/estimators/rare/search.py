@@ -11,6 +11,7 @@ import numpy as np
 from jaxtau.arrays import MAX_COUNT
 from jaxtau.estimators.linearisation import linearisation_cost
 from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.quantities import MOST_MOVED
 from jaxtau.estimators.rare.dormant import FEW, pushes_for
 from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.estimators.rare.probes import Probed, probe
@@ -30,9 +31,13 @@ _ROUND = 3e8  # and the nanoseconds that it should take.
 _ROUNDS = 8  # Each can reach one reaction further along a chain of rare ones.
 _FEWEST_LEAPS = 256.0  # In a path that stands in for an exact one.
 _MANY = 256  # Reactions, past which a few dear paths could not try each, and tracking is slow.
-_DEAREST_LINEARISATION = 1e11
+_DEAREST_LINEARISATION = 1e11  # Nanoseconds. Past this, even dear probes are quicker.
 _LONG = 10**6  # Steps that a boosted path may always take.
 _DARK = 1e4  # The boost in each round for a law of time whose pulse no path has sampled.
+_LONGER = 30  # A boosted path may take this many times the steps of the longest plain one.
+# Factors by which a new boost, and an old one, call for another round,
+_FIRST_BOOST, _FAR_OFF = 3, 10
+_STRAGGLERS = 8  # though one in this many old ones may stay far off, as their exposures are noisy.
 
 
 def _stepper_for(problem: EstimationProblem, state: EstimatorState, member: Stepper) -> Stepper:
@@ -79,7 +84,8 @@ def _is_settled(boosts: np.ndarray, tuned: np.ndarray) -> bool:
     """Whether no reaction needs its first boost, and hardly any needs a far different one."""
     change, new = np.abs(np.log(tuned / boosts)), boosts == 1
     return (
-        not np.any(new & (change > np.log(3))) and np.sum(change > np.log(10)) <= np.sum(~new) // 8
+        not np.any(new & (change > np.log(_FIRST_BOOST)))
+        and np.sum(change > np.log(_FAR_OFF)) <= np.sum(~new) // _STRAGGLERS
     )
 
 
@@ -102,7 +108,10 @@ def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> n
     """(paths, columns). A path that failed is taken to have run away, in any one direction."""
     species, nodes = problem.network.species, problem.quantities.nodes
     worst = problem.unseen
-    for moved in [species, *([name] for name in ex.names_in(*nodes)[:16] if name in species)]:
+    for moved in [
+        species,
+        *([name] for name in ex.names_in(*nodes)[:MOST_MOVED] if name in species),
+    ]:
         named = problem.values.named | dict.fromkeys(moved, np.float64(MAX_COUNT))
         far = [evaluator(named, problem.times)(node) + 0 * problem.times for node in nodes]
         worst = np.fmax(worst, np.abs(np.concatenate(far) - usual).clip(None, 1e100))
@@ -125,7 +134,7 @@ def find_rare(problem: EstimationProblem, state: EstimatorState, member: Stepper
     probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
     finite = np.isfinite(plain.values)
     usual = np.where(finite, plain.values, 0).sum(0) / np.maximum(finite.sum(0), 1)
-    limit = int(min(problem.max_steps, max(_LONG, 30 * plain.steps.max())))
+    limit = int(min(problem.max_steps, max(_LONG, _LONGER * plain.steps.max())))
     work, rare = plain.steps.sum(), problem.relevant & (_chances(plain, np.ones(_FEWEST)) < _RARE)
     for round_ in range(1, _ROUNDS + 1):
         tuned = _retuned(probed, boosts, rare, timed)

@@ -3,6 +3,9 @@
 import numpy as np
 
 _WINDOW = 4  # The fewest iterations that are averaged, and judged for convergence.
+_NEGLIGIBLE = 0.04  # A fifth of a standard error, squared: a distance that no user would notice.
+_TURNS = 4  # The turns of a chain that halve its steps.
+_VAGUEST = 2.0  # The standard error along an axis that the data do not fix.
 
 
 class Chains:
@@ -35,23 +38,22 @@ class Chains:
         """Take the steps of one iteration, given its scores, curvatures and log-likelihoods."""
         # Kesten's rule: a chain that turns back is moving by noise, so its steps shrink.
         self._turns += (steps * self._previous).sum(1) < 0
-        self.history.append(self.history[-1] + steps * (4 / (4 + self._turns))[:, None])
+        self.history.append(self.history[-1] + steps * (_TURNS / (_TURNS + self._turns))[:, None])
         self._previous = steps
         self._scores.append(scores)
         self._levels.append(levels)
-        # Along an axis that the data do not fix, a standard error counts as 2.
-        covariances = np.linalg.inv(metrics + np.eye(steps.shape[1]) / 4)
+        covariances = np.linalg.inv(metrics + np.eye(steps.shape[1]) / _VAGUEST**2)
         self._variances = covariances.mean(0).diagonal()
         drift = np.mean(self._scores[-self._window :], 0)
         gain = np.einsum("ci,cij,cj->c", drift, covariances, drift)
-        calm = len(self._scores) > _WINDOW + 1 and np.all(gain < 0.04 * (steps.shape[1] + 1))
+        calm = len(self._scores) > _WINDOW + 1 and np.all(gain < _NEGLIGIBLE * (steps.shape[1] + 1))
         self.settled = self.settled + 1 if calm else 0
 
     @property
     def r_hat(self) -> np.ndarray:
         """Chains within a fifth of a standard error agree, however little they move."""
         recent = np.array(self.history[-self._window :])
-        within = recent.var(0, ddof=1).mean(0) + 0.04 * self._variances
+        within = recent.var(0, ddof=1).mean(0) + _NEGLIGIBLE * self._variances
         return np.sqrt(1 - 1 / len(recent) + self.ends.var(0, ddof=1) / within)
 
     @property

@@ -15,8 +15,11 @@ from jaxtau.arrays import AnyArray
 from jaxtau.inference.frem.halves import Ends
 
 TILE = 128  # Paths come in tiles that share an interval and its parameters.
-_KERNEL_PATHS = 4096
-_KERNEL_PAIRS = 256
+_KERNEL_PATHS = 4096  # Each way, for near misses. More would make the search for them dear.
+_KERNEL_PAIRS = 256  # Near misses to take in: enough for an error of about a tenth.
+_FEWEST_ENDS = 8  # No more than this show nothing of their spread.
+_LATTICE = 1 / 12  # The variance of rounding to whole numbers, which keeps the covariance regular.
+_BEYOND = 1.1  # The kernel vanishes at its edge, so it reaches this far past the last pair wanted.
 
 
 class Sums(NamedTuple):
@@ -123,13 +126,13 @@ def join_nearly(
     ends = [Ends(*(part[end.log_weight > -np.inf] for part in end)) for end in ends]
     scores = [_scores(np, end, spread) for end in ends]
     kernel, shift = sparse.csr_array((len(scores[0]), len(scores[1]))), 0.0
-    if d and min(kernel.shape) > 8:
+    if d and min(kernel.shape) > _FEWEST_ENDS:
         points = [end.counts @ np.linalg.pinv(basis) for end in ends]
-        covariance = sum(np.atleast_2d(np.cov(p.T)) for p in points) / 2 + np.eye(d) / 12
+        covariance = sum(np.atleast_2d(np.cov(p.T)) for p in points) / 2 + _LATTICE * np.eye(d)
         root = np.linalg.cholesky(covariance)
         trees = [spatial.cKDTree(np.linalg.solve(root, p.T).T) for p in points]
         nearest = np.sort(trees[1].query(trees[0].data, 4)[0].ravel())
-        radius = max(1.1 * nearest[:_KERNEL_PAIRS][-1], 1.1 / root.diagonal().min())
+        radius = _BEYOND * max(nearest[:_KERNEL_PAIRS][-1], 1 / root.diagonal().min())
         pairs = trees[0].sparse_distance_matrix(trees[1], radius, output_type="ndarray")
         ball = np.pi ** (d / 2) / math.gamma(d / 2 + 1) * radius**d * root.diagonal().prod()
         heights = (1 - (pairs["v"] / radius) ** 2) * (d + 2) / (2 * ball)

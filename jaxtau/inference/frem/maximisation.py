@@ -16,6 +16,9 @@ from jaxtau.steppers.tracked import products
 
 _LONGEST_STEP = 0.7  # In log θ.
 _LEAST_OBSERVED = 0.04  # A share of the information, whose inverse limits the acceleration.
+_RIDGE = 1e-9  # Keeps the information regular where a parameter has no effect.
+# Steps of at most 1 in log θ reach this far, with some left to converge.
+_NEWTON_STEPS, _FARTHEST = 8, 3
 
 
 def _parts(terms: Terms, statistics: np.ndarray, spread: np.ndarray) -> tuple[Any, ...]:
@@ -61,7 +64,7 @@ def m_step(
     where it gives firings / exposure for a rate of its own, and quadratic in the other laws.
     """
     fired, exposure, slopes, other_score, other_information = parts
-    ridge = (1e-9 * jnp.trace(complete) + 1e-9) * jnp.eye(len(complete))
+    ridge = (_RIDGE * jnp.trace(complete) + _RIDGE) * jnp.eye(len(complete))
 
     def score(step: Array) -> tuple[Any, Any]:
         expected = exposure * jnp.exp(slopes @ step)
@@ -71,10 +74,10 @@ def m_step(
     def newton(_: int, step: Array) -> Array:
         slope, curvature = score(step)
         change = jnp.linalg.solve(curvature, slope)
-        return (step + change / jnp.maximum(jnp.abs(change).max(), 1)).clip(-3, 3)
+        return (step + change / jnp.maximum(jnp.abs(change).max(), 1)).clip(-_FARTHEST, _FARTHEST)
 
     zero = jnp.zeros(len(complete))
-    step = lax.fori_loop(0, 8, newton, zero)
+    step = lax.fori_loop(0, _NEWTON_STEPS, newton, zero)
     # EM moves along each axis by the share of the information that is observed there.
     root = jnp.linalg.cholesky(complete + ridge)
     shares, axes = jnp.linalg.eigh(jnp.linalg.solve(root, jnp.linalg.solve(root, observed).T))

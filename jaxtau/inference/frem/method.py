@@ -17,8 +17,25 @@ from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, curv
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
 from jaxtau.progress import Progress
+from jaxtau.results.sample_moments import Z_95
 
 _MOST_PATHS = 3e6  # In the final sample, past which it grows no further.
+_START_FACTOR = 3  # Chains begin up to this many times above and below the guess,
+_SCATTER = 0.15  # and this far apart in log θ after phase I, so that R̂ has something to show.
+# After these the variation sought falls, since noise is then what holds a chain up.
+_EASY_ITERATIONS = 10
+# A cap on each interval's paths, which lifts over so many iterations, since paths are wasted far
+# from the estimate.
+_FIRST_TILES, _TILE_GROWTH, _GROWING = 16, 1.4, 20
+# A curvature with more than this share of noise gets more paths,
+_ROUGH, _LEAST_CURVATURE = 0.1, 0.5
+_MORE_PATHS = 2.5  # by this factor.
+# Squared standard errors. A last step outside these is negligible, or is noise.
+_WORTH_A_STEP, _TRUSTED_STEP = 0.005, 4
+_FINAL_PATHS = 1.5  # The final sets have this many times the chains' paths.
+# Intervals × sets, and enough sets for a variance.
+_FINAL_GROUPS, _FEWEST_SETS, _MOST_SETS = 300, 8, 32
+_OFTEN = 0.25  # The share of sets with near misses, past which an interval gets a warning.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,17 +97,19 @@ class FREM:
         e_step, shape = sampler.e_step, (self.chains, len(problem.wrt))
         even = np.linspace(-1, 1, self.chains)
         offsets = generator.permuted(np.broadcast_to(even[:, None], shape), axis=0)
-        points = problem.guess + np.log(3) * offsets
+        points = problem.guess + np.log(_START_FACTOR) * offsets
         history = [points]
         if self.ode_start:
-            # The ODEs can bring the chains to one point, from where R̂ would show nothing.
-            history.append(ode_start(e_step, points, self.ode_start) + 0.15 * offsets)
+            history.append(ode_start(e_step, points, self.ode_start) + _SCATTER * offsets)
         chains = Chains(history)
         with Progress(None, problem.setup.progress, "iterations") as bar:
             for iteration in range(self.max_iterations):
-                # Many paths are wasted far from the estimate, and needed if noise persists.
-                sampler.variation = self.variation * min(10 / (iteration + 1), 1) ** 0.5
-                means = sampler(history[-1], 16 * 1.4 ** min(iteration, 20))
+                sampler.variation = (
+                    self.variation * min(_EASY_ITERATIONS / (iteration + 1), 1) ** 0.5
+                )
+                means = sampler(
+                    history[-1], _FIRST_TILES * _TILE_GROWTH ** min(iteration, _GROWING)
+                )
                 each = zip(e_step.spreads(history[-1]), *means, strict=True)
                 moves = (
                     move(e_step.halves.terms, spread, IntervalMeans(*own)) for spread, *own in each
@@ -131,31 +150,32 @@ def _refined(
         curvatures, _, noise = curvatures_of(information)
         step, score, _ = move(terms, spread, IntervalMeans(*(part.mean(0) for part in means)))
         affordable = TILE * sampler.sizes.sum() * len(information) < _MOST_PATHS
-        rough = affordable and np.any(noise > 0.1 * np.maximum(curvatures, 0.5))
-        moved = 0.005 < step @ score < 4
+        rough = affordable and np.any(noise > _ROUGH * np.maximum(curvatures, _LEAST_CURVATURE))
+        moved = _WORTH_A_STEP < step @ score < _TRUSTED_STEP
         if last or not (rough or moved):
             break
         point = point + step * moved
         if rough:
-            sampler.sizes, sampler.variation = 2.5 * sampler.sizes, sampler.variation / 2.5
+            sampler.sizes = _MORE_PATHS * sampler.sizes
+            sampler.variation /= _MORE_PATHS
     return point, likelihood, information
 
 
 def replicated(sampler: AdaptiveSampler, point: np.ndarray) -> tuple[LogLikelihood, IntervalMeans]:
     """The log-likelihood at a point, from several independent sets of bridges, and those sets."""
-    sampler.sizes = np.minimum(1.5 * sampler.sizes, sampler.most)
-    # Few intervals can afford more sets.
-    means = sampler(np.tile(point, (int(np.clip(300 / len(sampler.sizes), 8, 32)), 1)))
+    sampler.sizes = np.minimum(_FINAL_PATHS * sampler.sizes, sampler.most)
+    sets = int(np.clip(_FINAL_GROUPS / len(sampler.sizes), _FEWEST_SETS, _MOST_SETS))
+    means = sampler(np.tile(point, (sets, 1)))
     top = means.log_probability.max(0)
     ratios = np.exp(means.log_probability - top)
     mean = ratios.mean(0)
     variance = (ratios.var(0, ddof=1) / mean**2 / len(ratios)).sum()
-    if (rough := means.smoothed.mean(0) > 0.25).any():
+    if (rough := means.smoothed.mean(0) > _OFTEN).any():
         labels = "; ".join(np.array(sampler.e_step.transitions.labels)[rough][:5])
         warn(
             f"Too few paths met in {rough.sum()} interval(s) ({labels}), so near misses were used "
             "and the likelihood is approximate. Those rows are very unlikely at these rates."
         )
     return LogLikelihood(
-        float((top + np.log(mean)).sum() + variance / 2), float(1.96 * variance**0.5)
+        float((top + np.log(mean)).sum() + variance / 2), float(Z_95 * variance**0.5)
     ), means

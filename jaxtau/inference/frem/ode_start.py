@@ -17,10 +17,15 @@ from jaxtau.inference.frem.forward_reverse import ForwardReverse
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.settings import wide
 
-_ODE_STEPS, _ITERATIONS = 8, 100
+_ODE_STEPS, _ITERATIONS = 8, 100  # It is only a start, so both can be few.
 # A weak pull towards the start, as the spread of a normal prior on log θ. The ODEs see only net
 # rates, and would otherwise let the others drift to zero.
 _PRIOR = 1.5
+_TAMING = 50  # A step moves a count by at most itself and this many.
+_HALF_COUNT = 0.25  # Squared. Ends nearer than half a count have met.
+_ADAM = {"b1": 0.7, "b2": 0.9}  # Short memories, to suit so few iterations.
+# Adam's first steps in log θ: to travel far, and then to settle.
+_ROUGH_RATE, _FINE_RATE = 0.3, 0.05
 
 
 def _halfway(kernel: Kernel, x: Counts, parameters: Array, arrays: Named, rough: bool) -> Counts:
@@ -36,7 +41,7 @@ def _halfway(kernel: Kernel, x: Counts, parameters: Array, arrays: Named, rough:
 
     def moved(x: Counts, at: Counts, t: Number, h: float) -> Counts:
         change = h * drift(at, t)
-        return x + change / jnp.sqrt(1 + (change / (jnp.abs(x) + 50)) ** 2)
+        return x + change / jnp.sqrt(1 + (change / (jnp.abs(x) + _TAMING)) ** 2)
 
     def step(x: Counts, t: Number) -> tuple[Any, None]:
         return moved(x, moved(x, x, t, h / 2), t + h / 2, h), None
@@ -73,13 +78,13 @@ def _descend(
             ends.append(
                 _halfway(kernel, x, p, {n: named[n] for n in depends.network.array_names}, rough)
             )
-        gaps = (((ends[0] - ends[1]) ** 2).sum(0) + 0.25).reshape(chains, intervals)
+        gaps = (((ends[0] - ends[1]) ** 2).sum(0) + _HALF_COUNT).reshape(chains, intervals)
         # The logarithm has the same minimum, and puts the pull on the scale of a likelihood.
         fit = intervals * jnp.log(gaps @ weights) if points.shape[1] == 1 else jnp.log(gaps)
         return len(ends[0]) / 2 * fit.sum() + ((points - first) ** 2).sum() / (2 * _PRIOR**2)
 
     def descended(first: Array, rate: float, rough: bool) -> Array:
-        optimiser = optax.adam(optax.cosine_decay_schedule(rate, _ITERATIONS), b1=0.7, b2=0.9)
+        optimiser = optax.adam(optax.cosine_decay_schedule(rate, _ITERATIONS), **_ADAM)
 
         def iterate(carry: PyTree, _: None) -> tuple[Any, None]:
             slope = jnp.nan_to_num(jax.grad(loss)(carry[0], first, rough)).clip(-1e6, 1e6)
@@ -88,7 +93,7 @@ def _descend(
 
         return lax.scan(iterate, (first, optimiser.init(first)), length=_ITERATIONS)[0][0]
 
-    return descended(descended(first, 0.3, True), 0.05, False)
+    return descended(descended(first, _ROUGH_RATE, True), _FINE_RATE, False)
 
 
 def ode_start(e_step: ForwardReverse, points: np.ndarray, form: str) -> np.ndarray:

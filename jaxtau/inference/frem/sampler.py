@@ -6,6 +6,12 @@ from jaxtau.errors import SimulationError
 from jaxtau.inference.frem.forward_reverse import TOO_ROUGH, ForwardReverse, IntervalMeans
 from jaxtau.inference.frem.joining import TILE
 
+_FIRST_TILES = 4.0  # Enough for an easy interval.
+_RETRY = 8  # The growth of a sample in which hardly any paths met.
+# Limits on the variation found over that sought, which is noisy.
+_LEAST_RATIO, _MOST_RATIO = 0.6, 3
+_POWER = 1.5  # The paths needed go as that ratio to a power from 1, with few meetings, to 2.
+
 
 class AdaptiveSampler:
     """Bridges whose number, in each interval, follows the coefficient of variation."""
@@ -13,7 +19,7 @@ class AdaptiveSampler:
     def __init__(self, e_step: ForwardReverse, variation: float, most_paths: int) -> None:
         self.e_step, self.variation = e_step, variation
         self.most = max(min(most_paths // TILE, e_step.tiles), 1)
-        self.sizes = np.full(len(e_step.transitions.begin), min(4.0, self.most))
+        self.sizes = np.full(len(e_step.transitions.begin), min(_FIRST_TILES, self.most))
 
     def __call__(self, points: np.ndarray, most: float = np.inf) -> IntervalMeans:
         """(points, intervals, ...). `most` is a tighter limit on the tiles of a group."""
@@ -33,17 +39,15 @@ class AdaptiveSampler:
                         whole[now] = part
             assert found
             todo &= (tiles < most) & ~(found.variation < TOO_ROUGH)
-            tiles = np.where(todo, np.minimum(8 * tiles, most), tiles)
+            tiles = np.where(todo, np.minimum(_RETRY * tiles, most), tiles)
         assert found
         if (lost := found.log_probability == -np.inf).any():
             raise SimulationError(
                 f"No path joins {self.e_step.transitions.labels[interval[lost.argmax()]]}. Check "
                 "them, start from other rates, or allow for errors with noise=."
             )
-        wanted = (
-            tiles
-            * np.where(found.smoothed, 4, found.variation / self.variation).clip(0.6, 3) ** 1.5
-        )
+        ratio = np.where(found.smoothed, _MOST_RATIO, found.variation / self.variation)
+        wanted = tiles * ratio.clip(_LEAST_RATIO, _MOST_RATIO) ** _POWER
         self.sizes = np.exp(np.log(wanted).reshape(-1, intervals).mean(0)).clip(1, self.most)
         return IntervalMeans(
             *(part.reshape(len(points), intervals, *part.shape[1:]) for part in found)

@@ -11,9 +11,16 @@ from jaxtau.inference.optimum import VAGUE, LogLikelihood, Optimum
 from jaxtau.progress import Progress
 
 _REACH = 16.0  # How far log θ may move.
-_NUDGE = 1e-3
+_NUDGE = 1e-3  # In log θ, for a curvature: wide enough to stand above the likelihood's own error.
 _FURTHER = (0.1, 0.7)  # Distances in log θ at which a flat likelihood is tried again,
 _CLEAR = 1.0  # and a change there that no flat curvature explains.
+_BOX, _BOXES = 1.5, 40  # How far one search may move in log θ, and how many searches there may be.
+_EDGE = 0.01  # A search that ends this near the edge of its box has been stopped by it,
+_STALLED = 1e-4  # unless it gained less log-likelihood than this.
+_SLOPE, _CHANGE, _ITERATIONS = 1e-3, 1e-8, 200  # When L-BFGS-B stops, in units of log-likelihood.
+_WALL = 10  # What an impossible point costs: more than any scaled loss within a box.
+_RIDGE = 0.1  # The curvature assumed along a flat axis, so that a slight slope there counts little.
+_AT_PEAK = 0.01  # Squared standard errors from the peak: a tenth of one.
 
 
 def _is_stepped(
@@ -60,7 +67,7 @@ def climb(
         return (-level / scale, -slope / scale) if sound else (wall, np.zeros(len(point)))
 
     with bar:
-        for _ in range(40):
+        for _ in range(_BOXES):
             level, slope = sloped(here := history[-1])
             if not np.isfinite(level):
                 raise SimulationError(
@@ -68,14 +75,18 @@ def climb(
                     "check the data and noise=."
                 )
             scale = max(float(np.linalg.norm(np.nan_to_num(slope))), 1.0)
-            wall = -level / scale + 10
-            box = np.clip([here - 1.5, here + 1.5], first - _REACH, first + _REACH).T
-            options = {"ftol": 1e-8 / max(abs(level), scale), "gtol": 1e-3 / scale, "maxiter": 200}
+            wall = -level / scale + _WALL
+            box = np.clip([here - _BOX, here + _BOX], first - _REACH, first + _REACH).T
+            options = {
+                "ftol": _CHANGE / max(abs(level), scale),
+                "gtol": _SLOPE / scale,
+                "maxiter": _ITERATIONS,
+            }
             end = optimize.minimize(
                 downhill, here, jac=True, method="L-BFGS-B", bounds=box, options=options
             )
             history.append(point := end.x)
-            if np.abs(point - here).max() < 1.49 or -end.fun * scale - level < 1e-4:
+            if np.abs(point - here).max() < _BOX - _EDGE or -end.fun * scale - level < _STALLED:
                 break
         level, exact_slope = value(point)
         steps = _NUDGE * np.eye(len(point))
@@ -96,11 +107,11 @@ def climb(
         ]
     sound = np.isfinite(information).all()
     gain = (
-        abs(slope @ np.linalg.solve(information + 0.1 * np.eye(len(point)), slope))
+        abs(slope @ np.linalg.solve(information + _RIDGE * np.eye(len(point)), slope))
         if sound
         else np.inf
     )
-    fault = "" if gain < 0.01 else "the search stopped short of a smooth peak. Try other starts"
+    fault = "" if gain < _AT_PEAK else "the search stopped short of a smooth peak. Try other starts"
     return Optimum(
         point,
         LogLikelihood(float(level), 0.0),

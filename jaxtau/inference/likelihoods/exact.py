@@ -17,7 +17,9 @@ from jaxtau.inference.transitions import Transitions
 from jaxtau.settings import wide
 
 _PRECISION = 1e-5  # The most that truncation may take from one row's likelihood, as a share of it.
-_TIGHTEST = 1e-60
+_TIGHTEST = 1e-60  # A row less likely than this is taken as impossible.
+# The first tolerance, and the factor for each next. The box grows only as its log.
+_TIGHTENING = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,11 +74,11 @@ class ExactLikelihood:
             )
             for first, last in zip([0, *cuts], [*cuts, len(path) - 1], strict=True):
                 begin, counts, rows = problem.beginning(path[first : last + 1])
-                tolerance, value, lost = 1e-10, 0.0, np.inf if len(rows) else 0.0
+                tolerance, value, lost = _TIGHTENING, 0.0, np.inf if len(rows) else 0.0
                 while lost > _PRECISION and tolerance >= _TIGHTEST:
                     with wide():
                         value, lost = self._stretch(problem, named | counts, begin, rows, tolerance)
-                    tolerance *= 1e-10
+                    tolerance *= _TIGHTENING
                 total += value
         return total, None
 

@@ -20,8 +20,10 @@ from jaxtau.simulation.simulate import run_request
 from jaxtau.steppers import resolve_stepper
 
 _MOST_STEPS = 10**8  # Between two rows. Thousands of particles would each take seconds.
-_REPLICATES = 16
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.04  # Of the random walk in log θ over one pass of the data.
+_REPLICATES = 16  # Passes behind a likelihood and its error,
+_STUDENT = 2.13  # and the 97.5% point of Student's t for so many.
+_FEWEST_EFFECTIVE = 3  # If fewer passes than this carry the mean, their spread says little.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,11 +140,11 @@ class ParticleFilter:
                 "row, try other parameters, or use more particles or a wider noise=."
             )
         ratios = np.exp(np.array(values) - top)
-        if ratios.sum() ** 2 < 3 * (ratios**2).sum():
+        if ratios.sum() ** 2 < _FEWEST_EFFECTIVE * (ratios**2).sum():
             warn(
                 "The particle filter is too noisy for its error to be trusted. Use more particles."
             )
-        error = 2.13 * ratios.std(ddof=1) / ratios.mean() / np.sqrt(len(ratios))
+        error = _STUDENT * ratios.std(ddof=1) / ratios.mean() / np.sqrt(len(ratios))
         return LogLikelihood(float(top + np.log(ratios.mean())), float(error))
 
     def evaluate(self, problem: InferenceProblem) -> LogLikelihood:

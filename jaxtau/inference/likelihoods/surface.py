@@ -4,9 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ROUNDS = 8
+_ROUNDS = 8  # Each can stretch the design threefold, or move it by more than its width.
 _DROP = 2.0  # How far below the peak the design's outer points should lie.
 _WIDEST = 1.5  # In log θ.
+_FIRST_WIDTH = 0.1  # In log θ: about the standard error of a well-determined rate.
+# Points this many drops down are not quadratic. Too many halve the design.
+_OUTLIER, _USABLE = 50, 0.9
+_RESAMPLES = 32  # For the bootstrap's error in the curvature.
+_LONGEST_MOVE, _MOST_STRETCH = 1.5, 3  # In widths of the design, beyond which the fit says nothing.
+_CENTRED, _SHAPED = 0.3, 0.45  # The move, and the log of the stretch, at which the design is right.
 
 
 def _quadratic(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,32 +34,32 @@ def polish(
     ellipsoid, until it is centred on the peak and about two standard errors wide.
     """
     n = len(point)
-    axes, visited, pairs = 0.1 * np.eye(n), [], 8 + 2 * n * (n + 1)
+    axes, visited, pairs = _FIRST_WIDTH * np.eye(n), [], 8 + 2 * n * (n + 1)
     for _ in range(_ROUNDS):
         z = generator.normal(size=(pairs, n))
         z /= np.linalg.norm(z, axis=1, keepdims=True)
         z = np.concatenate([z, -z, np.zeros((pairs // 2, n))])
         values = np.array([evaluate(point + axes @ offset) for offset in z])
-        usable = values > values.max() - 50 * _DROP
+        usable = values > values.max() - _OUTLIER * _DROP
         information = np.full((1, n, n), np.nan)
-        if usable.mean() < 0.9:
+        if usable.mean() < _USABLE:
             axes = axes / 2
             continue
         z, values, back = z[usable], values[usable], np.linalg.inv(axes)
         slope, curvature = _quadratic(z, values)
-        draws: np.ndarray = generator.integers(0, len(z), (32, len(z)))
+        draws: np.ndarray = generator.integers(0, len(z), (_RESAMPLES, len(z)))
         spread = np.array([_quadratic(z[d], values[d])[1] for d in draws]) - curvature
         # Scaled so that the standard error of their mean is the bootstrap's.
         information = back.T @ (curvature + np.sqrt(len(draws)) * (spread - spread.mean(0))) @ back
         sizes, turn = np.linalg.eigh(curvature)
         step = turn @ (turn.T @ slope / np.maximum(sizes, _DROP / 4))
-        step /= max(np.linalg.norm(step) / 1.5, 1)
+        step /= max(np.linalg.norm(step) / _LONGEST_MOVE, 1)
         visited.append(point := point + axes @ step)
-        wanted = axes @ (turn * np.sqrt(2 * _DROP / sizes.clip(2 * _DROP / 9)))
+        wanted = axes @ (turn * np.sqrt(2 * _DROP / sizes.clip(2 * _DROP / _MOST_STRETCH**2)))
         left, widths, _ = np.linalg.svd(wanted)
         wanted = left * np.minimum(widths, _WIDEST)
         stretch = np.linalg.svd(back @ wanted, compute_uv=False)
-        if np.linalg.norm(step) < 0.3 and np.all(np.abs(np.log(stretch)) < 0.45):
+        if np.linalg.norm(step) < _CENTRED and np.all(np.abs(np.log(stretch)) < _SHAPED):
             return visited, information, ""
         axes = wanted
     return visited, information, "the peak could not be located in the noise. Use more particles"

@@ -10,6 +10,9 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import System
 from jaxtau.kernels.reads import reads_of
 
+_FEW_FIRINGS = 0.1  # A reaction with fewer in a leap is judged as if it had this many.
+_MOST_HALVINGS = 40  # A step that is still too rough holds a jump in a rate, and is taken exactly.
+
 
 class LeapCondition:
     """Step rules at one state. `leapt` are the rates of the reactions that will be leapt.
@@ -71,9 +74,13 @@ class LeapCondition:
             low, high = enclose(
                 lambda t: self.system.raw_propensities(self.x, t), self.t, self.t + step
             )
-            calm = (high - low) * step <= epsilon * jnp.maximum(low * step, 0.1)
+            calm = (high - low) * step <= epsilon * jnp.maximum(low * step, _FEW_FIRINGS)
             rough = xla.some(~calm) & (step > 0)
-            return jnp.where(rough, jnp.where(rounds < 40, step / 2, 0), step), rough, rounds + 1
+            return (
+                jnp.where(rough, jnp.where(rounds < _MOST_HALVINGS, step / 2, 0), step),
+                rough,
+                rounds + 1,
+            )
 
         return lax.while_loop(lambda c: c[1].any(), halve, (step, step > 0, jnp.int32(0)))[0]
 

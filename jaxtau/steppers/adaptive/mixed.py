@@ -19,6 +19,7 @@ from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.stability import own_slopes, relaxation
 
 _RULES = ("cost", "pareto")
+_LEAST_CHANCE = 1e-6  # So that reactions which would surely exit are still ranked by propensity.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _activity(system: System, x: Counts, t: Lanes, rates: Rates, span: Lanes) ->
     """
     left = system.evaluate(reads_of(system.kernel).firings_left, x, t)
     z = ((left + 0.5 - rates * span) / jnp.sqrt(2 * rates * span)).astype(jnp.float32)
-    return rates * jnp.maximum(0.5 + 0.5 * lax.erf(z), 1e-6)
+    return rates * jnp.maximum(0.5 + 0.5 * lax.erf(z), _LEAST_CHANCE)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,9 @@ from jaxtau.steppers.exact.race import Pending
 EXACT = Direct()
 _SUB_BLOCK = 4  # Exact steps between looks at how many lanes are still moving.
 _LEAP_DRAWS = 1 << 44  # Leaps number their draws from here, clear of the exact steps'.
+_LEAST_IDLE = 0.05  # Counted even if no lane idles, to end a block in time for progress and Ctrl-C.
+_RUN = 8  # A run of exact jumps costs this many leaps, so asking between runs adds about an eighth.
+_PATIENCE = 3  # Lanes may idle for a leap's cost over this, before those that wait are attended to.
 
 
 class Switch(NamedTuple):
@@ -93,8 +96,7 @@ def exact_steps(
 
     def sub_block(carry: tuple[PathState, Array, Array]) -> tuple[PathState, Array, Array]:
         state = lax.fori_loop(0, _SUB_BLOCK, lambda _, s: advance(limited(s), s), carry[0])
-        # The 0.05 ends the block in time for progress and Ctrl-C, even if no lane idles.
-        return state, (idle := idle_share(state)), carry[2] + _SUB_BLOCK * (idle + 0.05)
+        return state, (idle := idle_share(state)), carry[2] + _SUB_BLOCK * (idle + _LEAST_IDLE)
 
     start = (state, idle_share(state), jnp.zeros(()))
     return lax.while_loop(lambda carry: (carry[1] < 1) & (carry[2] < patience), sub_block, start)[0]
@@ -127,7 +129,7 @@ class Switching(Stepper):
 
     def run_length(self, kernel: Kernel) -> Scalar:
         """How many exact jumps follow a decision not to leap."""
-        return jnp.ceil(8 * self.break_even(kernel)).astype(jnp.int64)
+        return jnp.ceil(_RUN * self.break_even(kernel)).astype(jnp.int64)
 
     def blank(self, kernel: Kernel, lanes: int) -> Switch:
         zero = jnp.zeros(lanes, jnp.int64)
@@ -154,7 +156,7 @@ class Switching(Stepper):
         def in_run(exact: PathState) -> Lanes:
             return EXACT.tally(kernel, exact).exact_steps < until
 
-        exact = exact_steps(context, exact_part(state), in_run, self.break_even(kernel) / 3)
+        exact = exact_steps(context, exact_part(state), in_run, self.break_even(kernel) / _PATIENCE)
         # A run ends at a jump, where the next draw can be dropped: nothing has depended on it.
         over = (until > 0) & ~in_run(exact) & ~jnp.isnan(exact.due)
         state = with_exact_part(state, exact)

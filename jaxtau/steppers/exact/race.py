@@ -22,6 +22,9 @@ from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import PathState, StepContext, Stepper, Tally
 from jaxtau.steppers.clock import jumps_too_dense
 
+# A window with no finite bound shrinks by this, to get clear of a pole in a few steps.
+_RETREAT = 16
+
 
 class Thinning(NamedTuple):
     """The length of the next window, and the rate above which the drawn reaction does fire."""
@@ -119,7 +122,7 @@ class ExactStepper(Stepper):
         fires, unbounded = wait < end - t, jnp.isnan(wait)
         due = jnp.where(fires, jnp.maximum(t + wait, t), jnp.where(unbounded, t, end))
         u = uniform(context.stream.bits(state.ticks + THINNING_DRAWS))
-        longer = jnp.where(unbounded, window / 16, jnp.minimum(2 * window, 1e300))
+        longer = jnp.where(unbounded, window / _RETREAT, jnp.minimum(2 * window, 1e300))
         drawn = Pending(
             jnp.where(fires, reaction, none),
             jnp.where(fires, wait - (due - t), 0),

@@ -24,9 +24,9 @@ from jaxtau.kernels.kernel import Kernel
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh, mesh_of
+from jaxtau.steppers.leaps.mesh import MOST_CELLS, SNAP, Mesh, mesh_of
 
-_CELLS_AT_ONCE = 1024
+_CELLS_AT_ONCE = 1024  # One compiled shape serves any mesh.
 _PARTS = 8  # Of a cell.
 _MOST_PATHS = 64  # With values of their own, that are examined. Each costs a survey.
 _GROSS = 0.05  # The share of a rate's integral that a mesh may hide before `simulate` warns.
@@ -144,7 +144,7 @@ def warn_of_aliasing(
     if len(mesh) < 2:
         return
     # A rate that switches just as the run ends does nothing.
-    mesh = np.append(mesh[:-1], mesh[-1] - 1e-6 * (mesh[-1] - mesh[-2]))
+    mesh = np.append(mesh[:-1], mesh[-1] - SNAP * (mesh[-1] - mesh[-2]))
     # A pulse on a mesh point is read as if it lasted a step. It shows between the cells' middles.
     middles = np.concatenate([mesh[:1], (mesh[:-1] + mesh[1:]) / 2, mesh[-1:]])
     trials = itertools.product((mesh, middles), _unlike_paths(kernel, values))

@@ -16,7 +16,7 @@ from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper, Tally
 from jaxtau.steppers.clock import step_too_fine
 from jaxtau.steppers.leaps.mesh import next_mesh_time
-from jaxtau.steppers.leaps.stability import FIRST_ORDER, own_slopes, relaxation
+from jaxtau.steppers.leaps.stability import FIRST_ORDER, JUST_AT, own_slopes, relaxation
 
 _HARMLESS = 0.2  # An excess over the stability limit that has not yet amplified anything much.
 
@@ -120,7 +120,7 @@ class FixedStep(Stepper):
         slopes = own_slopes(system, state.x, state.t, rates)
         over = xla.stage(lambda: h * relaxation(system.kernel, slopes, rates, limit) - 1)
         excess = faults.excess + jnp.maximum(over, 0)
-        unstable = faults.unstable + ((over > 1e-6) & (excess > _HARMLESS))
+        unstable = faults.unstable + ((over > JUST_AT) & (excess > _HARMLESS))
         return Faults(faults.exits, unstable, excess)
 
     def tally(self, kernel: Kernel, state: PathState) -> Tally:

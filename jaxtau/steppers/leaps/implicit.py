@@ -11,7 +11,10 @@ from jaxtau.kernels import xla
 from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # Past these the leap fails,
+# and past these each is halved, which breaks the cycles that a law's kinks can cause.
+_UNDAMPED = 20
+_ATOL, _RTOL = 1e-4, 1e-10  # Far below the one firing to which the result is rounded.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +46,10 @@ class Implicit(FixedStep):
             directions = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
             jacobians = jax.vmap(linear)(directions).transpose(2, 1, 0)
             change = jnp.linalg.solve(jacobians, value.T[..., None])[..., 0].T
-            # Damping breaks the cycles that a law's kinks can cause.
-            y = jnp.where(unsolved, y - jnp.where(count < 20, 1, 0.5) * change, y)
+            y = jnp.where(unsolved, y - jnp.where(count < _UNDAMPED, 1, 0.5) * change, y)
             return (
                 y,
-                unsolved & ~jnp.all(jnp.abs(change) <= 1e-4 + 1e-10 * jnp.abs(y), 0),
+                unsolved & ~jnp.all(jnp.abs(change) <= _ATOL + _RTOL * jnp.abs(y), 0),
                 count + 1,
             )
 

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from jaxtau.arrays import AnyArray, Lanes, Number, just_after
 
 MOST_CELLS = 2**21  # A longer mesh is not examined.
-_SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
+SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
 
 
 def next_mesh_time(start: Array, step: Number, t: Lanes, horizon: Lanes) -> Lanes:
     """The next point of the mesh start + k·step, or the horizon if that comes first."""
-    point = start + (jnp.floor((t - start) / step + _SNAP) + 1) * step
-    return jnp.where(horizon < point + _SNAP * step, horizon, jnp.maximum(point, just_after(t)))
+    point = start + (jnp.floor((t - start) / step + SNAP) + 1) * step
+    return jnp.where(horizon < point + SNAP * step, horizon, jnp.maximum(point, just_after(t)))
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +40,7 @@ def mesh_of(step: float | Mesh, start: Number, times: np.ndarray) -> np.ndarray 
     if isinstance(step, Mesh):
         points = step.times[(start < step.times) & (step.times < times[-1])]
     elif (cells := (times[-1] - start) / step) <= MOST_CELLS:
-        points = start + step * np.arange(1, cells - 1e-6)
+        points = start + step * np.arange(1, cells - SNAP)
     else:
         return None
     return np.unique(np.concatenate([[start], points, times]))

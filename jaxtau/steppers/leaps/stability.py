@@ -27,6 +27,7 @@ FIRST_ORDER, SECOND_ORDER = 1.5, 2.0
 # On a loop of species the fastest mode can relax at twice any one's own rate, as in diffusion.
 _LIMIT_ON_A_LOOP = 1.0
 SHORTENING = 0.25  # A leap cut to this share of the limit has about a tenth too much spread.
+JUST_AT = 1e-6  # A step past the limit by less than this share is at it, but for rounding.
 
 
 class _Sums(NamedTuple):
@@ -88,4 +89,4 @@ def relaxation(kernel: Kernel, slopes: Array, leapt: Rates, limit: float = FIRST
 
 def is_unstable(step: Lanes, rate: Lanes) -> Lanes:
     """Whether a step is past the limit that `relaxation` gave. One just at the limit is not."""
-    return step * rate > 1 + 1e-6
+    return step * rate > 1 + JUST_AT
