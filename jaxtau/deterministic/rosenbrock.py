@@ -2,6 +2,10 @@
 
 Diffrax's own implicit solvers use a Lineax primitive, which cannot be compiled in 64 bits inside a
 caller's 32-bit `jit`. A Rosenbrock method needs only plain linear solves.
+
+References:
+    Hairer and Wanner (1996), "Solving Ordinary Differential Equations II: Stiff and
+        Differential-Algebraic Problems", second edition, Springer.
 """
 
 from typing import Any, ClassVar, TypeAlias

@@ -1,6 +1,9 @@
 """A rough mean field and its adjoint, which steer control variates and the choice of meshes.
 
 No estimate is biased by their error. So they are solved on a fixed mesh, without the events.
+
+The mean field is dz/dt = F(z) = Σ_j ν_j a_j(z), and the adjoint is dφ/dt = −DF(z)ᵀ φ, back from
+φ(T) = ∇g(z(T)).
 """
 
 import functools

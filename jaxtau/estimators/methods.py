@@ -47,7 +47,8 @@ class MonteCarlo:
     """The mean over independent paths of one stepper.
 
     The bias of an inexact stepper is measured against a run at half its step, and counted in the
-    error. If it exceeds the tolerance, the estimate does not converge.
+    error. If it exceeds the tolerance, the estimate does not converge. With a control M of mean
+    zero, it is the mean of g − β M, for the β that least squares fits on a pilot.
 
     Args:
         stepper: by default `Direct()`. Given the class `Hybrid` or `Mixed`, it calibrates the step
@@ -55,6 +56,10 @@ class MonteCarlo:
             Algorithms 9 to 11).
         control: a control variate: "adjoint", "time-change", or a reduced `Network` to couple with
             exact paths. The reduced network must have the names that the quantity reads.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     stepper: Any = None
@@ -77,6 +82,7 @@ class Multilevel:
     """Many cheap paths on a coarse mesh, corrected by a few coupled pairs on finer ones.
 
     With `Euler` this is Anderson and Higham's method, and with `Hybrid` or `Mixed` Moraes's.
+    E g = E g₀ + Σ_ℓ E (g_ℓ − g_ℓ₋₁), and a level of variance V and cost C gets paths ∝ √(V / C).
 
     Args:
         stepper: the class `Euler`, `Hybrid` or `Mixed`, or an instance to fix the coarsest step.
@@ -85,6 +91,12 @@ class Multilevel:
         refinement: the ratio of one level's step to the next.
         levels: the number of meshes; by default, whatever costs least.
         control: a control variate for every level: "adjoint" or "time-change".
+
+    References:
+        Anderson and Higham (2012), "Multilevel Monte Carlo for continuous time Markov chains, with
+            applications in biochemical kinetics", Multiscale Modeling and Simulation 10(1).
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     stepper: Any = Euler

@@ -45,9 +45,8 @@ def expression_text(node: Node, time: str = "t") -> str:
         elif op in ("neg", "not"):
             body = {"neg": "-", "not": "not "}[op] + text(args[0], level)
         elif op == "+":
-            terms = [text(term, level) for term in args[1:]]
-            signed = [f" - {term[1:]}" if _is_minus(arg) else f" + {term}"
-                      for arg, term in zip(args[1:], terms, strict=True)]  # fmt: skip
+            terms = [(text(arg, level), _is_minus(arg)) for arg in args[1:]]
+            signed = [f" - {term[1:]}" if minus else f" + {term}" for term, minus in terms]
             body = text(args[0], level - 1) + "".join(signed)
         elif op in PRECEDENCE:
             first = text(args[0], level - (op != "^" and op not in COMPARISONS))

@@ -18,6 +18,10 @@ class LikelihoodRatio:
     Args:
         control: "adjoint" subtracts the controls S and M S − Σ_j ∫ (φ·ν_j) ∂a_j dt, where M is the
             adjoint martingale. None is the plain ratio, whose variance is far larger.
+
+    References:
+        Glynn (1990), "Likelihood ratio gradient estimation for stochastic systems", Communications
+            of the ACM 33(10), 75–84.
     """
 
     control: str | None = "adjoint"
@@ -41,6 +45,10 @@ class FiniteDifferences:
         relative_step: ε, as a share of the parameter's value.
         step: ε itself, in place of `relative_step`.
         centred: whether the two values lie on both sides of the parameter, or at it and above.
+
+    References:
+        Anderson (2012), "An efficient finite difference method for parameter sensitivities of
+            continuous time Markov chains", SIAM Journal on Numerical Analysis 50, 2237–2258.
     """
 
     coupling: str = "split"

@@ -39,7 +39,7 @@ def parts_of(
 ) -> Parts:
     """From a ledger's rows on a grid, and the `weights` of its cells.
 
-    `at` is the place of each output time in the grid, and `spread` is from `ParameterDependence.chain`.
+    `at` is the place of each output time in the grid, and `spread` is from a dependence's `chain`.
     """
     jumps, integrals = xp.split(measures, 2, axis=-1)
     net, (_, reactions, columns) = jumps - integrals, weights.shape

@@ -119,6 +119,10 @@ def split(first: Network, second: Network) -> Pair:
 
     A reaction with propensities a and b in the two networks fires in both at the rate min(a, b),
     and in one alone at the rest of its rate. Each path keeps its own law.
+
+    References:
+        Anderson (2012), "An efficient finite difference method for parameter sensitivities of
+            continuous time Markov chains", SIAM Journal on Numerical Analysis 50, 2237–2258.
     """
     names = primed([*second.species, *second.parameters], first.scope.names)
     ours, theirs = laws_of(first), [renamed(law, names) for law in laws_of(second)]

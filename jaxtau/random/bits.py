@@ -44,6 +44,10 @@ def philox(key: Words, counter: Words) -> Words:
     """Philox-2x32-10 (Salmon et al. 2011) on uint64 arrays of NumPy or JAX.
 
     The first word of the counter and of the result is the low half. The key has 32 bits.
+
+    References:
+        Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3",
+            Proceedings of SC11.
     """
     return _rounds(_round_keys(key), counter)
 

@@ -1,4 +1,9 @@
-"""Poisson variates by inverting the CDF: one uniform each, no rejection, monotone in the rate."""
+"""Poisson variates by inverting the CDF: one uniform each, no rejection, monotone in the rate.
+
+References:
+    Giles (2016), "Algorithm 955: approximation of the inverse Poisson cumulative distribution
+        function", ACM Transactions on Mathematical Software 42(1).
+"""
 
 import functools
 import math

@@ -91,7 +91,12 @@ _NORMAL = (
 
 
 def normal(u: Array) -> Array:
-    """The standard normal quantile of a float64 `u`, in float32, with both tails resolved."""
+    """The standard normal quantile of a float64 `u`, in float32, with both tails resolved.
+
+    References:
+        Wichura (1988), "Algorithm AS 241: the percentage points of the normal distribution",
+            Applied Statistics 37, 477–484.
+    """
 
     def quantile(signed_tail: Array) -> Array:
         tail = jnp.abs(signed_tail)

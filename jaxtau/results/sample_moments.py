@@ -25,7 +25,12 @@ class SampleMoments(NamedTuple):
         return cls(samples.shape[-1], mean, np.einsum("...i,...i", deviations, deviations))
 
     def merge(self, other: "SampleMoments") -> "SampleMoments":
-        """The moments of both samples (Chan, Golub and LeVeque 1979)."""
+        """The moments of both samples (Chan, Golub and LeVeque 1979).
+
+        References:
+            Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm for
+                computing sample variances", Stanford report STAN-CS-79-773.
+        """
         size = self.size + other.size
         with np.errstate(invalid="ignore"):
             gap = other.mean - self.mean

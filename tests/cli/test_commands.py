@@ -1,3 +1,5 @@
+"""The commands, job files and sweeps."""
+
 import json
 import re
 from pathlib import Path

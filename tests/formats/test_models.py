@@ -1,3 +1,5 @@
+"""Model files in every format."""
+
 import contextlib
 
 import pytest

@@ -1,3 +1,5 @@
+"""Declaring networks."""
+
 import math
 import pickle
 import random

@@ -1,3 +1,5 @@
+"""Random bits, and the variates made from them."""
+
 import functools
 
 import jax

@@ -1,3 +1,5 @@
+"""The verbs of simulation."""
+
 import os
 import signal
 import subprocess

@@ -132,10 +132,14 @@ class Distribution(Result):
     def residual_reliability(
         self, condition: Definition, given: Named, at: float | None = None
     ) -> np.ndarray:
-        """P(a failure condition is not met within a further u), from a known state (Moraes 8.5.1).
+        """P(a failure condition is not met within a further u), from a known state.
 
         The durations u are the output times less the start. `given` holds the counts seen at time
-        `at`; a species left out has its initial count.
+        `at`; a species left out has its initial count. This is section 8.5.1 of the thesis.
+
+        References:
+            Moraes (2015), "Simulation and statistical inference of stochastic reaction networks
+                with applications to epidemic models", PhD thesis, KAUST.
         """
         if self._series and at is not None and at != self.start:
             raise InputError(

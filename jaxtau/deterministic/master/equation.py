@@ -32,6 +32,7 @@ def master_equation(
 ) -> Distribution:
     """The probability of every reachable state, up to a truncation error that it reports.
 
+    It solves dp(x)/dt = Σ_j (a_j(x − ν_j) p(x − ν_j) − a_j(x) p(x)) on a box that grows as needed.
     It honours rates that depend on time and events triggered by time. The work is about
     (states) × (the largest total propensity) × (the time span).
 
@@ -44,6 +45,10 @@ def master_equation(
 
     Raises:
         TooLargeError: there are too many states.
+
+    References:
+        Munsky and Khammash (2006), "The finite state projection algorithm for the solution of the
+            chemical master equation", Journal of Chemical Physics 124, 044104.
     """
     setup = Setup.checked(network, parameters, initial, start, progress=progress)
     if setup.is_traced(times):

@@ -1,4 +1,9 @@
-"""The finite state projection (Munsky and Khammash 2006), on a box that grows as needed."""
+"""The finite state projection (Munsky and Khammash 2006), on a box that grows as needed.
+
+References:
+    Munsky and Khammash (2006), "The finite state projection algorithm for the solution of the
+        chemical master equation", Journal of Chemical Physics 124, 044104.
+"""
 
 import functools
 

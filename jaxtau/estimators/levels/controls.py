@@ -1,6 +1,10 @@
 """Control variates that weight the martingales R_j − ∫ a_j dt, cell by cell of a grid.
 
 A cell's weights are known when it begins, so each control has mean zero exactly, for any stepper.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 from collections.abc import Callable

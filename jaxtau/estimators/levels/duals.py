@@ -1,7 +1,16 @@
-"""Dual-weighted estimates of a leaping path's bias (Moraes 6.7) and of a level's variance (6.8).
+"""Dual-weighted estimates of a leaping path's bias, and of a level's variance.
 
 The dual weight φ_n is the gradient of the quantity with respect to the counts at step n, carried
 back along the path itself. A hundred paths then tell what coupled pairs need thousands for.
+
+With the step h, φ_n = φ_n₊₁ + h Σ_j (φ_n₊₁·ν_j) ∇a_j(X_n), and the bias is the mean of
+Σ_n (h / 2) Σ_j (φ_n₊₁·ν_j) (a_j(X_n₊₁) − a_j(X_n)). The variance has a part from the spread of that
+drift over paths, and one from the firings that two meshes do not share. These are (6.7) and (6.8)
+of the thesis, for any ratio of the steps.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Steppers on ever finer meshes: where they begin, and the exit probability of each."""
+"""Steppers on ever finer meshes: where they begin, and the exit probability of each.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
+"""
 
 import dataclasses
 import math
@@ -70,7 +75,7 @@ def mesh_hierarchy(
 
 
 def exit_error(member: Stepper | None, finest: Level, first: Level) -> Columns | float:
-    """The chance that a hybrid path exits, times the size of the quantity (Moraes 6.4)."""
+    """The chance that a hybrid path exits, times the size of the quantity: the thesis's (6.4)."""
     if not isinstance(member, Hybrid):
         return 0.0
     return member.exit_probability * finest.leaps * (np.abs(first.mean) + first.extreme)

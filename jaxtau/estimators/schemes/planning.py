@@ -2,6 +2,12 @@
 
 The least cost of a tolerance is proportional to (Σ √(V C))², over the variance V and the cost C of
 each level. So a level is dropped or added when that lowers the sum of these *scores*.
+
+References:
+    Anderson and Higham (2012), "Multilevel Monte Carlo for continuous time Markov chains, with
+        applications in biochemical kinetics", Multiscale Modeling and Simulation 10(1).
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 import math

@@ -87,8 +87,9 @@ class Symbols:
                 if name not in self.known:
                     raise unknown_name("id", name, [*local, *self.known])
                 self.read.add(name)
-        return ex.substitute(node, {name: local.get(name) or self.meanings.get(name, ex.name(name))
-                                    for name in ex.names_in(node)})  # fmt: skip
+        names = ex.names_in(node)
+        meant = {name: local.get(name) or self.meanings.get(name, ex.name(name)) for name in names}
+        return ex.substitute(node, meant)
 
     def formula(self, element: libsbml.SBase | None) -> Node | None:
         """The formula of an element, if it has one."""

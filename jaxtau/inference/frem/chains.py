@@ -1,4 +1,11 @@
-"""Several chains of stochastic EM: how they move, and when they have settled and agree."""
+"""Several chains of stochastic EM: how they move, and when they have settled and agree.
+
+References:
+    Kesten (1958), "Accelerated stochastic approximation", Annals of Mathematical Statistics 29,
+        41–59.
+    Gelman and Rubin (1992), "Inference from iterative simulation using multiple sequences",
+        Statistical Science 7, 457–472.
+"""
 
 import numpy as np
 

@@ -5,6 +5,10 @@ The reverse process undoes reaction j at the rate a_j(y − ν_j). With the weig
 
 Both run from time 0 to 1, with the real clock in their parameters, so that one batch holds
 intervals of any length.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""Joining M forward and M reverse paths into all their M² possible bridges, in O(M log M)."""
+"""Joining M forward and M reverse paths into all their M² possible bridges, in O(M log M).
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
+"""
 
 import math
 from collections.abc import Sequence

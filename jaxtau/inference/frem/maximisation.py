@@ -1,4 +1,9 @@
-"""From means over bridges to the score, the information and the next point."""
+"""From means over bridges to the score, the information and the next point.
+
+References:
+    Louis (1982), "Finding the observed information matrix when using the EM algorithm", Journal of
+        the Royal Statistical Society B 44, 226–233.
+"""
 
 from typing import Any
 

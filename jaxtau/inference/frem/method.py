@@ -1,4 +1,4 @@
-"""Forward-reverse EM (Bayer, Moraes, Tempone and Vilanova 2016; Moraes, chapter 9)."""
+"""Forward-reverse EM."""
 
 import dataclasses
 from typing import Any
@@ -45,6 +45,9 @@ class FREM:
     Phase I matches ODEs. Phase II is Monte Carlo EM on bridges between the observations, sped up by
     Louis's method. It stops when the chains agree and have settled.
 
+    For a mass-action rate θ_j of its own, with a_j = θ_j h_j, a step of EM is
+    θ_j ← Σ E[R_j] / Σ E[∫ h_j dt], over the intervals and given their ends.
+
     Args:
         chains: how many, from starts up to three times above and below the guess.
         variation: the coefficient of variation sought for each interval's probability.
@@ -54,6 +57,15 @@ class FREM:
             None to skip it.
         r_hat: the value of `Fit.r_hat` below which the chains agree.
         max_iterations: the limit on phase II.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
+        Bayer, Moraes, Tempone and Vilanova (2015), "The forward-reverse algorithm for stochastic
+            reaction networks with applications to statistical inference". It is chapter 9 of the
+            thesis.
+        Louis (1982), "Finding the observed information matrix when using the EM algorithm", Journal
+            of the Royal Statistical Society B 44, 226–233.
     """
 
     _: dataclasses.KW_ONLY

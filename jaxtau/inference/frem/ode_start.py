@@ -1,4 +1,12 @@
-"""FREM's phase I: rates at which the forward and the reverse ODEs meet (Moraes 9.25 and 9.26)."""
+"""FREM's phase I: rates at which the forward and the reverse ODEs meet.
+
+It minimises Σ_k w_k ‖z_k(θ) − z̃_k(θ)‖², for the two mean fields at the middle of each interval k
+and w_k = 1 / its length. These are equations (9.25) and (9.26) of the thesis.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
+"""
 
 import functools
 from collections.abc import Sequence

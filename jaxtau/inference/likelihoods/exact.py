@@ -26,8 +26,14 @@ _TIGHTENING = 1e-10
 class ExactLikelihood:
     """The likelihood of any data, with any noise, where the states are few enough to list.
 
+    It is Π_k Σ_x p(y_k | x) P(X(t_k) = x | the earlier rows), by the master equation.
+
     Args:
         max_states: the number of states past which the problem is refused.
+
+    References:
+        Munsky and Khammash (2006), "The finite state projection algorithm for the solution of the
+            chemical master equation", Journal of Chemical Physics 124, 044104.
     """
 
     max_states: int = 200_000

@@ -161,9 +161,14 @@ class _Indirect:
 
 @dataclasses.dataclass(frozen=True)
 class MeanFieldLikelihood(_Indirect):
-    """The data are the mean field plus measurement noise (Moraes 8.10).
+    """The data are the mean field plus measurement noise (equation 8.10 of the thesis).
 
-    It leaves out the process's own noise. Where that matters, its standard errors are too small.
+    It is Π_k p(y_k | z(t_k)), for the mean field z. It leaves out the process's own noise. Where
+    that matters, its standard errors are too small.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     def _shape(self, problem: InferenceProblem) -> tuple[Any, bool]:
@@ -180,10 +185,16 @@ class MomentLikelihood(_Indirect):
     """The data are normal, with the moments of the network and of the noise.
 
     It suits large counts. A Kalman step conditions each row on the earlier ones of its path.
+    A row is normal with the mean H m and the covariance H C Hᵀ + R, for the moments m and C, the
+    slopes H of what is measured, and the variances R of the noise.
 
     Args:
-        independent: if true, each row has its unconditioned law, as in Moraes (8.16). That is the
-            same for paths with one row each, and otherwise understates the errors.
+        independent: if true, each row has its unconditioned law, as in the thesis's (8.16). That is
+            the same for paths with one row each, and otherwise understates the errors.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     independent: bool = False

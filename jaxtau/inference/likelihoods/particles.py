@@ -33,10 +33,19 @@ class ParticleFilter:
     It is maximised by iterated filtering (IF2; Ionides et al. 2015). A quadratic fitted to filter
     runs around that point then gives the estimate and its standard errors.
 
+    The estimate is Π_k (1 / n) Σ_i p(y_k | X_k^i), over the rows k and the n particles, which are
+    resampled by those weights after each row. It is unbiased for the likelihood itself.
+
     Args:
         stepper: what moves the particles; by default `Direct()`.
         particles: how many. The Monte Carlo error falls as their square root.
         iterations: the passes of iterated filtering.
+
+    References:
+        Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state
+            estimation", IEE Proceedings F 140, 107–113.
+        Ionides, Nguyen, Atchadé, Stoev and King (2015), "Inference for dynamic and latent variable
+            models via iterated, perturbed Bayes maps", PNAS 112, 719–724.
     """
 
     stepper: Any = None

@@ -28,6 +28,10 @@ class Adaptive(Switching):
     too few jumps, exact steps are taken. A leap that would go negative is counted as an exit,
     discarded, and tried again at half the length.
 
+    With the drift μ_i = Σ_j ν_ij a_j and σ_i² = Σ_j ν_ij² a_j over the leapt reactions, the step is
+    min_i min(b_i / |μ_i|, b_i² / σ_i²), where b_i = max(ε x_i / g_i, 1) and g_i is the highest
+    order of a law that reads species i.
+
     Args:
         epsilon: the relative change allowed in a leap.
         rule: "species" bounds the change in each count, and "propensity" that in each propensity,
@@ -36,6 +40,12 @@ class Adaptive(Switching):
             the spread of an oscillator.
         critical: the number of firings below which a reaction is critical.
         costs: the costs behind the choice of exact steps; see `calibrate`.
+
+    References:
+        Cao, Gillespie and Petzold (2006), "Efficient step size selection for the tau-leaping
+            simulation method", Journal of Chemical Physics 124, 044109.
+        Gillespie and Petzold (2003), "Improved leap-size selection for accelerated stochastic
+            simulation", Journal of Chemical Physics 119, 8229.
     """
 
     epsilon: float = 0.03

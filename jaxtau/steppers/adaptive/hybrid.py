@@ -40,11 +40,20 @@ class Hybrid(Switching):
     it covers more jumps than it costs (Moraes, Algorithms 7 and 8). The bias is of first order in
     the mesh's step. A leap that would be unstable is shortened, with a warning.
 
+    The bound allows the step min_i (s (x_i + 1) + log δ) / Σ_j a_j (exp(−s ν_ij) − 1) for any
+    s > 0, where δ is species i's share of `exit_probability`.
+
     Args:
         step: the step of a uniform mesh, or increasing mesh times. Past the last, steps are exact.
         exit_probability: a bound on the chance that one leap takes a count below zero. A path on
             which that happens fails with the status `OFF_LATTICE`.
         costs: the costs behind the choice; see `calibrate`.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
+        Moraes, Tempone and Vilanova (2014), "Hybrid Chernoff tau-leap", Multiscale Modeling and
+            Simulation 12(2). It is chapter 5 of the thesis.
     """
 
     step: Any

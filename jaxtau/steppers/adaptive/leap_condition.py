@@ -1,4 +1,11 @@
-"""The longest leap over which the propensities change little."""
+"""The longest leap over which the propensities change little.
+
+References:
+    Cao, Gillespie and Petzold (2006), "Efficient step size selection for the tau-leaping simulation
+        method", Journal of Chemical Physics 124, 044109.
+    Gillespie and Petzold (2003), "Improved leap-size selection for accelerated stochastic
+        simulation", Journal of Chemical Physics 119, 8229.
+"""
 
 import jax.numpy as jnp
 import numpy as np

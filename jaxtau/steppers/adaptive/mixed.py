@@ -62,11 +62,21 @@ class Mixed(Hybrid):
     (Moraes, Algorithms 24 and 25). Reactions are ranked by propensity, less a penalty for being
     near the boundary, and the top ones are leapt.
 
+    A set L of leapt reactions, with the Chernoff step τ, does this work in unit time:
+    C_leap / τ + C_jump Σ_{j ∉ L} a_j.
+
     Args:
         step, exit_probability, costs: as for `Hybrid`. The bound also allows for what the exact
             reactions would consume at their rates at the start of the leap.
         rule: "cost" takes the split with the least work. "pareto" leaps the fewest reactions that
             make up `share` of the activity.
+
+    References:
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
+        Moraes, Tempone and Vilanova (2014), "A multilevel adaptive reaction-splitting simulation
+            method for stochastic reaction networks", arXiv:1406.1989. It is chapter 7 of the
+            thesis.
     """
 
     rule: str = dataclasses.field(default="cost", kw_only=True)

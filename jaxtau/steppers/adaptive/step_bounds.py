@@ -1,4 +1,9 @@
-"""The longest leap that keeps the chance of a negative count below δ (Moraes, section 5.2)."""
+"""The longest leap that keeps the chance of a negative count below δ (Moraes, section 5.2).
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -4,6 +4,10 @@ A masked lane pays for both branches, so they are not interleaved step by step. 
 every undecided lane try a leap, and then runs a block of direct-method steps for the lanes that
 declined. A lane that declines stays exact for a set number of jumps before it asks again, which
 spreads the cost of asking, and can only make the path more accurate.
+
+References:
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 import abc

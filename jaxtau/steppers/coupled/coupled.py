@@ -3,6 +3,15 @@
 This one stepper covers Anderson and Higham's couplings and Moraes's Algorithms 14 to 17 and 26 to
 29. Time is cut into stretches in which neither member changes its course. In a stretch, reactions
 that both leap get two Poisson variates, and the others are drawn exactly from `Channels`.
+
+With rates a and b in the two members, a reaction fires in both at min(a, b), in the first alone at
+a − min(a, b), and in the second alone at b − min(a, b).
+
+References:
+    Anderson and Higham (2012), "Multilevel Monte Carlo for continuous time Markov chains, with
+        applications in biochemical kinetics", Multiscale Modeling and Simulation 10(1).
+    Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+        applications to epidemic models", PhD thesis, KAUST.
 """
 
 import dataclasses

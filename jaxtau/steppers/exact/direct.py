@@ -25,6 +25,10 @@ class Direct(ExactStepper):
     """Gillespie's (1977) direct method: exact, and the fastest of the exact methods.
 
     The wait is exponential with rate a₀ = Σ a_j, and reaction j fires with probability a_j / a₀.
+
+    References:
+        Gillespie (1977), "Exact stochastic simulation of coupled chemical reactions", Journal of
+            Physical Chemistry 81, 2340–2361.
     """
 
     def race(

@@ -16,6 +16,10 @@ class FirstReaction(ExactStepper):
     """Gillespie's (1976) first reaction method: exact, and mainly of use for comparison.
 
     Every step draws a wait E_j / a_j for each reaction, and the shortest fires.
+
+    References:
+        Gillespie (1976), "A general method for numerically simulating the stochastic time evolution
+            of coupled chemical reactions", Journal of Computational Physics 22, 403–434.
     """
 
     cost = 4.0

@@ -28,6 +28,10 @@ class NextReaction(ExactStepper):
     Reaction j fires at the points of its own unit Poisson process, run at the internal time
     ∫ a_j dt. Those points depend only on the seed, the path and j, so runs with one seed and
     nearby parameters stay close: they have common reaction paths.
+
+    References:
+        Anderson (2007), "A modified next reaction method for simulating chemical systems with time
+            dependent propensities and delays", Journal of Chemical Physics 127, 214107.
     """
 
     cost = 2.0

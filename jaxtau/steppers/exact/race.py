@@ -6,6 +6,10 @@ output time keeps its draw, so the output grid changes no path.
 With time-dependent rates the race is run on upper bounds that hold over a window of time, and its
 winner fires with probability (true rate) / (bound). This is exact for any window (Lewis and
 Shedler 1979). The window doubles when it runs out and halves after a rejection.
+
+References:
+    Lewis and Shedler (1979), "Simulation of nonhomogeneous Poisson processes by thinning", Naval
+        Research Logistics Quarterly 26, 403–413.
 """
 
 import abc

@@ -75,6 +75,10 @@ def leap_bias(
     This is the leading term for large counts and a small step h: −h E(t) for `Euler`, and −h² E₁(t)
     for `Midpoint`, from the ODEs (3.15) and (3.26) of Anderson, Ganguly and Kurtz. It leaves out
     the effect of noise, which gives the midpoint a first-order bias once h is very small.
+
+    References:
+        Anderson, Ganguly and Kurtz (2011), "Error analysis of tau-leap simulation methods", Annals
+            of Applied Probability 21, 2226–2262.
     """
     if type(method) not in (Euler, Midpoint):
         raise InputError(f"leap_bias takes Euler(step) or Midpoint(step), not {method!r}.")

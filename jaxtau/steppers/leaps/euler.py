@@ -12,6 +12,10 @@ class Euler(FixedStep):
     """Euler tau-leaping (Gillespie 2001), of weak order one.
 
     X(t + h) = X + Σ_j ν_j Poisson(a_j(X) h). A count that would be negative is set to zero.
+
+    References:
+        Gillespie (2001), "Approximate accelerated stochastic simulation of chemically reacting
+            systems", Journal of Chemical Physics 115, 1716–1733.
     """
 
     couplable = trackable = True

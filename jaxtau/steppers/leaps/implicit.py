@@ -24,6 +24,12 @@ class Implicit(FixedStep):
     With P_j = Poisson(a_j(X) h), we solve y = X + Σ_j ν_j (P_j + (a_j(y) − a_j(X)) h) by Newton,
     and the brackets are rounded to whole firings. The mean is stable at any step, and of weak order
     one. The variance of a species that relaxes within a step comes out too small.
+
+    References:
+        Rathinam, Petzold, Cao and Gillespie (2003), "Stiffness in stochastic chemically reacting
+            systems: the implicit tau-leaping method", Journal of Chemical Physics 119, 12784–12794.
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     fusable = False  # The linear solves call LAPACK.

@@ -17,6 +17,12 @@ class Langevin(FixedStep):
     X(t + h) = X + Σ_j ν_j (a_j h + √(a_j h) Z_j), with Z_j standard normal. As h → 0 it has the
     right means and covariances on a linear network, but not the jump process's law. It needs large
     counts: a state that would be negative is set to zero.
+
+    References:
+        Gillespie (2000), "The chemical Langevin equation", Journal of Chemical Physics 113,
+            297–306.
+        Moraes (2015), "Simulation and statistical inference of stochastic reaction networks with
+            applications to epidemic models", PhD thesis, KAUST.
     """
 
     integer = False

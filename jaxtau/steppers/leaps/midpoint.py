@@ -17,6 +17,12 @@ class Midpoint(FixedStep):
 
     It is an Euler leap with the propensities taken at ρ = X + (h/2) Σ_j ν_j a_j(X), for little more
     work. Its weak order is two while counts are large for the step, and one in the limit h → 0.
+
+    References:
+        Anderson and Koyama (2012), "Weak error analysis of numerical methods for stochastic models
+            of population processes", Multiscale Modeling and Simulation 10, 1493–1524.
+        Anderson, Ganguly and Kurtz (2011), "Error analysis of tau-leap simulation methods", Annals
+            of Applied Probability 21, 2226–2262.
     """
 
     stability_limit = SECOND_ORDER

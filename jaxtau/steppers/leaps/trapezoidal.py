@@ -17,6 +17,10 @@ class Trapezoidal(FixedStep):
     An Euler leap of length θh reaches y. A second leap covers the rest of the step at the rates
     max(ξ a_j(y) − (ξ − 1) a_j(X), 0), where ξ = 1 / (2θ(1 − θ)). It costs two Euler leaps, and
     gets spreads and tails right at a much longer step.
+
+    References:
+        Anderson and Koyama (2012), "Weak error analysis of numerical methods for stochastic models
+            of population processes", Multiscale Modeling and Simulation 10, 1493–1524.
     """
 
     theta: float = 0.5

@@ -1,3 +1,5 @@
+"""Reading and writing SBML."""
+
 import math as m
 
 import libsbml
