@@ -1,10 +1,9 @@
-"""The operations that are shaped for XLA's CPU backend. On other backends these are plain operations.
+"""Operations that are shaped for XLA's CPU backend. On other backends they are plain ones.
 
 Two things make a naive loop slow on a CPU. XLA runs each fused operation as a separate task, which
 costs more than the arithmetic on a hundred lanes; `fuse` compiles a whole loop into one native
-function. And it recomputes a shared value for each consumer; `stage`, from `staging.py`, computes it
-once. Both set XLA frontend attributes, which are meant to change no result; `jaxtau check` tests
-that they do not.
+function. And it recomputes a shared value for each consumer; `stage` computes it once. Both set
+XLA frontend attributes, which are meant to change no result; `jaxtau check` tests that they do not.
 """
 
 import functools
