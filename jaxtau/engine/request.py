@@ -20,7 +20,7 @@ from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.random.bits import seed_word
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.own import can_fuse_stepper
+from jaxtau.steppers.inspection import can_fuse_stepper
 
 DEFAULT_MAX_STEPS = 10**10  # Minutes of work for one path, so more is probably a runaway.
 
@@ -192,9 +192,7 @@ class Request:
             "start": self.setup.start,
             "times": times,
             "outputs": np.int32(len(self.times)),
-            "max_steps": np.int64(
-                self.max_steps + self.stepper.exact
-            ),  # The first draw is no step.
+            "max_steps": np.int64(self.max_steps + self.stepper.idle_ticks),
             "initial": table(structure.species),
             "parameters": table(structure.parameters),
             "arrays": self.values.array_parameters(),

@@ -45,10 +45,13 @@ def _states(function: Callable[..., Any]) -> bytes:
     return pickle.dumps([np.random.get_state(legacy=False), random.getstate(), own])
 
 
-def refuse_chance(
-    function: Callable[..., Any], traced: ClosedJaxpr, retrace: Callable[[], Any], where: str
-) -> None:
-    """Refuse a function that draws, given its jaxpr and a way to trace it afresh."""
+def frozen_draws(
+    function: Callable[..., Any], traced: ClosedJaxpr, retrace: Callable[[], ClosedJaxpr]
+) -> tuple[bool, list[int]]:
+    """Whether a function draws outside JAX, and the size of each of its draws by `jax.random`.
+
+    It needs the function's jaxpr, and a way to trace it afresh.
+    """
     first, states, varies = _constants(traced), [_states(function)], False
     for _ in range(_RETRACES):
         varies |= _constants(retrace()) != first
@@ -56,14 +59,24 @@ def refuse_chance(
     # Another thread can use a global generator meanwhile, but hardly during every trace.
     stirred = len(set(states)) == len(states)
     draws = [e for e in equations_in(traced.jaxpr) if e.primitive.name == "random_bits"]
-    tables = [e.outvars[0].aval.size > 1 for e in draws]
-    if varies or stirred or not all(tables):
+    return varies or stirred, [e.outvars[0].aval.size for e in draws]
+
+
+def refuse_chance(
+    function: Callable[..., Any],
+    traced: ClosedJaxpr,
+    retrace: Callable[[], ClosedJaxpr],
+    where: str,
+) -> None:
+    """Refuse a law that draws. One that draws arrays from a fixed key gets a warning."""
+    outside, sizes = frozen_draws(function, traced, retrace)
+    if outside or 1 in sizes:
         raise InputError(
             f"The function in {where} draws a random number, or changes from call to call. JAX "
             "traces it once, so every path would get one frozen draw. Write the chance as "
             "reactions, or pass a value for each path in parameters=."
         )
-    if tables:
+    if sizes:
         warn(
             f"The function in {where} draws an array with jax.random. Its key is fixed, so every "
             "path gets the same frozen draw. If that is meant, make the array a parameter."

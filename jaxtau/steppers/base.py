@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import inspect
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -127,9 +126,12 @@ def _flatten(stepper: "Stepper") -> tuple[list[PyTree], _Treedef]:
 
 
 def _has_foreign_code(kind: type) -> bool:
-    members = (getattr(kind, name, None) for name in dir(kind) if not name.startswith("__"))
+    """Whether a class replaces any of our methods."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxtau.")]
+    names = {name for base in ours for name in vars(base) if not name.startswith("__")}
+    members = (getattr(kind, name) for name in names if not name.startswith("_abc"))
     return any(
-        inspect.isfunction(m) and not str(m.__module__).startswith("jaxtau.") for m in members
+        callable(m) and not str(getattr(m, "__module__", "")).startswith("jaxtau.") for m in members
     )
 
 
@@ -158,6 +160,7 @@ class Stepper(abc.ABC):
     fusable = True  # Whether it may run inside `xla.fuse`.
     couplable = False  # Whether `Coupled` can run it as a member.
     trackable = False  # Whether `Tracked` can count its firings, which gradients need.
+    idle_ticks = 0  # Those at the start of a path that are no steps.
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
 
     def __init_subclass__(cls) -> None:
@@ -166,7 +169,7 @@ class Stepper(abc.ABC):
             leaves: Iterable[PyTree],
         ) -> "Stepper":
             stepper = object.__new__(cls)  # Skips the checks, which traced values cannot pass.
-            vars(stepper).update(zip(treedef[0], leaves, strict=True), **dict(treedef[1]))
+            stepper._set(**dict(zip(treedef[0], leaves, strict=True)), **dict(treedef[1]))
             return stepper
 
         jax.tree_util.register_pytree_node(cls, _flatten, unflatten)
@@ -189,7 +192,8 @@ class Stepper(abc.ABC):
         """
 
     def _set(self, **checked: object) -> None:
-        vars(self).update(checked)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def _as_saved(self) -> dict[str, object]:
         """What a saved result holds in place of a user's class."""

@@ -1,27 +1,20 @@
-"""Users' own steppers: the checks that they get, and what stands for one in a saved result."""
+"""Users' own steppers: the guards around them, and what stands for one in a saved result."""
 
 import dataclasses
-import functools
 import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxtau.arrays import Counts, Lanes, Named, is_traced, number_between
+from jaxtau.arrays import is_traced, number_between
 from jaxtau.errors import InputError
-from jaxtau.expressions.rounding import primitives_in
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import Kernel
 from jaxtau.names import method_table
-from jaxtau.random.bits import Stream, substream
-from jaxtau.settings import wide
+from jaxtau.random.bits import substream
 from jaxtau.steppers.base import PathState, StepContext, Stepper, settings_of
-from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.leaps.fixed_step import FixedStep
-
-_TRIAL_LANES = 7  # Unlike the usual numbers of species and reactions, so that a mix-up shows.
 
 
 def check_settings(stepper: Stepper) -> None:
@@ -58,7 +51,9 @@ def _conformed(stepper: Stepper, new: object, like: PathState) -> PathState:
             "counts that are (species, lanes)."
         )
     t, due = (jnp.broadcast_to(v, like.t.shape).astype(jnp.float64) for v in (new.t, new.due))
-    return PathState(new.x.astype(jnp.float64), t, due, like.ticks, new.memory)
+    return PathState(
+        new.x.astype(jnp.float64), t, due, jnp.maximum(new.ticks, like.ticks), new.memory
+    )
 
 
 def init_of(stepper: Stepper, context: StepContext, state: PathState) -> PathState:
@@ -79,47 +74,10 @@ def advance_of(stepper: Stepper, context: StepContext, state: PathState) -> Path
     after = _conformed(stepper, stepper.advance(context, state), state)
     whole = after.x == jnp.round(after.x) if stepper.integer else after.x == after.x
     broken = xla.some(~whole | (after.x < 0)) | ~((state.t <= after.t) & (after.t <= horizon))
-    after = after._replace(due=jnp.where(broken, jnp.nan, after.due), ticks=state.ticks + 1)
     # A broken step is not taken, so that it cannot meet a stop condition or an event.
-    after = after._replace(
-        x=jnp.where(broken, state.x, after.x), t=jnp.where(broken, state.t, after.t)
-    )
+    after = xla.where(broken, state._replace(due=jnp.full_like(state.t, jnp.nan)), after)
+    after = after._replace(ticks=jnp.maximum(after.ticks, state.ticks + 1))
     return xla.where(state.due <= horizon, after, state)
-
-
-@functools.lru_cache(maxsize=64)
-def _primitives(
-    kernel: Kernel, structure: jax.tree_util.PyTreeDef, like: tuple[jax.ShapeDtypeStruct, ...]
-) -> frozenset[str]:
-    """The operations in a stepper, from the pytree of it and the array parameters."""
-
-    def run(leaves: list[Array], x: Counts, parameters: Array, t: Lanes) -> PathState:
-        stepper, arrays = jax.tree.unflatten(structure, leaves)
-        ticks = t.astype(jnp.int64)
-        stream = Stream.of(ticks[0].astype(jnp.uint64), ticks)
-        context = StepContext(kernel.bind(parameters, arrays), stream, t[0], lambda _: t, ticks[0])
-        state = PathState(x, t, t, ticks, stepper.blank(kernel, len(t)))
-        return advance_of(stepper, context, init_of(stepper, context, state))
-
-    tables = (
-        np.zeros((n, _TRIAL_LANES)) for n in (kernel.species, len(kernel.structure.parameters))
-    )
-    with wide(), xla.targeting(xla.Target.FUSED):
-        traced = jax.make_jaxpr(run)(list(like), *tables, np.zeros(_TRIAL_LANES))
-    return primitives_in(traced.jaxpr)
-
-
-def can_fuse_stepper(stepper: Stepper, kernel: Kernel, arrays: Named) -> bool:
-    """Whether a stepper can run inside `xla.fuse`, where a wrong guess would abort the process."""
-    if stepper.built_in or not stepper.fusable:
-        return stepper.fusable
-
-    def primitives(own: Stepper) -> frozenset[str]:
-        leaves, structure = jax.tree.flatten((own, arrays))
-        like = (jax.ShapeDtypeStruct(np.shape(v), np.result_type(v)) for v in leaves)
-        return _primitives(kernel, structure, tuple(like))
-
-    return primitives(stepper) <= xla.FUSABLE | primitives(Euler(1.0))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -60,6 +60,7 @@ class Tracked(Stepper):
     structural = ("terms", "watched")
 
     exact = property(lambda self: self.inner.exact)
+    idle_ticks = property(lambda self: self.inner.idle_ticks)
     cost = property(lambda self: 1.5 * self.inner.cost)
     fusable = property(lambda self: self.terms.fusable)
 

@@ -15,7 +15,7 @@ import jaxtau as jt
 from experiments.models import chain
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.simulation.layouts import differing, paths_of, trial_network, variants
-from jaxtau.steppers.own import can_fuse_stepper
+from jaxtau.steppers.inspection import can_fuse_stepper
 from tests.checks import ROOT, assert_law, assert_mean, counting_compilations, network
 
 
@@ -23,10 +23,10 @@ def manual_classes():
     page, names = (ROOT / "docs" / "own-stepper.md").read_text(encoding="utf-8"), {}
     first, _, last = re.findall(r"```python\n(.*?)```", page, re.S)
     exec(first + last.partition("jt.simulate")[0], names)
-    return names["RungeKutta"], names["Race"]
+    return names["RungeKutta"], names["Gillespie"]
 
 
-RungeKutta, Race = manual_classes()
+RungeKutta, Gillespie = manual_classes()
 DECAY = network({"A": 1000}, ("A -> 0", "k"), parameters={"k": 1.0})
 DOSED = network(
     {"A": 0},
@@ -75,13 +75,17 @@ def test_it_moves_the_particles_of_a_filter_and_its_fit_is_saved(tmp_path):
 
 
 def test_the_manuals_exact_stepper_is_exact_through_events_and_stops():
-    run = jt.simulate(DOSED, [0.6, 1.0], 50_000, method=Race(), seed=0)
+    run = jt.simulate(DOSED, [0.6, 1.0], 50_000, method=Gillespie(), seed=0)
     assert_law(run["A"][:, 0], stats.poisson(2.4))
     assert_law(run["A"][:, 1], stats.poisson(3.6))
     np.testing.assert_array_equal(run.exact_steps, run["A"][:, 1])
-    coarse = jt.simulate(DOSED, 1.0, 100, method=Race(), seed=0, batch_size=30)
+    coarse = jt.simulate(DOSED, 1.0, 100, method=Gillespie(), seed=0, batch_size=30)
     np.testing.assert_array_equal(coarse["A"][:, 0], run["A"][:100, 1])
-    idle = jt.simulate(DOSED, 0.4, 100, method=Race(), parameters={"b": 0})
+    traced = jax.jit(lambda seed: jt.simulate(DOSED, 1.0, 16, method=Gillespie(), seed=seed)["A"])
+    np.testing.assert_array_equal(traced(0), coarse["A"][:16])
+    with pytest.raises(jt.SimulationError, match="after 5 steps"):
+        jt.simulate(DOSED, 99.0, 100, method=Gillespie(), seed=0, max_steps=5)
+    idle = jt.simulate(DOSED, 0.4, 100, method=Gillespie(), parameters={"b": 0})
     assert not idle["A"].any()
 
 
@@ -114,7 +118,7 @@ def test_only_code_that_can_be_fused_is():
     def by_matrix(context, state, means):
         return state.x - jnp.ones((1, 1)) @ jnp.sort(context.poisson(state, means, 0), axis=0)
 
-    steppers = RungeKutta(0.1), leaping(by_matrix), Race()
+    steppers = RungeKutta(0.1), leaping(by_matrix), Gillespie()
     assert [can_fuse_stepper(s, kernel_of(DECAY), {}) for s in steppers] == [True, False, False]
     found, expected = (
         jt.simulate(DECAY, 1.0, 50, method=leaping(f), seed=0) for f in (by_matrix, euler)
@@ -160,6 +164,13 @@ def test_a_broken_step_fails_its_path_even_where_it_would_stop(method):
     assert pickle.loads(pickle.dumps(caught.value)).status is jt.Status.STEP_FAILED
 
 
+@pytest.mark.parametrize("reduce", [jnp.sum, jnp.max, lambda means: jnp.cumsum(means)[-1]])
+def test_a_reduction_across_lanes_warns(reduce):
+    method = leaping(lambda context, state, means: state.x + 0 * reduce(means))
+    with pytest.warns(jt.JaxtauWarning, match="across lanes"):
+        can_fuse_stepper(method, kernel_of(DECAY), {})
+
+
 def test_a_leap_gets_the_warnings_of_the_built_in_ones():
     with pytest.warns(jt.JaxtauWarning, match="below zero.*stability limit"):
         run = jt.simulate(DECAY, 1.0, 20, method=leaping(euler), parameters={"k": 12})
@@ -180,7 +191,7 @@ class Overriding(jt.Euler):
         return state.x
 
 
-@pytest.mark.parametrize("method", [RungeKutta(0.1), Race(), Overriding(0.1)], ids=repr)
+@pytest.mark.parametrize("method", [RungeKutta(0.1), Gillespie(), Overriding(0.1)], ids=repr)
 def test_what_cannot_follow_it_refuses_it_by_name(method):
     for call in (
         lambda: jt.trajectory(DECAY, 1.0, method=method),
@@ -194,14 +205,29 @@ def test_what_cannot_follow_it_refuses_it_by_name(method):
             call()
 
 
+@pytest.mark.slow
+def test_a_subclass_that_takes_many_ticks_a_step_keeps_them():
+    class Passing(jt.Hybrid):
+        def reach(self, *arguments):
+            return super().reach(*arguments)
+
+    with pytest.warns(jt.JaxtauWarning, match="across lanes"):  # It counts the idle ones.
+        found = jt.simulate(DECAY, 4.0, 50, method=Passing(0.02), seed=0)
+    expected = jt.simulate(DECAY, 4.0, 50, method=jt.Hybrid(0.02), seed=0)
+    np.testing.assert_array_equal(found.exact_steps, expected.exact_steps)
+    np.testing.assert_array_equal(found.states, expected.states)
+    assert found.exact_steps.all() and found.leaps.all()
+
+
 def test_a_subclass_that_changes_no_code_is_still_built_in():
     class Named(jt.Euler):
-        label = "coarse"
+        def label(self):
+            return "coarse"
 
     assert jt.Multilevel(Named(0.5)).stepper.trackable
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class Repeated(jt.FixedStep):
     times: int = 2
     word: str = "add"
@@ -244,6 +270,14 @@ class Unchecked(RungeKutta):
         (leaping(lambda context, state, means: context.poisson(state, means[0], 0)), "rows, lanes"),
         (leaping(lambda context, state, means: context.poisson(state, means, 256)), "part must be"),
         (stepping(x=lambda state: state.x[0]), "must return the state"),
+        (
+            leaping(lambda c, state, means: state.x + np.random.poisson(9, means.shape)),
+            "own random",
+        ),
+        (
+            leaping(lambda c, state, means: state.x + jax.random.poisson(jax.random.key(0), means)),
+            "random numbers",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -58,6 +58,7 @@ class ExactStepper(Stepper):
     """A method that differs from the others only in how it races the reactions."""
 
     exact = couplable = trackable = True
+    idle_ticks = 1  # The first draw.
 
     @abc.abstractmethod
     def race(
