@@ -9,6 +9,8 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxtau import cgroups
+
 matplotlib.use("agg")
 gc.set_threshold(100_000, 20, 100)  # JAX's caches hold millions of objects, slow to look through.
 settings.register_profile(
@@ -76,3 +78,17 @@ def data():
     if "JAXTAU_TEST_DATA" not in os.environ:
         pytest.skip("JAXTAU_TEST_DATA is not set")
     return Path(os.environ["JAXTAU_TEST_DATA"])
+
+
+@pytest.fixture
+def groups(tmp_path, monkeypatch):
+    def write(membership, files):
+        for name, text in (files | {"own": membership}).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+
+    monkeypatch.setattr(cgroups, "_ROOT", str(tmp_path))
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", str(tmp_path / "own"))
+    cgroups.cpu_quota.cache_clear()
+    yield write
+    cgroups.cpu_quota.cache_clear()

@@ -4,23 +4,9 @@ import numpy as np
 import pytest
 
 import jaxtau as jt
-from jaxtau import cgroups, memory
+from jaxtau import memory
 
 GB = 10**9
-
-
-@pytest.fixture
-def groups(tmp_path, monkeypatch):
-    def write(membership, files):
-        for name, text in (files | {"own": membership}).items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(f"{text}\n")
-
-    monkeypatch.setattr(cgroups, "_ROOT", str(tmp_path))
-    monkeypatch.setattr(cgroups, "_MEMBERSHIP", str(tmp_path / "own"))
-    cgroups.cpu_quota.cache_clear()
-    yield write
-    cgroups.cpu_quota.cache_clear()
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,11 @@ from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.files import as_path, naming
 from jaxtau.inference.observations import Observations
 from jaxtau.inference.tables import (
+    CellTable,
     Numbers,
-    Sheet,
     days_of,
-    file_sheets,
-    frame_sheet,
+    file_tables,
+    frame_table,
     is_comment,
     is_empty,
 )
@@ -81,8 +81,8 @@ def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) 
 
 
 def _table(
-    tables: Iterable[Sheet], network: Network, renames: Mapping[str, Any]
-) -> tuple[_Header, Sheet, int]:
+    tables: Iterable[CellTable], network: Network, renames: Mapping[str, Any]
+) -> tuple[_Header, CellTable, int]:
     """The header, the table below it, and its width, from the reading that has most columns."""
     found, first = [], ""
     for table in tables:
@@ -108,7 +108,7 @@ def _table(
     return max(found, key=lambda entry: entry[0])[2:]
 
 
-def _observations(header: _Header, table: Sheet, width: int, network: Network) -> Observations:
+def _observations(header: _Header, table: CellTable, width: int, network: Network) -> Observations:
     rows = [(n, cells) for n, cells in table.rows if not is_comment(cells[0])]
     for n, cells in rows:
         if not all(map(is_empty, cells[width:])):
@@ -191,7 +191,7 @@ def read_observations(
             f"Observations come from a file, a DataFrame or a Dataset, not {source!r:.80}."
         )
     with naming(source) if is_file else contextlib.nullcontext():
-        tables = list(file_sheets(as_path(source))) if is_file else [frame_sheet(source)]
+        tables = list(file_tables(as_path(source))) if is_file else [frame_table(source)]
         if sheet is not None and sheet not in (places := [table.place for table in tables]):
             raise unknown_name("sheet", sheet, filter(None, places))
         header, table, width = _table(

@@ -1,4 +1,4 @@
-"""Sheets of cells from text files, workbooks and data frames, and the numbers and dates in them."""
+"""Tables of cells from text files, workbooks and data frames, and the numbers and dates in them."""
 
 import contextlib
 import csv
@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
 
 
-class Sheet(NamedTuple):
+class CellTable(NamedTuple):
     """Rows of cells, each with its line or row number.
 
     Attributes:
@@ -39,23 +39,23 @@ class Sheet(NamedTuple):
     semicolons: bool = False
 
 
-def _text_sheets(text: str) -> Iterator[Sheet]:
+def _text_tables(text: str) -> Iterator[CellTable]:
     """The text as split by each delimiter."""
     for delimiter in ("\t", ";", ",", "|"):
         if delimiter in text:
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
             try:
-                yield Sheet([(reader.line_num, row) for row in reader], "", delimiter == ";")
+                yield CellTable([(reader.line_num, row) for row in reader], "", delimiter == ";")
             except csv.Error as error:
                 raise InputError(
                     f"Line {reader.line_num} is malformed ({error}). Check its quotes."
                 ) from None
     # The mark of a commented header is no column.
     lines = (re.sub(r"^\s*#+\s*", "#", line) for line in text.split("\n"))
-    yield Sheet(list(enumerate(map(str.split, lines), 1)))
+    yield CellTable(list(enumerate(map(str.split, lines), 1)))
 
 
-def _workbook_sheets(path: Path) -> Iterator[Sheet]:
+def _workbook_tables(path: Path) -> Iterator[CellTable]:
     import openpyxl
 
     try:
@@ -76,31 +76,31 @@ def _workbook_sheets(path: Path) -> Iterator[Sheet]:
                 # A formula that was never calculated must not pass for an empty cell.
                 rows.append((n, [w if v is None else v for v, w in zip(row, written, strict=True)]))
             if sheet.sheet_state == "visible":
-                yield Sheet(rows, sheet.title)
+                yield CellTable(rows, sheet.title)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError) as error:
         raise InputError(
             f"This is not an xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from None
 
 
-def file_sheets(path: Path) -> Iterator[Sheet]:
+def file_tables(path: Path) -> Iterator[CellTable]:
     """The ways to read a file as a table."""
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError("This kind of workbook cannot be read. Save it as xlsx or CSV.")
     return (
-        _workbook_sheets(path)
+        _workbook_tables(path)
         if path.is_file() and zipfile.is_zipfile(path)
-        else _text_sheets(read_text(path))
+        else _text_tables(read_text(path))
     )
 
 
-def frame_sheet(frame: "DataFrame | Dataset") -> Sheet:
+def frame_table(frame: "DataFrame | Dataset") -> CellTable:
     """A pandas DataFrame or an xarray Dataset, with its named indices as columns."""
     if hasattr(frame, "data_vars"):
         frame = frame.to_dataframe()
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
-    return Sheet(
+    return CellTable(
         [(0, list(frame.columns)), *enumerate(frame.astype(object).to_numpy().tolist(), 1)]
     )
 
