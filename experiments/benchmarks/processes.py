@@ -12,7 +12,7 @@ import os, sys, time
 address, count, index, core, paths = sys.argv[1], *map(int, sys.argv[2:])
 os.sched_setaffinity(0, {core})
 import jaxtau as jt
-from jaxtau.cli.process import Launch, join
+from jaxtau.cluster.launch import Launch, join
 if count > 1:
     join(Launch(address, count, index))
 def once():

@@ -33,10 +33,10 @@ _FUSED_LANES = 64  # Several vectors, so that their operations overlap, and stil
 _FEW_PATHS = 8  # Up to this many run faster one after another, on a single lane.
 _STAGED_LANES = 256  # Where each operation is a task of its own, with a fixed cost to spread,
 _CACHED_REACTIONS = 64  # unless the network has more reactions than this.
-# On an accelerator: lanes, and rows × lanes of an array.
+# An accelerator gets enough lanes to fill it, and no more than keep an array to half a gigabyte.
 _FEWEST_LANES, _DEVICE_VALUES = 1024, 2**26
 _FIXED_ROWS = 64  # A lane's state besides its propensities.
-# An accelerator that does not say, and the gigabytes that count.
+# Its batches grow with its gigabytes up to a limit. One that does not say is taken to have 8.
 _USUAL_MEMORY, _MOST_SCALE = 2**33, 64
 
 

@@ -71,9 +71,9 @@ def _followers(network: Network, name: str) -> list[str]:
 def _with_slopes(network: Network, rule: Rule, directions: tuple[Direction, ...]) -> Rule:
     """An event that also sets the derivatives of the parameters that it sets."""
 
-    def slope(
-        direction: Direction, node: Node
-    ) -> Any:  # A function, which `event_of` takes as a user's.
+    def slope(direction: Direction, node: Node) -> Any:
+        """A function, which `event_of` takes as it would a user's."""
+
         def derivative(x: Named, p: Named, t: Array) -> Array:
             named = {n: (x if n in network.species else p)[n] for n in direction.needs([node])}
             return direction.slopes([node], named, t[None])

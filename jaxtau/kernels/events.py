@@ -21,9 +21,8 @@ from jaxtau.random.variates import uniform
 from jaxtau.status import Status
 
 MAX_CASCADE = 10_000  # Firings at one instant.
-_UNDELAYED_SLOTS = (
-    4  # An event can be triggered again while one of higher priority keeps it waiting.
-)
+# An event can be triggered again while one of higher priority keeps it waiting.
+_UNDELAYED_SLOTS = 4
 
 
 class Queue(NamedTuple):

@@ -154,9 +154,7 @@ class Stepper(abc.ABC):
 
     # The other attributes and methods are the engine's, and may change in any release.
     built_in = True  # Whether all its code is ours. The engine checks the work of any other.
-    clamps = (
-        False  # Whether a count that would be negative is set to zero, which calls for a warning.
-    )
+    clamps = False  # Whether it sets a negative count to zero, which calls for a warning.
     fusable = True  # Whether it may run inside `xla.fuse`.
     couplable = False  # Whether `Coupled` can run it as a member.
     trackable = False  # Whether `Tracked` can count its firings, which gradients need.
@@ -164,10 +162,7 @@ class Stepper(abc.ABC):
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
 
     def __init_subclass__(cls) -> None:
-        def unflatten(
-            treedef: _Treedef,
-            leaves: Iterable[PyTree],
-        ) -> "Stepper":
+        def unflatten(treedef: _Treedef, leaves: Iterable[PyTree]) -> "Stepper":
             stepper = object.__new__(cls)  # Skips the checks, which traced values cannot pass.
             stepper._set(**dict(zip(treedef[0], leaves, strict=True)), **dict(treedef[1]))
             return stepper

@@ -63,7 +63,8 @@ _EVERY_VERB = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 import jaxtau as jt
-from jaxtau.cli.process import Launch, join, take_charge
+from jaxtau.cli.process import take_charge
+from jaxtau.cluster.launch import Launch, join
 from jaxtau.engine import batches
 from experiments.models import eyam
 take_charge()

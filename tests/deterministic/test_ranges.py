@@ -58,6 +58,7 @@ def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood()
         ("t * exp(-t)", 1 - 17 / np.e**16),
     ],
 )
+@pytest.mark.slow
 def test_solvers_see_pulses_that_their_samples_line_up_with_or_a_trend_hides(solve, law, mean):
     assert solve(network({"X": 0}, ("0 -> X", law)), 16.0)["X"][0] == pytest.approx(mean, rel=1e-4)
 

@@ -50,7 +50,7 @@ def assert_holds(found, truth):
 @pytest.mark.parametrize(
     ("method", "end", "parameters"),
     [
-        pytest.param(None, 54, {"k": 1e5}, marks=pytest.mark.slow),
+        (None, 54, {"k": 1e5}),
         (jt.Multilevel(unbiased=False), 18, {}),
         (jt.Multilevel(unbiased=False), 54, {"k": 1e4, "a": 0.03}),
         (jt.Multilevel(jt.Hybrid, unbiased=False, refinement=2), 64, {"k": 1e4}),
@@ -58,6 +58,7 @@ def assert_holds(found, truth):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_meshes_that_are_multiples_of_a_period_are_not_trusted(method, end, parameters):
     options = {"method": method, "parameters": parameters, "confidence": SURE, "seed": 0}
     found = jt.estimate(SEASONS, "X", end, rtol=0.01, **options)

@@ -59,6 +59,7 @@ HILL = network(
     [(small_sir(50), ["R", "R >= 45"], 20.0), (HILL, ["D", "P >= 12"], 2.0)],
     ids=["SIR", "Hill"],
 )
+@pytest.mark.slow
 def test_nonlinear_networks_match_the_master_equation(model, quantities, time):
     found = jt.sensitivity(model, quantities, time, paths=200_000, seed=0, confidence=SURE)
     for name in model.parameters:

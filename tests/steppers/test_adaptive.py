@@ -89,6 +89,7 @@ def test_the_bias_falls_with_the_tolerance(method, true_mean):
 
 
 @pytest.mark.parametrize("method", [jt.Hybrid(0.02), jt.Mixed(0.02), jt.Adaptive()], ids=repr)
+@pytest.mark.slow
 def test_minor_outbreaks_have_their_probability(method):
     run = jt.simulate(small_sir(20_000), 30.0, 3000, method=method, seed=1)
     assert run.leaps.any() and run.exact_steps.all() and not run.exits.any()

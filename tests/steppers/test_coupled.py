@@ -71,10 +71,11 @@ def check_pair(model, members):
         (jt.Direct(), jt.Euler(1 / 12)),
         (jt.Hybrid(1 / 12, 1e-9, costs=CHEAP), jt.Hybrid(1 / 4, 1e-7, costs=CHEAP)),
         (jt.Mixed(1 / 12, 1e-9, costs=CHEAP), jt.Mixed(1 / 4, 1e-7, costs=CHEAP)),
-        pytest.param((jt.Direct(), jt.Mixed(1 / 12, 1e-9, costs=CHEAP)), marks=pytest.mark.slow),
+        (jt.Direct(), jt.Mixed(1 / 12, 1e-9, costs=CHEAP)),
     ],
     ids=lambda members: "-".join(type(m).__name__ for m in members),
 )
+@pytest.mark.slow
 def test_each_member_has_the_law_of_its_method(members):
     fine, coarse = (x[:, -1] for x in check_pair(MODEL, members))
     assert np.var(fine - coarse) < 0.5 * np.var(fine)

@@ -42,6 +42,7 @@ def ring(size, both_ways):
     ],
     ids=["decay", "binding", "cycle", "diffusion"],
 )
+@pytest.mark.slow
 def test_the_limit_is_found_for_other_networks(model, limit):
     """The limit is where |1 + hλ| reaches 1, over the eigenvalues λ."""
     with pytest.warns(jt.JaxtauWarning, match="stability limit"):

@@ -81,6 +81,7 @@ class TestEveryStepper:
         assert_mean(run["X"][:, -1], 2000 * np.exp(-0.625), reference_error=0.2)
 
     @clamps
+    @pytest.mark.slow
     def test_rates_in_time_events_and_guards(self, method):
         model = network(
             {"P": 9, "Q": 0, "C": 3, "Ramp": 0, "Late": 0, "Mark": 0},

@@ -105,9 +105,8 @@ def _calibrated(
 ) -> Scheme:
     """Pilot the leaps on a mesh, or exact paths if those cost less."""
     problem, stepper = meshes.problem, meshes.stepper(mesh)
-    worthwhile = (
-        exact_cost(problem, state) * (1 - _BIAS_SHARE) ** 2
-    )  # Exact paths need fewer samples.
+    # Exact paths need no share of the tolerance for bias, and so fewer samples.
+    worthwhile = exact_cost(problem, state) * (1 - _BIAS_SHARE) ** 2
     if problem.smooth and meshes.least_cost(mesh) < worthwhile:
         first, second = _checked_levels(problem, state, stepper, control)
         if first.cost < worthwhile and not first.blind.any():
