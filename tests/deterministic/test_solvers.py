@@ -122,3 +122,10 @@ def test_the_predicted_bias_of_leaps():
     decay = jt.example("decay")
     for method, exact in ((jt.Euler(1 / 20), 3584.859), (jt.Midpoint(1 / 20), 3680.386)):
         assert_allclose(jt.leap_bias(decay, 1.0, method)["A"], exact - 3678.794, rtol=0.04)
+
+
+def test_a_later_state_does_not_change_a_parameter_that_the_start_fixed():
+    model = network({"A": 4}, ("A -> 0", "k"), parameters={"k": "A / 8"})
+    law = jt.master_equation(model, [1.0, 2.0])
+    found = law.residual_reliability("A == 0", given={"A": 1}, at=3.0)
+    np.testing.assert_allclose(found, np.exp([-0.5, -1.0]), rtol=1e-7)
