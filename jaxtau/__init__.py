@@ -50,9 +50,10 @@ from jaxtau.steppers import (
     Trapezoidal,
 )
 from jaxtau.steppers.adaptive.costs import Costs
-from jaxtau.steppers.base import PathState, StepContext, Stepper
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.bias import leap_bias
 from jaxtau.steppers.leaps.fixed_step import FixedStep
+from jaxtau.steppers.state import PathState, StepContext
 from jaxtau.version import VERSION
 
 __version__ = VERSION

@@ -19,8 +19,9 @@ from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
 from jaxtau.status import Status
-from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.own import advance_of, init_of
+from jaxtau.steppers.state import RUNAWAY, PathState, StepContext
 
 
 @dataclasses.dataclass(frozen=True)

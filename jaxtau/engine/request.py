@@ -20,7 +20,7 @@ from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.random.bits import seed_word
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.inspection import can_fuse_stepper
+from jaxtau.steppers.inspection import can_fuse_stepper, check_stepper
 
 DEFAULT_MAX_STEPS = 10**10  # Minutes of work for one path, so more is probably a runaway.
 
@@ -168,8 +168,9 @@ class Request:
         return Partition(threads, lanes, size, capacity, rows)
 
     def program(self, lanes: int, target: xla.Target) -> Program:
-        """What to compile."""
+        """What to compile, once the stepper has been checked against the network."""
         kernel = self.kernel
+        check_stepper(self.stepper, kernel, self.values.array_parameters())
         kept = tuple(kernel.index[name] for name in self.recorded)
         return Program(kernel, self.stop, kept, lanes, target)
 

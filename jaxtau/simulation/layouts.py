@@ -29,7 +29,8 @@ from jaxtau.random.bits import philox
 from jaxtau.random.poisson import poisson
 from jaxtau.settings import wide
 from jaxtau.steppers import STEPPERS
-from jaxtau.steppers.base import Stepper, Tally
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.state import Tally
 
 PATHS = 64  # One for each lane.
 STEP = 0.25  # For the leaps on `trial_network`.

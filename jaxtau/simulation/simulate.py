@@ -31,7 +31,8 @@ from jaxtau.model.setup import Overrides, Setup
 from jaxtau.settings import lenient, wide
 from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
 from jaxtau.simulation.run import Run
-from jaxtau.steppers.base import Stepper, Tally
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.state import Tally
 
 
 @lenient()

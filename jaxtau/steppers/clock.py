@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtau.arrays import Lanes, Number
 from jaxtau.kernels import xla
-from jaxtau.steppers.base import PathState, StepContext
+from jaxtau.steppers.state import PathState, StepContext
 
 _FEW_JUMPS = 0.05  # In one spacing. So many are allowed on any path.
 # And more, up to these shares of the standard deviation and of the number of the path's jumps.

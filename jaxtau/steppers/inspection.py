@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.bits import Stream
 from jaxtau.settings import wide
-from jaxtau.steppers.base import PathState, StepContext, Stepper
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.own import advance_of, init_of
+from jaxtau.steppers.state import PathState, StepContext
 
 _LANES = 1009  # A prime that is no network's usual size, so that the lane axis can be told by it.
 # Operations that combine the entries along an axis. `any` and `all` rightly end loops over lanes.
@@ -57,36 +58,60 @@ def _mixes_lanes(equation: JaxprEqn, lanes: int) -> bool:
     return any(shape[axis] % lanes == 0 < shape[axis] for axis in np.ravel(axes).astype(int))
 
 
+class _Inspection(NamedTuple):
+    """The operations in a stepper, and whether it draws for itself or combines lanes."""
+
+    operations: frozenset[str]
+    draws: bool = False
+    mixes_lanes: bool = False
+
+
 @functools.lru_cache(maxsize=64)
-def _operations(
+def _inspected(
     kind: type[Stepper], kernel: Kernel, structure: jax.tree_util.PyTreeDef, like: Like
-) -> frozenset[str]:
-    """The operations in a stepper of some kind, after checking a user's for mistakes."""
+) -> _Inspection:
     lanes = next(n for n in itertools.count(_LANES) if n not in (kernel.species, kernel.reactions))
     trace = functools.partial(_traced, kernel, structure, like, lanes)
     traced = trace()
-    if kind is not Euler:
-        if any(frozen_draws(getattr(kind, "leap", kind.advance), traced, trace)):
-            raise InputError(
-                f"{kind.__name__} draws its own random numbers, or changes from call to call. JAX "
-                "traces it once, so paths would share them. Use context.uniform or context.poisson."
-            )
-        if any(_mixes_lanes(equation, lanes) for equation in equations_in(traced.jaxpr)):
-            warn(
-                f"{kind.__name__} sums, sorts or takes an extreme across lanes, so one path may "
-                "depend on others. Reduce over the first axis alone, as in propensities.sum(0)."
-            )
-    return primitives_in(traced.jaxpr)
+    if kind.built_in:
+        return _Inspection(primitives_in(traced.jaxpr))
+    draws = any(frozen_draws(getattr(kind, "leap", kind.advance), traced, trace))
+    mixes = any(_mixes_lanes(equation, lanes) for equation in equations_in(traced.jaxpr))
+    return _Inspection(primitives_in(traced.jaxpr), draws, mixes)
+
+
+def _inspection(stepper: Stepper, kernel: Kernel, arrays: Named) -> _Inspection:
+    leaves, structure = jax.tree.flatten((stepper, arrays))
+    like = (jax.ShapeDtypeStruct(np.shape(v), np.result_type(v)) for v in leaves)
+    return _inspected(type(stepper), kernel, structure, tuple(like))
+
+
+def check_stepper(stepper: Stepper, kernel: Kernel, arrays: Named) -> None:
+    """Refuse a stepper that would be wrong on a network, and warn of one that may be."""
+    name = type(stepper).__name__
+    if kernel.timed and not stepper.follows_time:
+        raise InputError(
+            f"A rate depends on time, and {name} does not say that it allows for that. If it does, "
+            "set follows_time = True on its class. If not, use another method."
+        )
+    if stepper.built_in:
+        return
+    found = _inspection(stepper, kernel, arrays)
+    if found.draws:
+        raise InputError(
+            f"{name} draws its own random numbers, or changes from call to call. JAX traces it "
+            "once, so paths would share them. Use context.uniform or context.poisson."
+        )
+    if found.mixes_lanes:
+        warn(
+            f"{name} sums, sorts or takes an extreme across lanes, so one path may depend on "
+            "others. Reduce over the first axis alone, as in propensities.sum(0)."
+        )
 
 
 def can_fuse_stepper(stepper: Stepper, kernel: Kernel, arrays: Named) -> bool:
     """Whether a stepper can run inside `xla.fuse`, where a wrong guess would abort the process."""
-    if stepper.built_in:
+    if stepper.built_in or not stepper.fusable:
         return stepper.fusable
-
-    def operations(own: Stepper) -> frozenset[str]:
-        leaves, structure = jax.tree.flatten((own, arrays))
-        like = (jax.ShapeDtypeStruct(np.shape(v), np.result_type(v)) for v in leaves)
-        return _operations(type(own), kernel, structure, tuple(like))
-
-    return operations(stepper) <= xla.FUSABLE | operations(Euler(1.0)) and stepper.fusable
+    own, usual = (_inspection(s, kernel, arrays).operations for s in (stepper, Euler(1.0)))
+    return own <= xla.FUSABLE | usual

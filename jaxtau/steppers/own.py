@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtau.arrays import is_traced, number_between
+from jaxtau.arrays import Lanes, is_traced, number_between
 from jaxtau.errors import InputError
 from jaxtau.kernels import xla
 from jaxtau.names import method_table
 from jaxtau.random.bits import substream
-from jaxtau.steppers.base import PathState, StepContext, Stepper, settings_of
+from jaxtau.steppers.base import Stepper, settings_of
 from jaxtau.steppers.leaps.fixed_step import FixedStep
+from jaxtau.steppers.state import PathState, StepContext, require_counts
 
 
 def check_settings(stepper: Stepper) -> None:
@@ -43,17 +44,19 @@ def check_settings(stepper: Stepper) -> None:
         ) from None
 
 
-def _conformed(stepper: Stepper, new: object, like: PathState) -> PathState:
-    """What a stepper's method returned, with the types that the engine's loop needs."""
-    if not isinstance(new, PathState) or jnp.shape(new.x) != like.x.shape:
-        raise InputError(
-            f"{stepper} must return the state that it was given, as state._replace(...), with "
-            "counts that are (species, lanes)."
-        )
-    t, due = (jnp.broadcast_to(v, like.t.shape).astype(jnp.float64) for v in (new.t, new.due))
-    return PathState(
-        new.x.astype(jnp.float64), t, due, jnp.maximum(new.ticks, like.ticks), new.memory
-    )
+def _guarded(stepper: Stepper, new: PathState, old: PathState, latest: Lanes) -> PathState:
+    """What a user's method returned, in the engine's types. It fails any path that it broke.
+
+    Such a path keeps its counts and time, so that it cannot meet a stop condition or an event.
+    """
+    source = f"{stepper} must return the state that it was given, by _replace, with its counts"
+    require_counts(getattr(new, "x", None), old.x, source)  # type: ignore[arg-type]
+    x = new.x.astype(jnp.float64)
+    t, due = (jnp.broadcast_to(v, old.t.shape).astype(jnp.float64) for v in (new.t, new.due))
+    whole = x == jnp.round(x) if stepper.integer else x == x
+    broken = xla.some(~whole | (x < 0)) | ~((old.t <= t) & (t <= latest))
+    x, t, due = xla.where(broken, (old.x, old.t, jnp.full_like(due, jnp.nan)), (x, t, due))
+    return PathState(x, t, due, jnp.maximum(new.ticks, old.ticks), new.memory)
 
 
 def init_of(stepper: Stepper, context: StepContext, state: PathState) -> PathState:
@@ -63,19 +66,15 @@ def init_of(stepper: Stepper, context: StepContext, state: PathState) -> PathSta
     # An event can restart a path many times between two steps, so the time picks the draws too.
     moment = lax.bitcast_convert_type(state.t, jnp.uint64)
     stream = context.stream._replace(origin=substream(context.stream.origin ^ moment, 1))
-    return _conformed(stepper, stepper.init(context._replace(stream=stream), state), state)
+    return _guarded(stepper, stepper.init(context._replace(stream=stream), state), state, state.t)
 
 
 def advance_of(stepper: Stepper, context: StepContext, state: PathState) -> PathState:
-    """`stepper.advance`. A user's is masked and counted here, and fails a path that it breaks."""
+    """`stepper.advance`. A user's is masked and counted here."""
     if stepper.built_in:
         return stepper.advance(context, state)
     horizon = xla.stage(context.horizon, state.x)
-    after = _conformed(stepper, stepper.advance(context, state), state)
-    whole = after.x == jnp.round(after.x) if stepper.integer else after.x == after.x
-    broken = xla.some(~whole | (after.x < 0)) | ~((state.t <= after.t) & (after.t <= horizon))
-    # A broken step is not taken, so that it cannot meet a stop condition or an event.
-    after = xla.where(broken, state._replace(due=jnp.full_like(state.t, jnp.nan)), after)
+    after = _guarded(stepper, stepper.advance(context, state), state, horizon)
     after = after._replace(ticks=jnp.maximum(after.ticks, state.ticks + 1))
     return xla.where(state.due <= horizon, after, state)
 
@@ -86,6 +85,7 @@ class SavedStepper(Stepper):
 
     text: str
     exact: bool = False
+    follows_time = True  # So that it is refused for what it is.
     structural = ("text", "exact")
 
     def __repr__(self) -> str:

@@ -17,7 +17,8 @@ from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.kernels.terms import Terms
 from jaxtau.random.bits import QUADRATURE_DRAWS
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.state import PathState, StepContext, Tally
 
 
 def typical_time(context: StepContext, state: PathState, end: Lanes, part: int = 0) -> Lanes:
@@ -61,6 +62,7 @@ class Tracked(Stepper):
 
     exact = property(lambda self: self.inner.exact)
     idle_ticks = property(lambda self: self.inner.idle_ticks)
+    follows_time = property(lambda self: self.inner.follows_time)
     cost = property(lambda self: 1.5 * self.inner.cost)
     fusable = property(lambda self: self.terms.fusable)
 

@@ -15,7 +15,7 @@ import jaxtau as jt
 from experiments.models import chain
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.simulation.layouts import differing, paths_of, trial_network, variants
-from jaxtau.steppers.inspection import can_fuse_stepper
+from jaxtau.steppers.inspection import can_fuse_stepper, check_stepper
 from tests.checks import ROOT, assert_law, assert_mean, counting_compilations, network
 
 
@@ -167,8 +167,37 @@ def test_a_broken_step_fails_its_path_even_where_it_would_stop(method):
 @pytest.mark.parametrize("reduce", [jnp.sum, jnp.max, lambda means: jnp.cumsum(means)[-1]])
 def test_a_reduction_across_lanes_warns(reduce):
     method = leaping(lambda context, state, means: state.x + 0 * reduce(means))
-    with pytest.warns(jt.JaxtauWarning, match="across lanes"):
-        can_fuse_stepper(method, kernel_of(DECAY), {})
+    for _ in range(2):  # The second finds it traced already.
+        with pytest.warns(jt.JaxtauWarning, match="across lanes"):
+            check_stepper(method, kernel_of(DECAY), {})
+
+
+def test_a_rate_in_time_is_refused_unless_the_stepper_says_that_it_follows_it():
+    rising = network({"A": 0}, ("0 -> A", "20 * t"))  # Its rate at the start is zero.
+    for call in (
+        lambda: jt.estimate(rising, "A", 1.0, atol=0.1, method=Gillespie()),
+        lambda: jax.jit(lambda seed: jt.simulate(rising, 1.0, method=Gillespie(), seed=seed))(0),
+    ):
+        with pytest.raises(jt.InputError, match=r"Gillespie does not.*follows_time"):
+            call()
+    run = jt.simulate(rising, 1.0, 4000, method=RungeKutta(0.5), seed=0)
+    assert_law(run["A"][:, 0], stats.poisson(10))
+
+
+def test_a_coarse_clock_is_found_for_a_stepper_with_no_mesh():
+    with pytest.raises(jt.SimulationError) as caught:
+        jt.simulate(DECAY, 1e15 + 1, start=1e15, method=Gillespie(), seed=0)
+    assert caught.value.status is jt.Status.COARSE_CLOCK
+
+
+@pytest.mark.parametrize("field", ["x", "t"])
+def test_a_broken_start_fails_its_path(field):
+    class Shifted(Gillespie):
+        def init(self, context, state):
+            return super().init(context, state._replace(**{field: getattr(state, field) + 0.5}))
+
+    with pytest.raises(jt.SimulationError, match="stepper of your own"):
+        jt.simulate(DECAY, 1.0, method=Shifted(), parameters={"k": 0})
 
 
 def test_a_leap_gets_the_warnings_of_the_built_in_ones():
@@ -270,6 +299,8 @@ class Unchecked(RungeKutta):
         (leaping(lambda context, state, means: context.poisson(state, means[0], 0)), "rows, lanes"),
         (leaping(lambda context, state, means: context.poisson(state, means, 256)), "part must be"),
         (stepping(x=lambda state: state.x[0]), "must return the state"),
+        (stepping(x=lambda state: state.x.astype(jnp.float32)), "float32 would round"),
+        (leaping(lambda context, state, means: state.x.astype(jnp.float32)), "in float64"),
         (
             leaping(lambda c, state, means: state.x + np.random.poisson(9, means.shape)),
             "own random",

@@ -12,9 +12,9 @@ from jaxtau.kernels.reads import reads_of
 from jaxtau.steppers.adaptive.costs import DEFAULT_COSTS, Costs, checked_costs
 from jaxtau.steppers.adaptive.leap_condition import LeapCondition
 from jaxtau.steppers.adaptive.switching import Switching, after_leap, leap_draw
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.exact.direct import direct_draw
 from jaxtau.steppers.leaps.fixed_step import firings
+from jaxtau.steppers.state import PathState, StepContext
 
 _RULES = ("species", "propensity")
 

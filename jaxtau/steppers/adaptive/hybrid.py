@@ -14,11 +14,11 @@ from jaxtau.kernels.kernel import System
 from jaxtau.steppers.adaptive.costs import DEFAULT_COSTS, Costs, checked_costs
 from jaxtau.steppers.adaptive.step_bounds import chernoff_step
 from jaxtau.steppers.adaptive.switching import Switching, after_leap, leap_draw
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.clock import step_too_fine
 from jaxtau.steppers.leaps.fixed_step import firings
 from jaxtau.steppers.leaps.mesh import Mesh, next_mesh_time
 from jaxtau.steppers.leaps.stability import SHORTENING, is_unstable, own_slopes, relaxation
+from jaxtau.steppers.state import PathState, StepContext
 
 
 class LeapPlan(NamedTuple):

@@ -15,8 +15,8 @@ from jaxtau.kernels.reads import reads_of
 from jaxtau.steppers.adaptive.hybrid import Hybrid, LeapPlan
 from jaxtau.steppers.adaptive.step_bounds import chernoff_step
 from jaxtau.steppers.adaptive.switching import EXACT, exact_part, exact_steps, with_exact_part
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.stability import own_slopes, relaxation
+from jaxtau.steppers.state import PathState, StepContext
 
 _RULES = ("cost", "pareto")
 _LEAST_CHANCE = 1e-6  # So that reactions which would surely exit are still ranked by propensity.

@@ -21,9 +21,10 @@ from jaxtau.arrays import Counts, Lanes, Rates, Scalar, just_after
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.steppers.adaptive.costs import Costs
-from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.exact.race import Pending
+from jaxtau.steppers.state import RUNAWAY, PathState, StepContext, Tally
 
 EXACT = Direct()
 _SUB_BLOCK = 4  # Exact steps between looks at how many lanes are still moving.
@@ -110,6 +111,7 @@ class Switching(Stepper):
     """A method that leaps where that is safe and cheaper, and takes exact steps elsewhere."""
 
     costs: Costs
+    follows_time = True
     cost = 20.0
 
     @abc.abstractmethod

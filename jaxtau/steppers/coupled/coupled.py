@@ -26,7 +26,7 @@ from jaxtau.arrays import Lanes, Rates, just_after
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.steppers.adaptive.switching import EXACT, exact_steps, leap_draw
-from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.clock import jumps_too_dense, step_too_fine
 from jaxtau.steppers.coupled.members import (
     Channels,
@@ -40,6 +40,7 @@ from jaxtau.steppers.coupled.members import (
 )
 from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.leaps.fixed_step import clamp, firings
+from jaxtau.steppers.state import RUNAWAY, PathState, StepContext, Tally
 from jaxtau.steppers.tracked import typical_time
 
 _PATIENCE = 6  # Exact steps that lanes may idle, on average, before stretches are attended to.
@@ -79,6 +80,7 @@ class Coupled(Stepper):
     kernel: Kernel
     ledger: str = ""
     structural = ("kernel", "ledger")
+    follows_time = True
     cost = 16.0
 
     def __repr__(self) -> str:

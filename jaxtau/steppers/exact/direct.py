@@ -7,9 +7,9 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.random.variates import exponential_and_uniform
-from jaxtau.steppers.base import StepContext
 from jaxtau.steppers.exact.race import ExactStepper
 from jaxtau.steppers.exact.selection import weighted_row
+from jaxtau.steppers.state import StepContext
 
 
 def direct_draw(rates: Rates, bits: Lanes) -> tuple[Lanes, Lanes]:

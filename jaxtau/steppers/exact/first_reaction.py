@@ -6,9 +6,9 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.random.variates import exponential
-from jaxtau.steppers.base import StepContext
 from jaxtau.steppers.exact.race import ExactStepper
 from jaxtau.steppers.exact.selection import earliest
+from jaxtau.steppers.state import StepContext
 
 
 @dataclasses.dataclass(frozen=True)

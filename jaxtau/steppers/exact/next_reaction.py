@@ -9,9 +9,9 @@ from jaxtau.arrays import Lanes, Rates
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.variates import exponential
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.exact.race import ExactStepper, Pending
 from jaxtau.steppers.exact.selection import earliest
+from jaxtau.steppers.state import PathState, StepContext
 
 
 class Clocks(NamedTuple):

@@ -23,8 +23,8 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.bits import THINNING_DRAWS
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import PathState, StepContext, Stepper, Tally
-from jaxtau.steppers.clock import jumps_too_dense
+from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.state import PathState, StepContext, Tally
 
 # A window with no finite bound shrinks by this, to get clear of a pole in a few steps.
 _RETREAT = 16
@@ -57,7 +57,7 @@ class Pending(NamedTuple):
 class ExactStepper(Stepper):
     """A method that differs from the others only in how it races the reactions."""
 
-    exact = couplable = trackable = True
+    exact = follows_time = couplable = trackable = True
     idle_ticks = 1  # The first draw.
 
     @abc.abstractmethod
@@ -137,11 +137,6 @@ class ExactStepper(Stepper):
         )
         due = jnp.where(sound & ~(unbounded & (window <= shortest)), due, jnp.nan)
         return xla.where(go, PathState(x, t, due, state.ticks + 1, drawn), state._replace(x=x))
-
-    def outruns_clock(
-        self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes
-    ) -> Lanes:
-        return jumps_too_dense(context, state, waiting, now)
 
     def tally(self, kernel: Kernel, state: PathState) -> Tally:
         if not kernel.reactions:

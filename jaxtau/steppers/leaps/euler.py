@@ -3,8 +3,8 @@
 import dataclasses
 
 from jaxtau.arrays import Lanes, Rates
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.state import PathState, StepContext
 
 
 @dataclasses.dataclass(frozen=True)

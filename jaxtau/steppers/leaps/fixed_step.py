@@ -7,16 +7,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxtau.arrays import Counts, Lanes, Rates, just_after, number_between
-from jaxtau.errors import InputError
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.bits import Stream
 from jaxtau.random.poisson import poisson
 from jaxtau.random.variates import uniform
-from jaxtau.steppers.base import RUNAWAY, PathState, StepContext, Stepper, Tally
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.clock import step_too_fine
 from jaxtau.steppers.leaps.mesh import next_mesh_time
 from jaxtau.steppers.leaps.stability import FIRST_ORDER, JUST_AT, own_slopes, relaxation
+from jaxtau.steppers.state import RUNAWAY, PathState, StepContext, Tally, require_counts
 
 _HARMLESS = 0.2  # An excess over the stability limit that has not yet amplified anything much.
 
@@ -64,7 +64,7 @@ class FixedStep(Stepper):
     """
 
     step: float
-    clamps = True
+    follows_time = clamps = True
     stability_limit: ClassVar[float | None] = FIRST_ORDER
     shortest_step = property(lambda self: self.step)
     cost = 8.0
@@ -98,12 +98,10 @@ class FixedStep(Stepper):
         rates = context.system.propensities(state.x, state.t)
         sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
         leapt = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))
-        if not isinstance(leapt, Leap) and getattr(leapt, "shape", None) != state.x.shape:
-            raise InputError(
-                f"{type(self).__name__}.leap must return the counts as (species, lanes), as "
-                "context.fire(state.x, firings) does."
-            )
-        x, exited, fired = leapt if isinstance(leapt, Leap) else Leap(*clamp(leapt))
+        if not isinstance(leapt, Leap):
+            require_counts(leapt, state.x, f"{type(self).__name__}.leap must return the counts")
+            leapt = Leap(*clamp(leapt))
+        x, exited, fired = leapt
         peak = xla.stage(xla.largest, x)
         moved = xla.stage_mask(lambda: go & sound & ~jnp.isnan(peak))
         due = jnp.where(moved & (peak <= RUNAWAY), just_after(end), jnp.nan)

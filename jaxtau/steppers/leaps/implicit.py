@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxtau.arrays import Counts, Lanes, Rates
 from jaxtau.kernels import xla
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
+from jaxtau.steppers.state import PathState, StepContext
 
 _NEWTON_STEPS = 60  # Past these the leap fails,
 # and past these each is halved, which breaks the cycles that a law's kinks can cause.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jaxtau.arrays import Counts, Lanes, Rates
 from jaxtau.random.variates import normal, uniform
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep
+from jaxtau.steppers.state import PathState, StepContext
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.kernels import xla
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
 from jaxtau.steppers.leaps.stability import SECOND_ORDER
+from jaxtau.steppers.state import PathState, StepContext
 
 
 @dataclasses.dataclass(frozen=True)

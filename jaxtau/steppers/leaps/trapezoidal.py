@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxtau.arrays import Lanes, Rates, number_between
-from jaxtau.steppers.base import PathState, StepContext
 from jaxtau.steppers.leaps.fixed_step import FixedStep, Leap, clamp, firings
 from jaxtau.steppers.leaps.stability import SECOND_ORDER
+from jaxtau.steppers.state import PathState, StepContext
 
 
 @dataclasses.dataclass(frozen=True)
