@@ -163,9 +163,10 @@ class Run(Result):
         import xarray
 
         rows = np.array([np.where(self.status[:, None] > 0, np.nan, self[n]) for n in self.names])
-        error = rows.std(1) / np.sqrt(max(rows.shape[1] - 1, 1))
+        sample = SampleMoments.of(rows.swapaxes(1, 2))
+        error = np.sqrt(sample.variance / sample.size)
         labels = {"name": list(self.names), "time": self.times}
-        tables = {"mean": (tuple(labels), rows.mean(1)), "standard_error": (tuple(labels), error)}
+        tables = {"mean": (tuple(labels), sample.mean), "standard_error": (tuple(labels), error)}
         return xarray.Dataset(tables, labels)
 
     def _report(self) -> Report:

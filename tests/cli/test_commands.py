@@ -101,6 +101,13 @@ def test_a_sweep_saves_every_point(capsys):
     assert main(["run", "job.toml"]) == 1 and "'k': -1.0" in capsys.readouterr().err
 
 
+def test_a_sweep_of_single_paths_claims_no_standard_error():
+    Path("job.toml").write_text('model = "decay"\ntimes = [1]\npaths = 1\n[sweep]\nk = [1, 2]')
+    assert main(["run", "job.toml", "-o", "sweep.nc"]) == 0
+    table = xarray.load_dataset("sweep.nc")
+    assert table["mean"].notnull().all() and table["standard_error"].isnull().all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_the_shipped_jobs_run(config):
