@@ -48,7 +48,7 @@ def start_two(*arguments):
 
 def wait_for_checkpoint(process):
     path = Path("out.nc.checkpoint")
-    while not path.exists() or not path.stat().st_size or Path(f"{path}-checkpoint").exists():
+    while not path.exists() or not path.stat().st_size or Path(f"{path}-journal").exists():
         assert process.poll() is None, process.communicate()
         time.sleep(0.02)
 
