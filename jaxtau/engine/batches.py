@@ -26,7 +26,6 @@ from jaxtau.engine.request import Partition, Request
 from jaxtau.engine.upgrades import is_as_in_version_1
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import kernel_of
 from jaxtau.progress import Progress
 from jaxtau.random.bits import seed_word
 
@@ -90,9 +89,7 @@ class _Worker:
         self._compiling = threading.Lock()
         self._warm: set[Any] = set()
         work = (
-            self.partition.lanes
-            * request.stepper.cost
-            * (kernel_of(request.network).reactions + _FIXED_ROWS)
+            self.partition.lanes * request.stepper.cost * (request.kernel.reactions + _FIXED_ROWS)
         )
         self._budget = _FIRST_WORK / work
 

@@ -72,6 +72,7 @@ def as_written(function: Callable[..., Array], *args: Number) -> Array:
 
 
 def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):

@@ -58,10 +58,8 @@ def expectation(
     stepper = resolve_stepper(method)
     if not stepper.trackable:
         raise InputError(f"expectation takes a built-in exact stepper or Euler, not {stepper}.")
-    paths, max_steps = (
-        whole_number(paths, "paths", 2, MAX_PATHS),
-        whole_number(max_steps, "max_steps"),
-    )
+    paths = whole_number(paths, "paths", 2, MAX_PATHS)
+    max_steps = whole_number(max_steps, "max_steps")
     with wide():  # Checks whatever is not traced.
         grid, word = check_times(times, setup.start), seed_word(seed)
     given = setup.given | {"times": times, "seed": word}

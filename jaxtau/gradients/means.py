@@ -128,14 +128,10 @@ def means(
     )
     path_bytes = len(grid) * request.row_bytes + 32 * weights.shape[-1] * spread.shape[1]
     chunks = -(-program.paths // max(_CHUNK_BYTES // path_bytes, _FEWEST_PATHS))
-    size, target = (
-        -(-program.paths // chunks),
-        request.target(jax.default_backend(), outermost=False),
-    )
-    lane_program, at = (
-        request.program(request.lanes_for(size, target), target),
-        (grid < times[:, None]).sum(1),
-    )
+    size = -(-program.paths // chunks)
+    target = request.target(jax.default_backend(), outermost=False)
+    lane_program = request.program(request.lanes_for(size, target), target)
+    at = (grid < times[:, None]).sum(1)
 
     def summed(first: Scalar) -> tuple[dict[str, Any], Any, Outcome]:
         chunk = run_batch(lane_program, size, request.batch(0, size)._replace(first_path=first))

@@ -114,10 +114,8 @@ def sensitivity(
         paths = whole_number(paths, "paths", LEAST_PATHS, MAX_PATHS // (2 * len(names)))
     chosen = resolve_method(SENSITIVITIES, method or LikelihoodRatio())
     level = _piloted(problem, state, names, chosen)
-    scheme, sizes = (
-        Scheme(problem, (level,), chosen),
-        [np.size(setup.values.named[n]) for n in names],
-    )
+    scheme = Scheme(problem, (level,), chosen)
+    sizes = [np.size(setup.values.named[n]) for n in names]
 
     def label(column: int) -> str:
         name = np.repeat(names, sizes)[column % sum(sizes)]

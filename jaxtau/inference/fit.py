@@ -104,10 +104,8 @@ def fit(
     found = chosen.maximise(problem)
     estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
-    stepped, noisy = (
-        found.stepped & vague,
-        unmeasured(found.information) & ~np.array(found.scattered),
-    )
+    stepped = found.stepped & vague
+    noisy = unmeasured(found.information) & ~np.array(found.scattered)
     vague |= found.scattered | noisy
     sizes = list(estimates.values())
     covariance *= np.outer(sizes, sizes)

@@ -93,10 +93,8 @@ class Projection:
                 break
             low, high = np.minimum(low, solver.y), np.maximum(high, solver.y)
         margin = _SPREADS * np.sqrt(high - low) + _SPARE
-        space.low, space.high = (
-            (low - margin).clip(0).astype(np.int64),
-            (high + margin).astype(np.int64),
-        )
+        space.low = (low - margin).clip(0).astype(np.int64)
+        space.high = (high + margin).astype(np.int64)
 
     def _rebuild(self, sources: np.ndarray) -> None:
         space = self.space
@@ -192,9 +190,7 @@ class Projection:
         space.named |= zip(
             self.network.structure.parameters, np.asarray(parameters)[:, 0], strict=True
         )
-        space.low, space.high = (
-            np.minimum(space.low, after.min(0)),
-            np.maximum(space.high, after.max(0)),
-        )
+        space.low = np.minimum(space.low, after.min(0))
+        space.high = np.maximum(space.high, after.max(0))
         self._rebuild(np.concatenate([space.states, after]))
         self.p[sinks:] = np.bincount(space.find(after), weights, len(space.states))

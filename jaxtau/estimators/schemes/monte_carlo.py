@@ -111,10 +111,8 @@ def _calibrated(
         first, second = _checked_levels(problem, state, stepper, control)
         if first.cost < worthwhile and not first.blind.any():
             if duals := dual_estimates(problem, state, stepper, 2):
-                first, least = (
-                    replace(first, dual_bias=duals.bias),
-                    0 if control else duals.variance,
-                )
+                first = replace(first, dual_bias=duals.bias)
+                least = 0 if control else duals.variance
                 second = replace(second, dual_variance=duals.variance, least_variance=least)
             method = MonteCarlo(stepper, control=control)
             reason = "The step is the longest whose bias fits the tolerance."

@@ -120,11 +120,9 @@ def _with_duals(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelSc
 
 def _paired(scheme: MultilevelScheme, state: EstimatorState, fine: Stepper) -> MultilevelScheme:
     """A scheme with one more level: a pair of `fine` and its last mesh."""
-    asked, m, members = (
-        scheme.asked,
-        scheme.asked.refinement,
-        (fine, scheme.meshes.stepper(scheme.last)),
-    )
+    asked = scheme.asked
+    m = scheme.asked.refinement
+    members = (fine, scheme.meshes.stepper(scheme.last))
     # Exact pairs are too dear to spend on fitting coefficients, so they take the last ones.
     known = scheme.levels[-1].coefficients if fine.exact else None
     level = level_of(scheme.problem, state, members, asked.control, known)

@@ -167,10 +167,8 @@ class ForwardReverse:
     ) -> tuple[tuple[Program, ...], list[Batch], np.ndarray]:
         """The arguments of `simulate_and_join` for groups: rows of (point, interval, tiles)."""
         group = np.repeat(np.arange(len(groups)), groups[:, 2])
-        paths, group = (
-            TILE * len(group),
-            np.pad(group, (0, self.tiles - len(group)), constant_values=-1),
-        )
+        paths = TILE * len(group)
+        group = np.pad(group, (0, self.tiles - len(group)), constant_values=-1)
         programs, batches = [], []
         for request, seed in zip(self.requests(points, *groups[group, :2].T), seeds, strict=True):
             request = dataclasses.replace(

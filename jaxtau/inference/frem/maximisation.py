@@ -29,11 +29,9 @@ _NEWTON_STEPS, _FARTHEST = 8, 3
 def _parts(terms: Terms, statistics: np.ndarray, spread: np.ndarray) -> tuple[Any, ...]:
     """The firings and exposures, and the score and information of the laws that are not steady."""
     rows, n = len(terms.owners), terms.kernel.reactions
-    jumps, integrals, (left, right) = (
-        statistics[:rows],
-        statistics[rows : 2 * rows],
-        products(terms),
-    )
+    jumps = statistics[:rows]
+    integrals = statistics[rows : 2 * rows]
+    left, right = products(terms)
     slopes = spread[n:]
     information = (slopes[left].T * statistics[2 * rows :]) @ slopes[right]
     return jumps[:n], integrals[:n], spread[:n], (jumps - integrals)[n:] @ slopes, information

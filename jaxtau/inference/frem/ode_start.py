@@ -22,7 +22,7 @@ from jaxtau.arrays import Counts, Named, Number, Scalar
 from jaxtau.expressions.operations import evaluator
 from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
-from jaxtau.kernels.kernel import Kernel, kernel_of
+from jaxtau.kernels.kernel import Kernel
 from jaxtau.settings import wide
 
 _ODE_STEPS, _ITERATIONS = 8, 100  # It is only a start, so both can be few.
@@ -109,7 +109,7 @@ def ode_start(e_step: ForwardReverse, points: np.ndarray, form: str) -> np.ndarr
     problem, known = e_step.problem, e_step.transitions
     intervals, weights = len(known.begin), 1 / (known.end - known.begin)
     requests = e_step.requests(points, *np.divmod(np.arange(len(points) * intervals), intervals))
-    kernels = tuple(kernel_of(request.network) for request in requests)
+    kernels = tuple(request.kernel for request in requests)
     signs = np.sign([problem.setup.values.named[name] for name in problem.wrt])
     first = np.repeat(points[:, None], 1 if form == "joint" else intervals, axis=1)
     with wide():

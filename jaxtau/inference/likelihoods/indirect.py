@@ -84,11 +84,9 @@ def _pass(problem: InferenceProblem, point: Array, equations: Equations, update:
     blank = (jnp.zeros((len(x0), len(x0))), jnp.zeros(len(x0)), jnp.zeros(1))[
         : order - 1 + 2 * watched
     ]
-    arrays, opens, given = (
-        values.array_parameters(),
-        data.opens_path,
-        data.opens_path & problem.anchored,
-    )
+    arrays = values.array_parameters()
+    opens = data.opens_path
+    given = data.opens_path & problem.anchored
     begins = np.where(opens, np.where(given, data.times, problem.start), np.roll(data.times, 1))
 
     def onward(kernel: Kernel, now: PyTree, begin: Scalar, end: Scalar) -> PyTree:
