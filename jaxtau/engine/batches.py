@@ -33,6 +33,7 @@ T = TypeVar("T")
 # Lanes × steps × rows before the first look at the clock: about `POLL` seconds.
 _FIRST_WORK = 2**26
 _FIXED_ROWS = 16  # What a step costs besides its reactions, in reactions.
+_SPARSE_ROWS = 256  # What all of a sparse step costs, in the same terms.
 _MOST_GROWTH = 4  # Of that work from one look to the next, in case a brief one was luck.
 
 
@@ -88,9 +89,8 @@ class _Worker:
         self._shapes = self.partition.capacity, self.partition.rows, tree, *map(np.shape, leaves)
         self._compiling = threading.Lock()
         self._warm: set[Any] = set()
-        work = (
-            self.partition.lanes * request.stepper.cost * (request.kernel.reactions + _FIXED_ROWS)
-        )
+        rows = _SPARSE_ROWS if request.stepper.sparse else request.kernel.reactions + _FIXED_ROWS
+        work = self.partition.lanes * request.stepper.cost * rows
         self._budget = _FIRST_WORK / work
 
     def span(self, index: int) -> tuple[int, int]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxtau.arrays import MAX_COUNT, Counts, Lanes, Named, Scalar, is_count, just_before
 from jaxtau.engine.outcome import Outcome
@@ -19,8 +19,8 @@ from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import Stream
 from jaxtau.status import Status
-from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.own import advance_of, init_of
+from jaxtau.steppers.base import Note, Stepper, no_note
+from jaxtau.steppers.own import init_of, steps_of
 from jaxtau.steppers.state import RUNAWAY, PathState, StepContext
 
 
@@ -145,9 +145,16 @@ class LaneOperations:
     def _target(self, paths: Paths, output: Lanes) -> Lanes:
         return jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
 
-    def advance(self, paths: Paths, output: Lanes, steps: Scalar | int) -> Paths:
-        """Take up to `steps` steps towards each lane's next `output` time."""
-        allowance = self.batch.max_steps - paths.state.ticks
+    def advance(
+        self,
+        paths: Paths,
+        output: Lanes,
+        steps: Scalar | int,
+        note: Note = no_note,
+        log: PyTree = None,
+    ) -> tuple[Paths, PyTree]:
+        """Take up to `steps` steps towards each lane's next `output` time, with a note of each."""
+        allowance = self.batch.max_steps - self.stepper.steps_spent(paths.state)
         moving = self._live(paths) & (allowance > 0)
         limit = jnp.where(moving, self._target(paths, output), -jnp.inf)
         # No lane can pass its step limit inside the block, so the hot loop need not test it.
@@ -160,9 +167,8 @@ class LaneOperations:
             return jnp.where(disturbed, -jnp.inf, limit)
 
         context = self._context(paths, horizon)
-        step = functools.partial(advance_of, self.stepper, context)
-        state = lax.fori_loop(0, steps, lambda _, state: step(state), paths.state)
-        return paths._replace(state=state)
+        state, log = steps_of(self.stepper, context, paths.state, steps, note, log)
+        return paths._replace(state=state), log
 
     def attend(self, paths: Paths, output: Lanes) -> tuple[Paths, Lanes]:
         """Apply events and flag faults. Also say which lanes now show their state at `output`.
@@ -222,7 +228,8 @@ class LaneOperations:
             lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
             lapsed &= output > state.t
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
-        spent = (state.ticks >= self.batch.max_steps) & (state.due <= self._target(paths, output))
+        spent = self.stepper.steps_spent(state) >= self.batch.max_steps
+        spent &= state.due <= self._target(paths, output)
         faulty = overflowed | ((stuck | spent) & ~stopped)
         faulty &= self.running(paths) & (paths.status == 0)
 

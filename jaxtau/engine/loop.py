@@ -145,14 +145,18 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / _FEW_ROWS)
     cost = operations.stepper.cost * max(1, operations.kernel.reactions / _FEW_ROWS) / size
 
+    unmasked = lanes == 1 and xla.is_fused() and operations.stepper.stops_early
+
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
         loop, budget, wasted, running = carry
         # With n steps between stops, a block of b wastes b / 2n on waiting and c / b on recording.
         between = (loop.steps + 1) / (loop.stops + 1)
         length = jnp.sqrt(2 * between * _RECORD_COST / cost).clip(1, _LONGEST_BLOCK)
         length = length.astype(jnp.int64)
+        if unmasked:
+            length = budget
         output = operations.next_output(loop.paths)
-        paths, ready = operations.attend(operations.advance(loop.paths, output, length), output)
+        paths, ready = operations.attend(operations.advance(loop.paths, output, length)[0], output)
         taken = paths.state.ticks - loop.paths.state.ticks
         stopped = operations.running(paths) & (ready | (taken < length))
         loop = loop._replace(
@@ -169,6 +173,7 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
             loop = _record(operations, loop, ready, output)
         running = _count(operations.running(loop.paths))
         waiting = jnp.where(loop.admitted < batch.paths, lanes - running, 0)
+        length = taken[0] + round(_RECORD_COST / cost + 1) if unmasked else length
         return loop, budget - length, wasted + waiting * (length * cost + _RECORD_COST), running
 
     def worth_going_on(carry: tuple[Loop, Array, Array, Array]) -> Array:

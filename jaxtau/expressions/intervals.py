@@ -1,4 +1,4 @@
-"""Interval arithmetic in time, on whatever JAX traces: expressions and users' functions alike.
+"""Interval arithmetic, on whatever JAX traces: expressions and users' functions alike.
 
 Exact steppers thin against these bounds, and triggers find their switching times with them.
 Sampling a function on a grid could miss a short pulse; an enclosure cannot.
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxtau.errors import InputError
+from jaxtau.expressions.waves import WAVES
 from jaxtau.staging import Target, targeting
 
 
@@ -116,8 +117,10 @@ def _equal(a: Interval, b: Interval) -> Interval:
 
 def _select(which: Interval, *cases: Interval) -> Interval:
     """The hull of the possible cases. One that is undefined (NaN) here is left out."""
-    first, last = (jnp.asarray(end).astype(jnp.int32) for end in which)
     low, high = (lax.select_n(which.low, *ends) for ends in zip(*cases, strict=True))
+    if which.low is which.high:
+        return Interval(low, high)
+    first, last = (jnp.asarray(end).astype(jnp.int32) for end in which)
     for k, case in enumerate(cases):
         possible = (first <= k) & (k <= last)
         low = jnp.where(possible, jnp.fmin(low, case.low), low)
@@ -186,8 +189,18 @@ def _operation(name: str, apply: Apply, params: dict[str, Any], args: list[Inter
     return rules[name]()
 
 
-def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr in which some values are intervals."""
+def _undefined(name: str, args: list[Interval]) -> Array | bool:
+    """Whether an operation may be NaN where its bounds do not show it."""
+    a, b = args[0], args[-1]
+    if name in _DOMAINS:
+        return (a.low < _DOMAINS[name][0]) | (a.high > _DOMAINS[name][1])
+    if name in ("div", "rem"):
+        return (b.low <= 0) & (b.high >= 0)
+    return a.low < 0 if name == "pow" else False
+
+
+def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any], doubts: list[Any]) -> list[Any]:
+    """Evaluate a jaxpr in which some values are intervals, and note where it may be undefined."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
     known.update(zip(jaxpr.invars, args, strict=True))
@@ -205,17 +218,20 @@ def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any]) -> list[Any]:
         called = params.get("name") if inner is not None else None
         if called == "_interp" and varying == [True, False, False]:
             results = [_interpolate(apply, *bounds)]
+        elif called in WAVES and any(varying):
+            results = [_wave(WAVES[called][0], bounds[0], WAVES[called][1])]
         elif called == "opaque" and any(varying):
             results = values[:1]
         elif inner is not None and called in _SMOOTH_RAMPS and any(varying):
-            ends = [_run(inner, [bound[k] for bound in bounds])[0] for k in (0, 1)]
+            ends = [_run(inner, [bound[k] for bound in bounds], doubts)[0] for k in (0, 1)]
             results = [Interval(*ends)]
         elif inner is not None:
-            results = _run(inner, values)
+            results = _run(inner, values, doubts)
         elif not any(varying):
             results = apply(*values) if primitive.multiple_results else [apply(*values)]
         else:
             result = _operation(primitive.name, apply, params, bounds)
+            doubts.append(_undefined(primitive.name, bounds))
             many = primitive.multiple_results
             results = list(map(Interval, *result)) if many else [result]
         known.update(zip(equation.outvars, results, strict=True))
@@ -227,6 +243,16 @@ _SMOOTH_RAMPS = ("softplus", "logaddexp")  # Increasing, which their formulas do
 
 def enclose(function: Callable[[Array], Array], begin: Array, end: Array) -> Interval:
     """Bounds on `function(t)` for t from `begin` to `end`, wherever it is defined."""
+    return enclose_box(function, [Interval(begin, end)])[0]
+
+
+def enclose_box(
+    function: Callable[..., Array], box: Sequence[Interval | Array]
+) -> tuple[Interval, list[Array]]:
+    """Bounds on a function of several intervals, and masks of where a part may be undefined."""
+    doubts: list[Any] = []
     with targeting(Target.PLAIN):
-        (result,) = _run(jax.make_jaxpr(function)(begin), [Interval(begin, end)])
-    return result if isinstance(result, Interval) else Interval(result, result)
+        points = [side.low if isinstance(side, Interval) else side for side in box]
+        (result,) = _run(jax.make_jaxpr(function)(*points), box, doubts)
+    bounds = result if isinstance(result, Interval) else Interval(result, result)
+    return bounds, [doubt for doubt in doubts if doubt is not False]

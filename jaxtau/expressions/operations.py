@@ -14,6 +14,7 @@ import numpy as np
 from jaxtau.arrays import AnyArray, Named, Number, is_traced
 from jaxtau.expressions import rounding
 from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.waves import WAVES
 
 COMPARISONS = {
     "<": operator.lt,
@@ -131,6 +132,8 @@ class Evaluator:
             return xp.power(values[0], int(args[1].value) if is_small_power(node) else values[1])
         if op == "checked":  # No rounding changes a sign, so this is not a step.
             return xp.where(values[0] >= 0, values[0], np.nan)
+        if op in WAVES:
+            return WAVES[op][0](values[0])
         if op == "neg":
             return -values[0]
         if op == "factorial":

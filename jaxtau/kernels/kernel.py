@@ -72,6 +72,10 @@ class Kernel:
             self.places[self._hoisted[node]] = ("c", len(self._hoisted) - 1)
         return self._hoisted[node]
 
+    def checked_row(self, law: Law) -> int:
+        """The row of `coefficients` with a constant law's factor, or NaN if it is negative."""
+        return self._hoisted[_checked(law.factor)].value
+
     def _law_trees(self, law: Law) -> tuple[Node, Node]:
         """A law as it stands, and with NaN in place of a negative value."""
         if law.constant:
@@ -92,7 +96,7 @@ class Kernel:
         return matrix
 
     @functools.cached_property
-    def _firing_tables(self) -> tuple[np.ndarray, np.ndarray]:
+    def firing_tables(self) -> tuple[np.ndarray, np.ndarray]:
         """The species that each reaction changes and by how much, padded with zeros."""
         slot = np.arange(len(self.entry_reaction))
         slot -= np.searchsorted(self.entry_reaction, self.entry_reaction)
@@ -128,7 +132,7 @@ class Kernel:
             return xla.stage(self._fire_packed, x, reaction)
         if self.unrolled:
             return self._add_unrolled(x, lambda j, change: jnp.where(reaction == j, change, 0.0))
-        species, change = (xla.take(table, reaction) for table in self._firing_tables)
+        species, change = (xla.take(table, reaction) for table in self.firing_tables)
         flat = species * len(reaction) + jnp.arange(len(reaction), dtype=jnp.int32)[:, None]
         flat, change = xla.stage(lambda: (flat.reshape(-1), change.reshape(-1)))
         return xla.add_rows(x.reshape(-1), flat, change).reshape(x.shape)
@@ -198,10 +202,11 @@ class System:
 
     def evaluate(self, formulas: Formulas, x: Counts, t: Lanes | None) -> Array:
         """Some expressions of the kernel's leaves, a row for each."""
-        return formulas(self._tables(x), self.arrays, t, x.shape[1])
+        return formulas(self.tables(x=x), self.arrays, t, x.shape[1])
 
-    def _tables(self, x: Counts) -> dict[str, Array]:
-        return {"x": x, "p": self.parameters, "c": self.coefficients}
+    def tables(self, **more: Array) -> dict[str, Array]:
+        """The tables that `Kernel.places` names, given the counts as `x` if they are read."""
+        return {"p": self.parameters, "c": self.coefficients, **more}
 
     def propensities(self, x: Counts, t: Lanes) -> Rates:
         """Every propensity; NaN where a law is negative."""
@@ -227,5 +232,5 @@ class System:
 
     def evaluator(self, x: Counts, t: Lanes | None, **more: Array) -> Evaluator:
         """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
-        read = leaf_reader(self.kernel.places, self._tables(x), self.arrays, t)
+        read = leaf_reader(self.kernel.places, self.tables(x=x), self.arrays, t)
         return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)

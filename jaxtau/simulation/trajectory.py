@@ -44,7 +44,7 @@ def _follow(
 
     def step(paths: Paths, _: None) -> tuple[Paths, Any]:
         output = operations.next_output(paths)
-        moved = operations.advance(paths, output, 1)
+        moved = operations.advance(paths, output, 1)[0]
         jumped = operations.outcome(moved).exact_steps > operations.outcome(paths).exact_steps
         reaction = xla.take(order, paths.state.memory.reaction)
         attended, ready = operations.attend(moved, output)

@@ -2,15 +2,15 @@
 
 import abc
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxtau.arrays import Lanes
+from jaxtau.arrays import Lanes, Scalar
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.steppers.clock import jumps_too_dense
 from jaxtau.steppers.state import PathState, StepContext, Tally
@@ -20,6 +20,31 @@ _FIXED_TYPES = (int, bool, str, "int", "bool", "str")  # Annotations may be text
 
 # The names of the traced fields, and the other fields with their values.
 _Treedef: TypeAlias = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
+
+
+# Given a log and the states before and after a step, the new log.
+Note: TypeAlias = Callable[[PyTree, PathState, PathState], PyTree]
+
+
+def no_note(log: PyTree, before: PathState, after: PathState) -> PyTree:
+    """Keeps no log."""
+    return log
+
+
+def repeat(
+    step: Callable[[PathState], PathState],
+    state: PathState,
+    steps: Scalar | int,
+    note: Note,
+    log: PyTree,
+) -> tuple[PathState, PyTree]:
+    """Some steps, and the log after a note of each."""
+
+    def noted(_: Scalar, carry: tuple[PathState, PyTree]) -> tuple[PathState, PyTree]:
+        after = step(carry[0])
+        return after, note(carry[1], carry[0], after)
+
+    return lax.fori_loop(0, steps, noted, (state, log))
 
 
 def settings_of(stepper: "Stepper") -> tuple[dataclasses.Field[Any], ...]:
@@ -73,6 +98,8 @@ class Stepper(abc.ABC):
     couplable = False  # Whether `Coupled` can run it as a member.
     trackable = False  # Whether `Tracked` can count its firings, which gradients need.
     idle_ticks = 0  # Those at the start of a path that are no steps.
+    sparse = False  # Whether a step touches few reactions, and so is best taken on one lane.
+    stops_early = False  # Whether `take_steps` returns as soon as a single lane has to wait.
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
 
     def __init_subclass__(cls) -> None:
@@ -100,6 +127,17 @@ class Stepper(abc.ABC):
         the others as they are, and counts its ticks. For a user's, the engine does both.
         """
 
+    def take_steps(
+        self,
+        context: StepContext,
+        state: PathState,
+        steps: Scalar | int,
+        note: Note = no_note,
+        log: PyTree = None,
+    ) -> tuple[PathState, PyTree]:
+        """Up to `steps` of a built-in `advance`, and the `log` after a `note` of each."""
+        return repeat(lambda state: self.advance(context, state), state, steps, note, log)
+
     def _set(self, **checked: object) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -115,6 +153,10 @@ class Stepper(abc.ABC):
     def tally(self, kernel: Kernel, state: PathState) -> Tally:
         """The work done so far."""
         return Tally(exact_steps=state.ticks) if self.exact else Tally(leaps=state.ticks)
+
+    def steps_spent(self, state: PathState) -> Lanes:
+        """What counts towards `max_steps`. An `advance` must add at most one."""
+        return state.ticks
 
     def interrupt(self, context: StepContext, state: PathState, now: Lanes) -> PathState:
         """Bring paths to `now`, which is before they are `due`, for an event to change them."""

@@ -1,19 +1,21 @@
 """Users' own steppers: the guards around them, and what stands for one in a saved result."""
 
 import dataclasses
+import functools
 import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
-from jaxtau.arrays import Lanes, is_traced, number_between
+from jaxtau.arrays import Lanes, Scalar, is_traced, number_between
 from jaxtau.errors import InputError
 from jaxtau.kernels import xla
 from jaxtau.names import method_table
 from jaxtau.random.bits import substream
-from jaxtau.steppers.base import Stepper, settings_of
+from jaxtau.steppers.base import Note, Stepper, no_note, repeat, settings_of
 from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.state import PathState, StepContext, require_counts
 
@@ -67,6 +69,20 @@ def init_of(stepper: Stepper, context: StepContext, state: PathState) -> PathSta
     moment = lax.bitcast_convert_type(state.t, jnp.uint64)
     stream = context.stream._replace(origin=substream(context.stream.origin ^ moment, 1))
     return _guarded(stepper, stepper.init(context._replace(stream=stream), state), state, state.t)
+
+
+def steps_of(
+    stepper: Stepper,
+    context: StepContext,
+    state: PathState,
+    steps: Scalar | int,
+    note: Note = no_note,
+    log: PyTree = None,
+) -> tuple[PathState, PyTree]:
+    """`stepper.take_steps`, or as many of a user's `advance`."""
+    if stepper.built_in:
+        return stepper.take_steps(context, state, steps, note, log)
+    return repeat(functools.partial(advance_of, stepper, context), state, steps, note, log)
 
 
 def advance_of(stepper: Stepper, context: StepContext, state: PathState) -> PathState:

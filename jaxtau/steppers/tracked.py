@@ -129,6 +129,9 @@ class Tracked(Stepper):
     ) -> Lanes:
         return self.inner.outruns_clock(context, _inside(state), waiting, now)
 
+    def steps_spent(self, state: PathState) -> Lanes:
+        return self.inner.steps_spent(_inside(state))
+
     def tally(self, kernel: Kernel, state: PathState) -> Tally:
         return self.inner.tally(kernel, _inside(state))
 

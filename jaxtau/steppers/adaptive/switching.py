@@ -22,11 +22,11 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.steppers.adaptive.costs import Costs
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.exact.direct import DirectRace
 from jaxtau.steppers.exact.race import Pending
 from jaxtau.steppers.state import RUNAWAY, PathState, StepContext, Tally
 
-EXACT = Direct()
+EXACT = DirectRace()
 _SUB_BLOCK = 4  # Exact steps between looks at how many lanes are still moving.
 _LEAP_DRAWS = 1 << 44  # Leaps number their draws from here, clear of the exact steps'.
 _LEAST_IDLE = 0.05  # Counted even if no lane idles, to end a block in time for progress and Ctrl-C.

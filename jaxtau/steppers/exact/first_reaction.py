@@ -6,13 +6,13 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates
 from jaxtau.random.variates import exponential
-from jaxtau.steppers.exact.race import ExactStepper
+from jaxtau.steppers.exact.race import Racing
 from jaxtau.steppers.exact.selection import earliest
 from jaxtau.steppers.state import StepContext
 
 
 @dataclasses.dataclass(frozen=True)
-class FirstReaction(ExactStepper):
+class FirstReaction(Racing):
     """Gillespie's (1976) first reaction method: exact, and mainly of use for comparison.
 
     Every step draws a wait E_j / a_j for each reaction, and the shortest fires.

@@ -9,7 +9,7 @@ from jaxtau.arrays import Lanes, Rates
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.random.variates import exponential
-from jaxtau.steppers.exact.race import ExactStepper, Pending
+from jaxtau.steppers.exact.race import Pending, Racing
 from jaxtau.steppers.exact.selection import earliest
 from jaxtau.steppers.state import PathState, StepContext
 
@@ -22,7 +22,7 @@ class Clocks(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class NextReaction(ExactStepper):
+class NextReaction(Racing):
     """The modified next reaction method (Anderson 2007): exact, with one draw a jump.
 
     Reaction j fires at the points of its own unit Poisson process, run at the internal time
@@ -39,14 +39,14 @@ class NextReaction(ExactStepper):
     def blank(self, kernel: Kernel, lanes: int) -> Pending:
         shape = (kernel.reactions, lanes)
         clocks = Clocks(jnp.zeros(shape), jnp.zeros(shape, jnp.int64))
-        return super().blank(kernel, lanes)._replace(clocks=clocks)
+        return super().blank(kernel, lanes)._replace(own=clocks)
 
     def init(self, context: StepContext, state: PathState) -> PathState:
         # The clocks have run on to a jump that an event has now cancelled. They are memoryless, so
         # drawing them afresh is exact.
-        drawn = state.memory.clocks.drawn
+        drawn = state.memory.own.drawn
         clocks = Clocks(exponential(context.stream.block(drawn, len(drawn))), drawn + 1)
-        return super().init(context, state._replace(memory=state.memory._replace(clocks=clocks)))
+        return super().init(context, state._replace(memory=state.memory._replace(own=clocks)))
 
     def race(
         self, context: StepContext, rates: Rates, ticks: Lanes, clocks: Clocks, window: Lanes | None

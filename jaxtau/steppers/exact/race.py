@@ -13,6 +13,7 @@ References:
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Rates, just_after, just_before
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import Kernel
+from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.random.bits import THINNING_DRAWS
 from jaxtau.random.variates import uniform
 from jaxtau.steppers.base import Stepper
@@ -44,21 +45,71 @@ class Pending(NamedTuple):
         reaction: the one that fires at `due`, if any.
         lost: what rounding has dropped from `due`, added back to the next wait (Kahan's sum).
         idle: ticks at which nothing fired.
-        clocks: the race's own memory.
+        own: whatever else the method keeps.
+        window: what it keeps for rates that depend on time.
     """
 
     reaction: Lanes
     lost: Lanes
     idle: Lanes
-    clocks: PyTree
-    thinning: Thinning | None
+    own: PyTree
+    window: PyTree
+
+
+def constant_step(
+    system: System,
+    state: PathState,
+    moving: Callable[[], Lanes],
+    race: Callable[[Rates, Lanes], tuple[Lanes, Lanes, PyTree]],
+) -> PathState:
+    """A step at rates that do not depend on time. `race` gets them, and the step's number."""
+    memory, go = state.memory, moving()  # One comparison costs less to repeat than to store.
+    fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
+    x = system.kernel.fire(state.x, fired)
+    # Each array's last reader comes before its update, so that XLA updates it in place.
+    t, ticks = xla.stage(lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving()))
+    wait, reaction, clocks = race(system.propensities(x, t), ticks)
+    wait = wait + memory.lost
+    due = jnp.where(go, t + wait, state.due)
+    drawn = memory._replace(reaction=reaction, lost=wait - ((t + wait) - t), own=clocks)
+    return PathState(x, t, due, ticks, xla.where(go, drawn, memory))
 
 
 class ExactStepper(Stepper):
-    """A method that differs from the others only in how it races the reactions."""
+    """A method that keeps one jump `Pending`."""
 
     exact = follows_time = couplable = trackable = True
     idle_ticks = 1  # The first draw.
+
+    def idles(self, kernel: Kernel) -> bool:
+        """Whether a step may fire nothing."""
+        return kernel.timed
+
+    def blank(self, kernel: Kernel, lanes: int) -> Pending:
+        zeros, none = jnp.zeros(lanes), jnp.full(lanes, kernel.reactions)
+        return Pending(none, zeros, jnp.full(lanes, int(not self.idles(kernel))), None, None)
+
+    def init(self, context: StepContext, state: PathState) -> PathState:
+        # An empty jump, due at once: the first step then makes the draw.
+        kernel = context.system.kernel
+        memory = state.memory._replace(
+            reaction=jnp.full_like(state.memory.reaction, kernel.reactions),
+            lost=jnp.zeros_like(state.t),
+            idle=state.ticks - self.tally(kernel, state).exact_steps + (not self.idles(kernel)),
+        )
+        return state._replace(due=state.t, memory=memory)
+
+    def tally(self, kernel: Kernel, state: PathState) -> Tally:
+        if not kernel.reactions:
+            return Tally()
+        # If it never idles, the only empty jump is that of `init`. It is counted there, ahead of
+        # time, which spares the hot loop a counter.
+        ahead = 0 if self.idles(kernel) else state.memory.reaction == kernel.reactions
+        return Tally(exact_steps=state.ticks - state.memory.idle + ahead)
+
+
+class Racing(ExactStepper):
+    """A method that differs from the others only in how it races the reactions."""
 
     @abc.abstractmethod
     def race(
@@ -70,46 +121,25 @@ class ExactStepper(Stepper):
         """
 
     def blank(self, kernel: Kernel, lanes: int) -> Pending:
-        zeros, none = jnp.zeros(lanes), jnp.full(lanes, kernel.reactions)
-        thinning = Thinning(zeros + 1, zeros) if kernel.timed else None
-        return Pending(none, zeros, jnp.full(lanes, int(not kernel.timed)), None, thinning)
-
-    def init(self, context: StepContext, state: PathState) -> PathState:
-        # An empty jump, due at once: the first step then makes the draw.
-        kernel = context.system.kernel
-        memory = state.memory._replace(
-            reaction=jnp.full_like(state.memory.reaction, kernel.reactions),
-            lost=jnp.zeros_like(state.t),
-            idle=state.ticks - self.tally(kernel, state).exact_steps + (not kernel.timed),
-        )
-        return state._replace(due=state.t, memory=memory)
+        thinning = Thinning(jnp.ones(lanes), jnp.zeros(lanes)) if kernel.timed else None
+        return super().blank(kernel, lanes)._replace(window=thinning)
 
     def advance(self, context: StepContext, state: PathState) -> PathState:
-        system, memory = context.system, state.memory
         horizon = context.horizon(state.x)
 
         def moving() -> Lanes:
             return state.due <= horizon
 
-        if system.kernel.timed:
+        def race(rates: Rates, ticks: Lanes) -> tuple[Lanes, Lanes, PyTree]:
+            return self.race(context, rates, ticks, state.memory.own, None)
+
+        if context.system.kernel.timed:
             return self._advance_thinned(context, state, xla.stage_mask(moving))
-        go = moving()  # One comparison costs less to repeat than to store.
-        fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
-        x = system.kernel.fire(state.x, fired)
-        # Each array's last reader comes before its update, so that XLA updates it in place.
-        t, ticks = xla.stage(
-            lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving())
-        )
-        rates = system.propensities(x, t)
-        wait, reaction, clocks = self.race(context, rates, ticks, memory.clocks, None)
-        wait = wait + memory.lost
-        due = jnp.where(go, t + wait, state.due)
-        drawn = memory._replace(reaction=reaction, lost=wait - ((t + wait) - t), clocks=clocks)
-        return PathState(x, t, due, ticks, xla.where(go, drawn, memory))
+        return constant_step(context.system, state, moving, race)
 
     def _advance_thinned(self, context: StepContext, state: PathState, go: Lanes) -> PathState:
         system, memory, t = context.system, state.memory, state.due
-        none, (window, threshold) = system.kernel.reactions, memory.thinning
+        none, (window, threshold) = system.kernel.reactions, memory.window
         proposed = memory.reaction < none
         actual = system.propensities(state.x, jnp.where(proposed, t, just_before(t, state.t)))
         sound = xla.total(actual) < jnp.inf
@@ -122,7 +152,7 @@ class ExactStepper(Stepper):
         window = jnp.maximum(jnp.where(proposed & ~accepted, window / 2, window), shortest)
         end = xla.stage(jnp.add, t, window)
         ceilings = system.ceilings(x, t, end)
-        wait, reaction, clocks = self.race(context, ceilings, state.ticks, memory.clocks, end - t)
+        wait, reaction, clocks = self.race(context, ceilings, state.ticks, memory.own, end - t)
         wait = xla.stage(jnp.add, wait, memory.lost)
         fires, unbounded = wait < end - t, jnp.isnan(wait)
         due = jnp.where(fires, jnp.maximum(t + wait, t), jnp.where(unbounded, t, end))
@@ -132,16 +162,8 @@ class ExactStepper(Stepper):
             jnp.where(fires, reaction, none),
             jnp.where(fires, wait - (due - t), 0),
             memory.idle + ~accepted,
-            xla.where(unbounded, memory.clocks, clocks),
+            xla.where(unbounded, memory.own, clocks),
             Thinning(jnp.where(fires, window, longer), u * xla.pick(ceilings, reaction)),
         )
         due = jnp.where(sound & ~(unbounded & (window <= shortest)), due, jnp.nan)
         return xla.where(go, PathState(x, t, due, state.ticks + 1, drawn), state._replace(x=x))
-
-    def tally(self, kernel: Kernel, state: PathState) -> Tally:
-        if not kernel.reactions:
-            return Tally()
-        # Without thinning, the only empty jump is that of `init`. It is counted there, ahead of
-        # time, which spares the hot loop a counter.
-        ahead = 0 if kernel.timed else state.memory.reaction == kernel.reactions
-        return Tally(exact_steps=state.ticks - state.memory.idle + ahead)

@@ -1,6 +1,7 @@
 """Choosing one row in each lane: by weight, or as the minimum."""
 
 import itertools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +19,12 @@ def _search(rows: Array, target: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def weighted_row(rates: Rates, u: Lanes) -> tuple[Lanes, Lanes]:
-    """The sum of the rates, and a row drawn in proportion to them. It never has rate zero.
+    """The sum of the rates, and a row drawn in proportion to them. It never has rate zero."""
+    return row_at(rates, lambda total: u * total)
+
+
+def row_at(rates: Rates, point: Callable[[Lanes], Lanes]) -> tuple[Lanes, Lanes]:
+    """The sum of the rates, and the row that holds `point(sum)` when they are laid end to end.
 
     Many rows are summed in a tree and searched from its top, which reads only a few of them.
     """
@@ -26,8 +32,8 @@ def weighted_row(rates: Rates, u: Lanes) -> tuple[Lanes, Lanes]:
     while len(levels[-1]) > 2 * xla.FAN:
         levels.append(xla.stage(xla.reduce_groups, jnp.add, levels[-1], 0))
     total = xla.total(rates) if len(levels) == 1 else xla.stage(xla.total, levels[-1])
-    index, before = _search(levels[-1], u * total)
-    target = u * total - before
+    index, before = _search(levels[-1], point(total))
+    target = point(total) - before
     for level, above in reversed(list(itertools.pairwise(levels))):
         parent, target = xla.stage(lambda: (index.astype(jnp.int32), target + 0.0))  # noqa: B023
         rows = parent + len(above) * jnp.arange(xla.FAN, dtype=jnp.int32)[:, None]
