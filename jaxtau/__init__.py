@@ -47,6 +47,7 @@ from jaxtau.steppers import (
     Midpoint,
     Mixed,
     NextReaction,
+    Rejection,
     Trapezoidal,
 )
 from jaxtau.steppers.adaptive.costs import Costs
@@ -98,6 +99,7 @@ __all__ = [
     "PathState",
     "PoissonNoise",
     "Reaction",
+    "Rejection",
     "Run",
     "Sensitivity",
     "SimulationError",

@@ -12,6 +12,7 @@ from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.exact.first_reaction import FirstReaction
 from jaxtau.steppers.exact.next_reaction import NextReaction
+from jaxtau.steppers.exact.rejection import Rejection
 from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.leaps.implicit import Implicit
 from jaxtau.steppers.leaps.langevin import Langevin
@@ -24,6 +25,7 @@ STEPPERS: dict[str, Any] = method_table(
         "direct": Direct,
         "first-reaction": FirstReaction,
         "next-reaction": NextReaction,
+        "rejection": Rejection,
         "euler": Euler,
         "midpoint": Midpoint,
         "trapezoidal": Trapezoidal,

@@ -34,7 +34,7 @@ def dsmts_misses(model, expected, method, paths, seed):
 
 
 @found("dsmts/*")
-@pytest.mark.parametrize("method", ["direct", "first-reaction", "next-reaction"])
+@pytest.mark.parametrize("method", ["direct", "first-reaction", "next-reaction", "rejection"])
 def test_the_discrete_stochastic_models_test_suite(path, method):
     expected = pandas.read_csv(path / f"{path.name}-results.csv")
     for seed, level in enumerate(("l2v4", "l3v2")):

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxtau as jt
 from tests.checks import BOUND, assert_law, assert_mean, counting_compilations, network
 
-EXACT = [jt.Direct(), jt.FirstReaction(), jt.NextReaction()]
+EXACT = [jt.Direct(), jt.FirstReaction(), jt.NextReaction(), jt.Rejection()]
 LEAPS = [jt.Euler(0.002), jt.Midpoint(0.01), jt.Trapezoidal(0.01)]
 SWITCHING = [jt.Adaptive(), jt.Hybrid(0.002), jt.Mixed(0.002)]
 ALL = [*EXACT, *LEAPS, *SWITCHING, jt.Implicit(0.002)]

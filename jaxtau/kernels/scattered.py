@@ -1,0 +1,113 @@
+"""Reads, writes and loops in which each lane is at a place of its own.
+
+On one lane they are plain loads, stores and loops. On many they are gathers and scatters, and a
+loop runs as long as the longest, with a mask. No operation takes time in proportion to a table.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtau.arrays import AnyArray, Lanes
+from jaxtau.kernels import xla
+
+T = TypeVar("T")
+Mask = Lanes | None  # None is every lane.
+
+
+def _one(index: Lanes) -> Array:
+    return index[0].astype(jnp.uint32)  # XLA clamps every index, and an unsigned one only once.
+
+
+def look_up(table: AnyArray, index: Lanes) -> Array:
+    """The rows of a table that all lanes share: (columns, lanes), or (lanes,) from a vector."""
+    if len(index) == 1:
+        return xla.row(jnp.asarray(table), _one(index))[..., None]
+    return xla.take(table, index).T
+
+
+def _at(table: Array, first: Lanes, rows: int) -> Any:
+    index = first + np.arange(rows, dtype=np.int32)[:, None]
+    return table.at[index, np.arange(table.shape[1], dtype=np.int32)]
+
+
+def read_run(table: Array, first: Lanes, rows: int) -> Array:
+    """Consecutive rows from each lane's own `first`. A table with one column serves every lane."""
+    if len(first) == 1:
+        return lax.dynamic_slice_in_dim(table, _one(first), rows, allow_negative_indices=False)
+    return _at(table, first, rows).get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def write_run(table: Array, first: Lanes, values: Array, mask: Mask) -> Array:
+    """The table with consecutive rows replaced in each lane of the mask."""
+    if len(first) > 1:
+        first = first if mask is None else jnp.where(mask, first, len(table))
+        return _at(table, first, len(values)).set(values, mode="drop", wrap_negative_indices=False)
+    if mask is not None:  # Stored first: XLA copies a table that one operation reads and writes.
+        values = xla.stage(lambda: jnp.where(mask, values, read_run(table, first, len(values))))
+    return lax.dynamic_update_slice_in_dim(
+        table, values, _one(first), 0, allow_negative_indices=False
+    )
+
+
+def read(table: Array, index: Lanes) -> Lanes:
+    """`table[index[lane], lane]`."""
+    return read_run(table, index, 1)[0]
+
+
+def write(table: Array, index: Lanes, value: Lanes, mask: Mask) -> Array:
+    """The table with one entry replaced in each lane of the mask."""
+    return write_run(table, index, value[None], mask)
+
+
+def each(begin: Lanes, end: Lanes, body: Callable[[Lanes, Mask, T], T], carry: T) -> T:
+    """`body(k, mask, carry)` for each k from `begin` up to `end`. Masked lanes get k = 0."""
+    if len(begin) == 1:
+        return lax.fori_loop(begin[0], end[0], lambda k, on: body(k[None], None, on), carry)
+
+    def masked(k: Array, carry: T) -> T:
+        mask = begin + k < end
+        return body(jnp.where(mask, begin + k, 0), mask, carry)
+
+    return lax.fori_loop(jnp.int32(0), (end - begin).max(), masked, carry)
+
+
+def when(mask: Lanes, body: Callable[[Mask, T], T], carry: T) -> T:
+    """`body(mask, carry)` if any lane needs it. It is a loop, since a branch would copy tables."""
+    times = mask.astype(jnp.int32)
+    return each(jnp.zeros_like(times), times, lambda _, mask, on: body(mask, on), carry)
+
+
+def switch(index: Lanes, branches: Sequence[Callable[[], T]]) -> T:
+    """The value of each lane's own branch. Many lanes compute them all."""
+    if len(index) == 1 and len(branches) > 1:
+        return lax.switch(index[0], branches)
+    chosen = branches[0]()
+    for k, branch in enumerate(branches[1:], 1):
+        chosen = xla.where(index == k, branch(), chosen)
+    return chosen
+
+
+def both(mask: Mask, condition: Lanes) -> Lanes:
+    """The lanes of a mask in which a condition holds."""
+    return condition if mask is None else mask & condition
+
+
+class Lists:
+    """A list of whole numbers for each key, end to end."""
+
+    def __init__(self, keys: np.ndarray, items: np.ndarray, count: int) -> None:
+        order = np.argsort(keys, kind="stable")
+        firsts = np.searchsorted(keys[order], np.arange(count + 1))
+        self.spans = np.stack([firsts[:-1], firsts[1:]], 1).astype(np.int32)
+        spare = np.zeros((1, *items.shape[1:]))  # So that masked lanes have an item to read.
+        self.items = np.concatenate([items[order], spare]).astype(np.int32)
+
+    def each(self, key: Lanes, mask: Mask, body: Callable[[Array, Mask, T], T], carry: T) -> T:
+        """`body(item, mask, carry)` for each item of each lane's key."""
+        begin, end = look_up(self.spans, key)
+        end = end if mask is None else jnp.where(mask, end, begin)
+        return each(begin, end, lambda k, mask, on: body(look_up(self.items, k), mask, on), carry)

@@ -1,0 +1,204 @@
+"""A network's reactions one at a time, by index: a rate, a bound on it, and what it touches.
+
+Mass action of low order is read from one table. Other laws are grouped by template, and each
+template is compiled once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau.arrays import Counts, Lanes
+from jaxtau.errors import InputError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.intervals import Interval, enclose, enclose_box
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import Evaluator
+from jaxtau.kernels import xla
+from jaxtau.kernels.formulas import template
+from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.scattered import Lists, look_up, read, switch
+from jaxtau.kernels.signals import quickened
+
+_MOST_ORDER = 3  # Of mass action in the table, where every reaction pays for the highest.
+_LOOSEST = 16  # A bound that may be over this many times the rate is not used.
+
+
+class _Template(NamedTuple):
+    """Laws of one shape. Each has a row: what its slots hold, or their places in a table."""
+
+    shape: Node
+    places: np.ndarray
+    numbers: np.ndarray
+
+    @property
+    def count_slots(self) -> list[Node]:
+        slots = (part for part in ex.walk(self.shape) if part.op == "slot")
+        return [slot for slot in slots if slot.value[0] == "x"]
+
+
+class Box(NamedTuple):
+    """The counts, an interval around each, and the times for which a bound must hold."""
+
+    x: Counts
+    low: Counts
+    high: Counts
+    begin: Lanes
+    end: Lanes
+
+
+class SingleLaws:
+    """The tables of a kernel. The index `kernel.reactions` is a reaction whose rate is zero.
+
+    Attributes:
+        templates: of the laws that are not mass action of low order.
+        readers: the reactions whose laws read each species, and then those that read the time.
+        reads: the species that each law reads.
+        changes: the (species, change) pairs of each reaction.
+        needed: for each species, the most molecules of it that any law needs to be positive.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel, rows = kernel, kernel.reactions + 1
+        # A row holds the law's group, its place there or its coefficient, and then two numbers for
+        # each factor (X - k): the species and k. A k of -1 stands for no factor.
+        self._rows = np.tile(np.array([0, 0, *(0, -1) * _MOST_ORDER], np.int32), (rows, 1))
+        self.needed = np.zeros(kernel.species)
+        groups: dict[Node, list[list[Any]]] = {}
+        numbers: dict[Node, int] = {}
+        pairs, width = [], 0
+        for j, (reaction, node) in enumerate(zip(kernel.order, kernel.raw.nodes, strict=True)):
+            law = kernel.structure.laws[reaction]
+            for name, n in (*law.orders, *law.needs):
+                self.needed[kernel.index[name]] = max(self.needed[kernel.index[name]], n)
+            if law.constant and sum(n for _, n in law.orders) <= _MOST_ORDER:
+                factors = [v for s, n in law.orders for k in range(n) for v in (kernel.index[s], k)]
+                self._rows[j, 1 : 2 + len(factors)] = kernel.checked_row(law), *factors
+                read_here, width = factors[::2], max(width, len(factors))
+            else:
+                shape, contents = template(quickened(node), kernel.places)
+                members = groups.setdefault(shape, [])
+                self._rows[j, :2] = numbers.setdefault(shape, len(numbers) + 1), len(members)
+                members.append(contents)
+                read_here = [kernel.index[n] for n in ex.names_in(node) if n in kernel.index]
+                read_here += [kernel.species] * node.timed
+            pairs += [(j, i) for i in dict.fromkeys(read_here)]
+        self._rows = np.ascontiguousarray(self._rows[:, : 2 + width])
+        self.templates = [_template(shape, members) for shape, members in groups.items()]
+        reaction, species = np.array(pairs, np.int32).reshape(-1, 2).T
+        self.readers = Lists(species, reaction, kernel.species + 1)
+        counted = species < kernel.species
+        self.reads = Lists(reaction[counted], species[counted], rows)
+        entries = np.stack([kernel.entry_species, kernel.entry_change], 1)
+        self.changes = Lists(kernel.entry_reaction, entries, rows)
+
+    def _mass_action(self, system: System, row: Array, x: Counts) -> Lanes:
+        if not len(system.coefficients):
+            return jnp.zeros(row.shape[1])
+        rate = read(system.coefficients, jnp.where(row[0] == 0, row[1], 0))
+        for species, k in zip(row[2::2], row[3::2], strict=True):
+            rate *= jnp.where(k < 0, 1, jnp.maximum(read(x, species) - k, 0))
+        return rate
+
+    def rate(self, system: System, reaction: Lanes, x: Counts, t: Lanes) -> Lanes:
+        """The propensity of one reaction in each lane; NaN if it is negative."""
+        row = look_up(self._rows, reaction)
+
+        def general(group: _Template) -> Lanes:
+            law, species = _law(group, system, row[1])
+            return _checked(law(t, *(read(x, i) for i in species)))
+
+        others: list[Callable[[], Lanes]] = [
+            functools.partial(general, group) for group in self.templates
+        ]
+        rate = switch(row[0], [lambda: self._mass_action(system, row, x), *others])
+        return jnp.where(reaction < self.kernel.reactions, rate, 0)
+
+    def bound(self, system: System, reaction: Lanes, box: Box) -> tuple[Lanes, Lanes]:
+        """A bound on one propensity, and whether it holds throughout the box's intervals.
+
+        If not, it holds at the box's counts alone. That is so where the law may be negative or NaN
+        in the box, or far below its bound, or where its operations have no interval form.
+        """
+        row = look_up(self._rows, reaction)
+
+        def mass_action() -> tuple[Lanes, Lanes]:
+            return self._mass_action(system, row, box.high), jnp.ones(len(reaction), bool)
+
+        others: list[Callable[[], tuple[Lanes, Lanes]]] = [
+            functools.partial(_bound, g, system, row[1], box) for g in self.templates
+        ]
+        return switch(row[0], [mass_action, *others])
+
+
+def _template(shape: Node, members: list[list[Any]]) -> _Template:
+    numbers = np.array(members, float).reshape(len(members), -1)
+    tables = {part.value for part in ex.walk(shape) if part.op == "slot"}
+    literal = np.isin(np.arange(numbers.shape[1]), [k for kind, k in tables if kind == "number"])
+    return _Template(shape, np.where(literal, 0, numbers).astype(np.int32), numbers)
+
+
+def _law(
+    group: _Template, system: System, member: Lanes
+) -> tuple[Callable[..., Lanes], list[Lanes]]:
+    """One law of a group as a function of the time and of some counts, and their species."""
+    member = jnp.minimum(member, len(group.places) - 1)  # Another group's lanes come here too.
+    slots, tables = group.count_slots, system.tables()
+
+    def column(table: np.ndarray, slot: Node) -> Lanes:
+        own = table[:, slot.value[1]]
+        return jnp.full(len(member), own[0]) if np.all(own == own[0]) else look_up(own, member)
+
+    def law(t: Lanes, *counts: Lanes) -> Lanes:
+        def leaf(node: Node) -> Array:
+            if node.op != "slot":
+                return t if node.op == "time" else system.arrays[node.value]
+            if node in slots:
+                return counts[slots.index(node)]
+            if node.value[0] == "number":
+                return column(group.numbers, node)
+            return read(tables[node.value[0]], column(group.places, node))
+
+        return jnp.broadcast_to(Evaluator(jnp, leaf)(group.shape), t.shape)
+
+    return law, [column(group.places, slot) for slot in slots]
+
+
+def _checked(rate: Lanes) -> Lanes:
+    return jnp.where(rate >= 0, rate, jnp.nan)
+
+
+def _bound(group: _Template, system: System, member: Lanes, box: Box) -> tuple[Lanes, Lanes]:
+    law, species = _law(group, system, member)
+    counts = [read(box.x, i) for i in species]
+    here, timed = _checked(law(box.begin, *counts)), group.shape.timed
+    if timed:
+        # A law that turns negative is drawn at the rate of its size, so that its fault is seen.
+        low, high = enclose(lambda t: law(t, *counts), box.begin, box.end)
+        here = jnp.where(jnp.isnan(here), here, jnp.maximum(high, -low))
+    sides = [Interval(read(box.low, i), read(box.high, i)) for i in species]
+    try:
+        span = Interval(box.begin, box.end) if timed else box.begin
+        (low, high), doubts = enclose_box(law, [span, *sides])
+    except InputError:
+        return here, jnp.zeros(len(member), bool)
+    # A timed law is bounded anew when too many of its trials fail, so its least value is no risk.
+    holds = (low >= 0) & (high <= _LOOSEST * (here if timed else low)) & (high < jnp.inf)
+    for doubt in doubts:
+        holds &= ~_in_each_lane(doubt, len(member))
+    return jnp.where(holds, high, here), holds
+
+
+def _in_each_lane(mask: Array, lanes: int) -> Lanes:
+    """Whether any entry is true. In a user's function, which is mapped, the lanes come first."""
+    return xla.some(mask.reshape(lanes, -1).T)
+
+
+@functools.lru_cache(maxsize=64)
+def single_laws(kernel: Kernel) -> SingleLaws:
+    """The tables of a kernel."""
+    return SingleLaws(kernel)

@@ -1,0 +1,207 @@
+"""The rejection-based method, whose cost a step hardly grows with the network."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtau.arrays import Counts, Lanes
+from jaxtau.kernels import xla
+from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.scattered import Mask, both, look_up, read, when, write
+from jaxtau.kernels.single import Box, single_laws
+from jaxtau.random.bits import THINNING_DRAWS
+from jaxtau.random.variates import exponential_and_uniform, uniform
+from jaxtau.steppers.exact.ahead import DrawingAhead
+from jaxtau.steppers.exact.race import Pending
+from jaxtau.steppers.exact.tree import SumTree
+from jaxtau.steppers.exact.window import Window
+from jaxtau.steppers.state import PathState, StepContext
+
+# An interval reaches a tenth of its count each way, or for a small count a third, up to 4. These
+# are near the settings of Thanh, Priami and Zunino; a third keeps a positive rate positive.
+_SHARE, _SMALL_SHARE, _SMALL_ROOM = 0.1, 1 / 3, 4
+_UNROLLED_CHANGES = 4  # Up to this many for a reaction, they are made with no loop.
+# A window is given up when over half of the steps are idle, by a margin that pays for a new one.
+_STEPS_AN_IDLE, _PATIENCE, _STEPS_A_BOUND = 2, 16, 4
+_TRIALS_A_STEP = 64  # So many count as one step towards `max_steps`, if they are more than jumps.
+
+
+class Bounds(NamedTuple):
+    """An interval around each count, and a tree of bounds on the propensities within them."""
+
+    low: Counts
+    high: Counts
+    tree: SumTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Rejection(DrawingAhead):
+    """The rejection-based method of Thanh, Priami and Zunino (2014): exact, for large networks.
+
+    Each count has an interval, and each propensity a bound that holds within them. A step draws a
+    reaction from a tree of the bounds, and fires it with probability (rate) / (bound). Only when a
+    count leaves its interval are the laws that read it bounded anew. Time has an interval too.
+
+    Any law will do. One with no useful bound is evaluated whenever a count that it reads changes.
+
+    References:
+        Thanh, Priami and Zunino (2014), "Efficient rejection-based simulation of biochemical
+            reactions with stochastic noise and delays", Journal of Chemical Physics 141, 134116.
+    """
+
+    sparse = True
+
+    def idles(self, kernel: Kernel) -> bool:
+        return True
+
+    def steps_spent(self, state: PathState) -> Lanes:
+        jumps = state.ticks - state.memory.idle
+        return jnp.maximum(jumps + self.idle_ticks, state.ticks // _TRIALS_A_STEP)
+
+    def blank(self, kernel: Kernel, lanes: int) -> Pending:
+        window = Window.blank(lanes) if kernel.timed else None
+        return super().blank(kernel, lanes)._replace(window=window)
+
+    def init(self, context: StepContext, state: PathState) -> PathState:
+        # Each interval begins as a point, and widens when its count first changes.
+        tree = SumTree.of(context.system.propensities(state.x, state.t))
+        memory = state.memory._replace(own=Bounds(state.x, state.x, tree))
+        return super().init(context, state._replace(memory=memory))
+
+    def draws(self, context: StepContext, ticks: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+        """The wait, the test of acceptance, and the leaf, which has all 52 bits of a word."""
+        wait, test = exponential_and_uniform(context.stream.bits(ticks + THINNING_DRAWS))
+        return wait, test, uniform(context.stream.bits(ticks))
+
+    def waste(self, state: PathState) -> Lanes:
+        return _STEPS_AN_IDLE * state.memory.idle - state.ticks
+
+    def renew(self, context: StepContext, state: PathState) -> PathState:
+        if (stale := self.stale(state)) is None:
+            return state
+        system, memory = context.system, state.memory
+        clock = system.kernel.species  # Its readers come after those of the species.
+        timed = int(np.ptp(single_laws(system.kernel).readers.spans[clock]))
+        patience = _PATIENCE + _STEPS_A_BOUND * timed
+
+        def renewed(mask: Mask, old: tuple[Window, Bounds]) -> tuple[Window, Bounds]:
+            window = old[0].renewed(state.due, self.waste(state), patience)
+            upkeep = _Upkeep(system, state.x, state.due, window.end)
+            return window, upkeep.rebound_readers(
+                jnp.full(len(stale), clock, jnp.int32), mask, old[1]
+            )
+
+        window, bounds = when(stale, renewed, (memory.window, memory.own))
+        return state._replace(memory=memory._replace(window=window, own=bounds))
+
+    def step(
+        self, context: StepContext, state: PathState, draws: tuple[Lanes, Lanes, Lanes], go: Lanes
+    ) -> PathState:
+        system, memory, (unit_wait, test, u) = context.system, state.memory, draws
+        laws, none, window = single_laws(system.kernel), system.kernel.reactions, memory.window
+        fired, t, ticks, idle = xla.stage(
+            lambda: (
+                jnp.where(go, memory.reaction, none).astype(jnp.int32),
+                jnp.where(go, state.due, state.t),
+                state.ticks + go,
+                memory.idle + (go & (memory.reaction == none)),
+            )
+        )
+        x, escaped = _fire(system.kernel, state.x, memory.own, fired)
+        upkeep = _Upkeep(system, x, t, window.end if window else t)
+        bounds = when(escaped, functools.partial(upkeep.after_firing, fired), memory.own)
+
+        total = bounds.tree.total
+        if window:
+            due, inside, lost, limit = window.next_trial(t, unit_wait, total, memory.lost)
+            window = window._replace(limit=jnp.where(go, limit, window.limit))
+        else:
+            wait = xla.stage(lambda: unit_wait / jnp.abs(total + 0 * total) + memory.lost)
+            due, inside, lost = t + wait, wait < jnp.inf, wait - ((t + wait) - t)
+        leaf = jnp.minimum(bounds.tree.find(u), none)
+        rate = xla.stage(laws.rate, system, leaf, x, due)
+        reaction = jnp.where(inside & (test * bounds.tree.weight(leaf) < rate), leaf, none)
+        if window:  # A bad rate fails the path at the next step, if it gets as far as `due`.
+            lost = jnp.where(inside & ~(rate < jnp.inf), jnp.nan, lost)
+        drawn = due, reaction.astype(memory.reaction.dtype), lost
+        due, reaction, lost = xla.where(go, drawn, (state.due, memory.reaction, memory.lost))
+        return PathState(x, t, due, ticks, Pending(reaction, lost, idle, bounds, window))
+
+
+def _outside(bounds: Bounds, species: Lanes, count: Lanes) -> Lanes:
+    return (count < read(bounds.low, species)) | (count > read(bounds.high, species))
+
+
+def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[Counts, Lanes]:
+    """The counts after a firing, and whether one has left its interval."""
+
+    def change(entry: Array, mask: Mask, carry: tuple[Counts, Lanes]) -> tuple[Counts, Lanes]:
+        species = entry[0]
+        count = xla.stage(lambda: read(carry[0], species) + entry[1])
+        escaped = carry[1] | both(mask, _outside(bounds, species, count))
+        return write(carry[0], species, count, mask), escaped
+
+    carry = x, jnp.zeros(len(reaction), bool)
+    species, changes = kernel.firing_tables
+    if species.shape[1] > _UNROLLED_CHANGES:
+        return single_laws(kernel).changes.each(reaction, None, change, carry)
+    entries = look_up(np.concatenate([species, changes], 1).astype(np.int32), reaction)
+    for k in range(species.shape[1]):
+        carry = change(entries[k :: species.shape[1]], None, carry)
+    return carry
+
+
+class _Upkeep(NamedTuple):
+    """Mends the bounds, for the counts `x` and the times from `begin` to `end`."""
+
+    system: System
+    x: Counts
+    begin: Lanes
+    end: Lanes
+
+    def after_firing(self, reaction: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
+        """Move each interval that a firing has left, and then bound the laws that read it."""
+        laws = single_laws(self.system.kernel)
+
+        def move(entry: Array, mask: Mask, bounds: Bounds) -> Bounds:
+            species = entry[0]
+            count = xla.stage(read, self.x, species)
+            # The half keeps a product clear of the whole numbers, whatever the rounding.
+            spare = count - look_up(np.maximum(laws.needed - 1, 0), species) + 0.5
+            room = jnp.maximum(_SHARE * spare, jnp.clip(_SMALL_SHARE * spare, 0, _SMALL_ROOM))
+            room = jnp.floor(room)
+
+            moved = xla.stage(lambda: both(mask, _outside(bounds, species, count)))
+            bounds = _with_interval(bounds, species, count - room, count + room, moved)
+            return self.rebound_readers(species, moved, bounds)
+
+        return laws.changes.each(reaction, mask, move, bounds)
+
+    def rebound_readers(self, species: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
+        """Bound anew the laws that read a species."""
+        laws = single_laws(self.system.kernel)
+
+        def pin(species: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
+            count = read(self.x, species)
+            inside = both(mask, ~_outside(bounds, species, count))
+            # A count that has left its interval is still to be moved, which bounds this law again.
+            return _with_interval(bounds, species, count, count, inside)
+
+        def rebound(reaction: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
+            box = Box(self.x, bounds.low, bounds.high, self.begin, self.end)
+            weight, holds = xla.stage(laws.bound, self.system, reaction, box)
+            if laws.templates:  # Other laws' bounds still hold on a narrower interval.
+                bounds = laws.reads.each(reaction, both(mask, ~holds), pin, bounds)
+            return bounds._replace(tree=bounds.tree.updated(reaction, weight, mask))
+
+        return laws.readers.each(species, mask, rebound, bounds)
+
+
+def _with_interval(bounds: Bounds, species: Lanes, low: Lanes, high: Lanes, mask: Mask) -> Bounds:
+    return bounds._replace(
+        low=write(bounds.low, species, low, mask), high=write(bounds.high, species, high, mask)
+    )
