@@ -82,7 +82,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     grid.add_argument("--times", type=_numbers, metavar="T1,T2,...", help="the output times")
     add("--points", type=float, metavar="N", help="the times on the even grid (default 101)")
     add("-n", "--paths", type=float, metavar="N", help="default 1")
-    add("-m", "--method", help=f"one of: {', '.join(STEPPERS)} (default direct)")
+    add("-m", "--method", help=f"one of: {', '.join(STEPPERS)} (default: an exact one, by size)")
     add("--keep", action="append", metavar="NAME", help="keep only these; may be repeated")
     add("--stop", metavar="CONDITION", help="end each path when this holds, as in 'I == 0'")
     add("--summarize", action="store_true", help="keep statistics, not paths")

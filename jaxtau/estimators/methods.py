@@ -19,7 +19,7 @@ def _stepper(given: Any, tunable: tuple[type, ...]) -> Any:
     if isinstance(given, dict) and list(given) == ["name"]:  # From a job file.
         given = given["name"]
     kind = find_named("stepper", given, STEPPERS) if isinstance(given, str) else given
-    return kind if kind in tunable else resolve_stepper(given)
+    return kind if kind is None or kind in tunable else resolve_stepper(given)
 
 
 def _control(control: object) -> str | None:
@@ -38,7 +38,8 @@ def _text(method: "MonteCarlo | Multilevel") -> str:
     values = {
         f.name: getattr(method, f.name) for f in others if getattr(method, f.name) != f.default
     }
-    parts = [shown(getattr(method, first.name)), *(f"{k}={v!r}" for k, v in values.items())]
+    stepper = getattr(method, first.name)
+    parts = [shown(stepper)] * (stepper is not None) + [f"{k}={v!r}" for k, v in values.items()]
     return f"{type(method).__name__}({', '.join(parts)})"
 
 
@@ -51,9 +52,9 @@ class MonteCarlo:
     zero, it is the mean of g − β M, for the β that least squares fits on a pilot.
 
     Args:
-        stepper: by default `Direct()`. Given the class `Hybrid` or `Mixed`, it calibrates the step
-            and the exit probability to the tolerance, and goes exact if that is cheaper (Moraes,
-            Algorithms 9 to 11).
+        stepper: by default an exact one, as for `simulate`. Given the class `Hybrid` or `Mixed`, it
+            calibrates the step and the exit probability to the tolerance, and goes exact if that is
+            cheaper (Moraes, Algorithms 9 to 11).
         control: a control variate: "adjoint", "time-change", or a reduced `Network` to couple with
             exact paths. The reduced network must have the names that the quantity reads.
 
@@ -70,7 +71,7 @@ class MonteCarlo:
         stepper = _stepper(self.stepper, (Hybrid, Mixed))
         if not isinstance(self.control, Network):
             vars(self).update(control=_control(self.control))
-        elif not stepper.exact:
+        elif stepper and not stepper.exact:
             raise InputError("A reduced model is coupled to exact paths. Leave out the stepper.")
         vars(self).update(stepper=stepper)
 
@@ -109,7 +110,7 @@ class Multilevel:
     def __post_init__(self) -> None:
         stepper = _stepper(self.stepper, (Euler, Hybrid, Mixed))
         uniform = isinstance(stepper, type) or isinstance(getattr(stepper, "step", None), float)
-        if not stepper.couplable or not uniform:
+        if not uniform or not stepper.couplable:
             raise InputError(
                 f"Multilevel takes Euler, Hybrid or Mixed, on a uniform mesh, not {stepper!r}."
             )

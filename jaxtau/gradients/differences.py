@@ -20,7 +20,7 @@ from jaxtau.gradients.methods import FiniteDifferences
 from jaxtau.model.pairs import renamed, split
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
-from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.exact.choice import exact_stepper
 from jaxtau.steppers.exact.next_reaction import NextReaction
 
 T = TypeVar("T")
@@ -118,11 +118,13 @@ def differences(
         pair = split(network, network)
         primed = tuple(renamed(node, pair.names) for node in nodes)
         paired = problem.on(pair.network, pair.values(upper, lower))
-        first = paired.request(Direct(), seed, reads=nodes + primed)
+        first = paired.request(exact_stepper(pair.network), seed, reads=nodes + primed)
         sides = [_Side(first, ((1, nodes), (-1, primed)))]
     else:
         common = method.coupling == "common"
-        stepper, other = (NextReaction(), seed) if common else (Direct(), state.seeds.spawn())
+        stepper, other = (
+            (NextReaction(), seed) if common else (exact_stepper(network), state.seeds.spawn())
+        )
         first = problem.on(network, upper).request(stepper, seed)
         second = problem.on(network, lower).request(stepper, other)
         sides = [_Side(first, ((1, nodes),)), _Side(second, ((-1, nodes),))]

@@ -1,5 +1,6 @@
 """The likelihoods that `method=` takes, and the choice among them."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.noise import Noise
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.names import method_table, resolve_method
+from jaxtau.steppers.exact.choice import exact_stepper
 
 LIKELIHOODS = method_table(
     {
@@ -29,6 +31,13 @@ _LARGE = MOST_JUMPS / 10
 
 def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]:
     """The method that was given, or the one that suits the data, and the reason."""
+    chosen, reason = _chosen(problem, method)
+    if isinstance(chosen, ParticleFilter) and chosen.stepper is None:
+        chosen = dataclasses.replace(chosen, stepper=exact_stepper(problem.network))
+    return chosen, reason
+
+
+def _chosen(problem: InferenceProblem, method: object) -> tuple[Likelihood, str]:
     if method is not None:
         return resolve_method(LIKELIHOODS, method), ""
     changes = np.abs(np.diff(problem.data.values, axis=0))[~problem.data.opens_path[1:]]

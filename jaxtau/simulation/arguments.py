@@ -14,7 +14,7 @@ from jaxtau.model.setup import Overrides, Setup
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.settings import wide
-from jaxtau.steppers import resolve_stepper
+from jaxtau.steppers import stepper_for
 from jaxtau.steppers.base import Stepper
 
 
@@ -64,7 +64,7 @@ def checked_request(
         grid = check_times(times, setup.start)
     return Request(
         setup,
-        resolve_stepper(method),
+        stepper_for(setup.network, method),
         grid,
         setup.paths or 1,
         tuple(scope.resolve(ex.name(name), "keep=") for name in names),

@@ -61,7 +61,7 @@ def simulate(
         times: any non-decreasing times. The state at `t` includes every jump and event up to and
             including `t`.
         paths: how many; by default 1, or the length of a sweep in `parameters` or `initial`.
-        method: a stepper; by default `Direct()`.
+        method: a stepper; by default `Direct()`, or `Rejection()` for a large network.
         seed: an integer or a JAX key. Left out, one is drawn and kept on the result. Path `i`
             depends on the seed and `i` alone.
         parameters, initial: values to use in place of the network's: one each, or one a path.

@@ -16,13 +16,16 @@ from jaxtau.steppers.adaptive.costs import DEFAULT_COSTS
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
-from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.exact.ahead import DrawingAhead
+from jaxtau.steppers.exact.choice import exact_stepper
 from jaxtau.steppers.leaps.euler import Euler
 
 PAIR_COST = 4.0  # Two coupled paths, in single ones.
 _PAIRED_LEAPS = PAIR_COST**0.7  # Their leaps share more of the work than their jumps do.
 _TRACKING = 1.7  # A jump whose firings and exposures are counted, in plain ones.
-_THINNING = 6.0  # A jump at rates that depend on time, in plain ones.
+# A jump at rates that depend on time, in plain ones, with bounds that are kept and with fresh ones.
+_THINNING, _FRESH_THINNING = 2.0, 6.0
+_SPARSE_JUMP = 100.0  # Nanoseconds for one of `Rejection`.
 _PATH, _OUTPUT, _BYTE = 50.0, 15.0, 0.5  # Nanoseconds for a path, an output, and a byte of it.
 
 
@@ -43,7 +46,13 @@ def prices_of(network: Network, stepper: Stepper, reads: Sequence[Node], outputs
     members = stepper.members if isinstance(stepper, Coupled) else (stepper,)
     kernel = stepper.kernel if isinstance(stepper, Coupled) else kernel_of(network)
     paired, costs = len(members) == 2, DEFAULT_COSTS
-    jump = costs.of_jump(kernel) * (_THINNING if kernel.timed else 1)
+    jump = _SPARSE_JUMP if stepper.sparse else costs.of_jump(kernel)
+    if kernel.timed:
+        jump *= (
+            _THINNING
+            if isinstance(getattr(stepper, "inner", stepper), DrawingAhead)
+            else _FRESH_THINNING
+        )
     jump *= (_TRACKING if stepper.measures() else 1) * (PAIR_COST if paired else 1)
     leap = costs.leap + costs.variate * kernel.reactions
     if isinstance(members[0], Hybrid):
@@ -55,7 +64,12 @@ def prices_of(network: Network, stepper: Stepper, reads: Sequence[Node], outputs
 
 def exact_cost(problem: EstimationProblem, state: EstimatorState) -> float:
     """That of one exact path."""
-    prices = prices_of(problem.network, Direct(), problem.quantities.nodes, len(problem.times))
+    prices = prices_of(
+        problem.network,
+        exact_stepper(problem.network),
+        problem.quantities.nodes,
+        len(problem.times),
+    )
     return prices.of(state.exact_jumps(problem), 0)
 
 

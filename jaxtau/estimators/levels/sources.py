@@ -26,6 +26,7 @@ from jaxtau.model.pairs import renamed, side_by_side, split
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
+from jaxtau.steppers.exact.choice import exact_stepper
 from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.tracked import Tracked
 
@@ -150,8 +151,8 @@ def reduced_levels(
     primed = tuple(renamed(node, pair.names) for node in nodes)
     smaller = problem.on(reduced, values)
     paired = problem.on(pair.network, pair.values(problem.values, values))
-    alone = smaller.request(Direct(), state.seeds.spawn())
-    both = paired.request(Direct(), state.seeds.spawn(), reads=nodes + primed)
+    alone = smaller.request(exact_stepper(reduced), state.seeds.spawn())
+    both = paired.request(exact_stepper(pair.network), state.seeds.spawn(), reads=nodes + primed)
 
     def difference(chunk: Chunk) -> tuple[np.ndarray, None]:
         return problem.read(both, chunk, nodes) - problem.read(both, chunk, primed), None

@@ -21,6 +21,7 @@ from jaxtau.model.network import Network
 from jaxtau.steppers import Adaptive, Direct, Trapezoidal
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
+from jaxtau.steppers.exact.choice import exact_stepper
 from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh
 
@@ -36,6 +37,11 @@ def _halved(stepper: FixedStep | Hybrid, start: float) -> FixedStep | Hybrid:
     return dataclasses.replace(stepper, step=np.union1d(times, (times[1:] + times[:-1]) / 2))
 
 
+def _exact(problem: EstimationProblem, control: str | Network | None) -> Stepper:
+    """A control variate reads every propensity at every step, so `Rejection` would gain nothing."""
+    return Direct() if isinstance(control, str) else exact_stepper(problem.network)
+
+
 def _reference(
     problem: EstimationProblem, state: EstimatorState, stepper: Stepper, first: Level
 ) -> Stepper:
@@ -43,7 +49,7 @@ def _reference(
     # Halving need not show an event that leaps miss, nor the bias of the diffusion limit. Nor would
     # it show a mistake in a user's own method.
     if not (stepper.integer and stepper.built_in and problem.smooth) or first.blind.any():
-        return Direct()
+        return exact_stepper(problem.network)
     if isinstance(stepper, Adaptive):
         if not 0 < first.leaps < _UNCUT * len(problem.times):
             return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
@@ -53,7 +59,7 @@ def _reference(
     while tests.doubt(finer) or not tests.refines(finer, stepper, 2, first.leaps):
         mesh = tests.mesh(finer)
         if mesh is None or len(mesh) > min(state.exact_jumps(problem), MOST_CELLS):
-            return Direct()
+            return exact_stepper(problem.network)
         finer = _halved(finer, problem.start)
     return finer
 
@@ -119,14 +125,17 @@ def _calibrated(
             return _Calibrated(problem, (first, second), method, reason, meshes=meshes, mesh=mesh)
         state.set_aside((first, second))
     reason = "Exact paths cost less here than leaps whose bias is known to be small."
-    levels = _checked_levels(problem, state, Direct(), control)
-    return Scheme(problem, levels, MonteCarlo(control=control), reason)
+    exact = _exact(problem, control)
+    levels = _checked_levels(problem, state, exact, control)
+    return Scheme(problem, levels, MonteCarlo(exact, control=control), reason)
 
 
 def pilot_monte_carlo(
     problem: EstimationProblem, state: EstimatorState, method: MonteCarlo
 ) -> Scheme:
     """The scheme of a `MonteCarlo`, after its pilot."""
+    if method.stepper is None:
+        method = replace(method, stepper=_exact(problem, method.control))
     stepper, control = method.stepper, method.control
     if isinstance(control, Network):
         return Scheme(problem, reduced_levels(problem, state, control), method)

@@ -37,7 +37,7 @@ class ParticleFilter:
     resampled by those weights after each row. It is unbiased for the likelihood itself.
 
     Args:
-        stepper: what moves the particles; by default `Direct()`.
+        stepper: what moves the particles; by default an exact one, as for `simulate`.
         particles: how many. The Monte Carlo error falls as their square root.
         iterations: the passes of iterated filtering.
 
@@ -54,8 +54,8 @@ class ParticleFilter:
     iterations: int = 30
 
     def __post_init__(self) -> None:
-        stepper = resolve_stepper(self.stepper)
-        if not stepper.integer:
+        stepper = None if self.stepper is None else resolve_stepper(self.stepper)
+        if stepper and not stepper.integer:
             raise InputError("Particles hold whole counts. Use another stepper than Langevin.")
         vars(self).update(
             stepper=stepper,
