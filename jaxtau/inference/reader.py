@@ -1,33 +1,35 @@
 """Tables of observations."""
 
 import contextlib
-import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtau.errors import InputError, unknown_name, warn
-from jaxtau.files import as_path, naming
-from jaxtau.inference.observations import Observations
-from jaxtau.inference.tables import (
+from jaxtau.cells import (
+    HEADER_ROWS,
+    TIME_HEADINGS,
     CellTable,
     Numbers,
     days_of,
     file_tables,
     frame_table,
+    heading_of,
     is_comment,
     is_empty,
+    require_no_overflow,
+    serial_days,
+    without_unit,
 )
+from jaxtau.errors import InputError, unknown_name, warn
+from jaxtau.files import as_path, naming
+from jaxtau.inference.observations import Observations
 from jaxtau.model.network import Network, require_network
 from jaxtau.names import normalised
 
-_TIMES = ("time", "t", "times", "date", "day", "days", "hour", "hours", "week", "month", "year")
 _PATHS = ("path", "replicate", "rep", "run", "trajectory", "series", "id")
 _OUR_OWN = ("status", "stoptime", "exactsteps", "leaps", "exits", "formatversion")  # From Run.save.
-_HEADER_ROWS = 200  # Room for any preamble, and few enough to try each as the header.
-_SERIAL_DAYS = 10_000, 100_000  # A spreadsheet's numbers for the years 1927 to 2173.
 
 
 class _Header(NamedTuple):
@@ -56,14 +58,14 @@ def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) 
     """What a row's cells name, if they name a time and a species."""
     known, observed, times, paths, unknown = network.scope.states, {}, {}, {}, []
     for i, cell in enumerate(cells):
-        text = "" if cell is None else str(cell).strip().lstrip("#'").strip()
+        text = heading_of(cell)
         text = renames.get(text, text) or ""
-        bare = re.sub(r"\s*[(\[].*[)\]]$", "", text) or text  # Less a unit, as in "time (days)".
+        bare = without_unit(text)
         alike = [name for name in known if normalised(name) in (normalised(text), normalised(bare))]
         exact = [name for name in (text, bare) if name in known]
         if exact or (alike and bare != "t"):
             observed[i] = exact[:1] or alike
-        elif normalised(bare) in _TIMES:
+        elif normalised(bare) in TIME_HEADINGS:
             times[i] = normalised(bare)
         elif normalised(bare) in _PATHS:
             paths[i] = normalised(bare)
@@ -89,7 +91,7 @@ def _table(
         filled = [(n, cells) for n, cells in table.rows if not all(map(is_empty, cells))]
         first = first or ", ".join(str(cell) for _, cells in filled[:1] for cell in cells)
         headers = (
-            (k, _header(row[1], network, renames)) for k, row in enumerate(filled[:_HEADER_ROWS])
+            (k, _header(row[1], network, renames)) for k, row in enumerate(filled[:HEADER_ROWS])
         )
         # A title can look like a header, so the fullest row wins, and the earliest of those.
         if own := [(len(h.names), -len(h.unknown), -k, h) for k, h in headers if h]:
@@ -110,12 +112,7 @@ def _table(
 
 def _observations(header: _Header, table: CellTable, width: int, network: Network) -> Observations:
     rows = [(n, cells) for n, cells in table.rows if not is_comment(cells[0])]
-    for n, cells in rows:
-        if not all(map(is_empty, cells[width:])):
-            raise InputError(
-                f"Row {n} has more cells than the header. If commas are decimal marks, separate "
-                "the cells by semicolons."
-            )
+    require_no_overflow(rows, width)
 
     def column(i: int) -> list[Any]:
         return [cells[i] if i < len(cells) else None for _, cells in rows]
@@ -133,10 +130,8 @@ def _observations(header: _Header, table: CellTable, width: int, network: Networ
         return [number(cell, f"{what} in row {n}") for cell, n in zip(own, lines, strict=True)]
 
     times = np.array(days or numbers(clock, "The time"))
-    if header.dated and not days and np.any(times > 0):  # A spreadsheet's count of days.
-        if not np.all(np.isnan(times) | ((times > _SERIAL_DAYS[0]) & (times < _SERIAL_DAYS[1]))):
-            raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
-        times -= np.nanmin(times)
+    if header.dated and not days:
+        times = serial_days(times)
     values = np.array([numbers(measured[name], repr(name)) for name in names]).T
     labels = ["0"] * len(rows) if header.path is None else column(header.path)
     seen = ~np.isnan(values).all(1)

@@ -12,6 +12,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from jaxtau.errors import InputError
 from jaxtau.files import MAX_FILE_BYTES, read_text
 
@@ -19,6 +21,23 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
+TIME_HEADINGS = (
+    "time",
+    "t",
+    "times",
+    "date",
+    "day",
+    "days",
+    "hour",
+    "hours",
+    "week",
+    "month",
+    "year",
+)
+HEADER_ROWS = 200  # Room for any preamble, and few enough to try each as the header.
+
+_SERIAL_DAYS = 10_000, 100_000  # A spreadsheet's numbers for the years 1927 to 2173.
+_SERIAL_ORIGIN = datetime.datetime(1899, 12, 30)
 _MOST_CELLS = 10_000_000  # A small workbook can unpack to far more than memory holds.
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "."}
 _GROUPING = str.maketrans({"−": "-", " ": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
@@ -115,6 +134,32 @@ def is_comment(cell: object) -> bool:
     return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?]$)", str(cell)))
 
 
+def is_number(cell: object) -> bool:
+    """Whether a cell is a number in either convention."""
+    text = str(cell).strip().translate(_GROUPING)
+    return any(_plain(text, mark) is not None for mark in ".,")
+
+
+def heading_of(cell: object) -> str:
+    """The text of a cell in a header, which may be commented out."""
+    return "" if cell is None else str(cell).strip().lstrip("#'").strip()
+
+
+def without_unit(heading: str) -> str:
+    """A heading less its unit, as in "time (days)"."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", heading) or heading
+
+
+def require_no_overflow(rows: Sequence[tuple[int, Sequence[Any]]], width: int) -> None:
+    """Refuse a row with more cells than the header."""
+    for n, cells in rows:
+        if not all(map(is_empty, cells[width:])):
+            raise InputError(
+                f"Row {n} has more cells than the header. If commas are decimal marks, separate "
+                "the cells by semicolons."
+            )
+
+
 def _plain(text: str, mark: str) -> float | None:
     """A number in the convention with a decimal `mark`, and the other for thousands."""
     other = "," if mark == "." else "."
@@ -179,8 +224,25 @@ def _date(cell: object, day_first: bool) -> datetime.datetime | None:
         return None
 
 
-def days_of(cells: Sequence[Any], rows: Sequence[int]) -> list[float] | None:
-    """The days since the earliest of some dates, or None if the cells are not dates."""
+def _origin(given: object) -> datetime.datetime:
+    if (date := _date(given, True)) is None or date != _date(given, False):
+        raise InputError(f"origin= must be a date such as 2026-01-31, not {given!r:.80}.")
+    return date
+
+
+def serial_days(times: np.ndarray, origin: object = None) -> np.ndarray:
+    """The days since `origin` or the earliest, from dates that are a spreadsheet's numbers."""
+    if origin is None and not np.any(times > 0):
+        return times
+    if not np.all(np.isnan(times) | ((times > _SERIAL_DAYS[0]) & (times < _SERIAL_DAYS[1]))):
+        raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
+    if origin is None:
+        return times - np.nanmin(times)
+    return times - (_origin(origin).replace(tzinfo=None) - _SERIAL_ORIGIN).total_seconds() / 86_400
+
+
+def days_of(cells: Sequence[Any], rows: Sequence[int], origin: object = None) -> list[float] | None:
+    """The days since `origin` or the earliest of some dates, or None if the cells are not dates."""
     if not any(_date(cell, True) or _date(cell, False) for cell in cells[:20]):
         return None
     orders = [[_date(cell, first) for cell in cells] for first in (True, False)]
@@ -194,7 +256,7 @@ def days_of(cells: Sequence[Any], rows: Sequence[int]) -> list[float] | None:
             "2026-01-31."
         )
     try:
-        first = min(readings[0])
+        first = min(readings[0]) if origin is None else _origin(origin)
+        return [(date - first).total_seconds() / 86_400 for date in readings[0]]
     except TypeError:
         raise InputError("Only some of the times have a time zone. Give all or none one.") from None
-    return [(date - first).total_seconds() / 86_400 for date in readings[0]]
