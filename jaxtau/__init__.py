@@ -27,6 +27,7 @@ from jaxtau.inference.reader import read_observations
 from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
+from jaxtau.model.table import Table
 from jaxtau.results.loading import load_result
 from jaxtau.simulation.calibrate import calibrate
 from jaxtau.simulation.jumps import Trajectory
@@ -108,6 +109,7 @@ __all__ = [
     "StepContext",
     "Stepper",
     "Summary",
+    "Table",
     "TooLargeError",
     "Trajectory",
     "Trapezoidal",

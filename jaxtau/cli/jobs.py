@@ -18,6 +18,7 @@ from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.fit import fit
 from jaxtau.inference.reader import read_observations
 from jaxtau.model.network import Network
+from jaxtau.model.text import with_tables
 from jaxtau.model.times import MAX_OUTPUTS
 from jaxtau.simulation.simulate import simulate
 from jaxtau.simulation.summarize import summarize
@@ -78,6 +79,8 @@ class Job:
         arguments = dict(self.arguments)
         if isinstance(grid := arguments.get("times"), dict):
             arguments["times"] = _grid(grid, arguments.get("start", 0))
+        if "parameters" in arguments:
+            arguments["parameters"] = with_tables(arguments["parameters"], self.folder)
         if data := arguments.get("data"):
             options = dict(data) if isinstance(data, dict) else {"file": data}
             check_keys(options, ("file", "columns", "sheet"), ["file"], "data")

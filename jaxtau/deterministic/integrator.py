@@ -118,7 +118,9 @@ def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
 
     # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
     def field(s: Array, y: tuple[Array, ...], _: None) -> tuple[Array, ...]:
-        rates = ode.equations.derivative(system, carry.t + s * (end - carry.t), y)
+        rates = ode.equations.derivative(
+            system, system.same_row(carry.t, carry.t + s * (end - carry.t)), y
+        )
         return tuple(rate * (end - carry.t) for rate in rates)
 
     y, solved = _unit_interval(field, carry.y, ode, inputs)
@@ -215,7 +217,7 @@ def integrate(
     network, structure = setup.network, setup.network.structure
     tolerances = number_between(rtol, "rtol", 0, 1), number_between(atol, "atol")
     with wide():
-        grid = check_times(times, setup.start)
+        grid = setup.checked_times(times)
 
     def solve(stiff: bool, setup: Setup, grid: Times) -> tuple[tuple[Array, ...], Array, Scalar]:
         with wide():

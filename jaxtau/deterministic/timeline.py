@@ -66,6 +66,7 @@ def resolved_window(system: System, x: Array, t: Array, end: Array) -> Array:
     """A time up to `end` before which `SAMPLES` even samples show all that time does to the rates.
 
     An adaptive solver can step over a pulse that it never samples. Interval arithmetic cannot.
+    The window also ends at any corner of a table.
     """
 
     def rates(times: Array) -> Array:
@@ -101,5 +102,7 @@ def resolved_window(system: System, x: Array, t: Array, end: Array) -> Array:
     def onward(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         return ends[1], shortened(ends[1])
 
-    first = jnp.full_like(end, jnp.inf), end
-    return lax.while_loop(lambda ends: ends[1] < ends[0], onward, first)[1]
+    end = system.before_corner(t, end)
+    first = jnp.full_like(end, jnp.inf), system.same_row(t, end)
+    window = lax.while_loop(lambda ends: ends[1] < ends[0], onward, first)[1]
+    return jnp.where(window < first[1], window, end)

@@ -225,8 +225,11 @@ class LaneOperations:
         if self.kernel.timed:
             # A rate can turn negative between the times at which a stepper looks at it.
             late = just_before(output, state.t)
-            lapsed = ready & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
-            lapsed &= output > state.t
+
+            def is_bad(asked: Lanes) -> Lanes:
+                return asked & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
+
+            lapsed = xla.if_any(asked := ready & (output > state.t), is_bad, asked)
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
         spent = self.stepper.steps_spent(state) >= self.batch.max_steps
         spent &= state.due <= self._target(paths, output)

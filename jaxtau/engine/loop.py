@@ -145,6 +145,7 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / _FEW_ROWS)
     cost = operations.stepper.cost * max(1, operations.kernel.reactions / _FEW_ROWS) / size
 
+    timed = operations.kernel.timed  # A lane may then pause within a block, for new bounds.
     unmasked = lanes == 1 and xla.is_fused() and operations.stepper.stops_early
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
@@ -158,7 +159,7 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         output = operations.next_output(loop.paths)
         paths, ready = operations.attend(operations.advance(loop.paths, output, length)[0], output)
         taken = paths.state.ticks - loop.paths.state.ticks
-        stopped = operations.running(paths) & (ready | (taken < length))
+        stopped = operations.running(paths) & (ready | (taken < (length // 2 if timed else length)))
         loop = loop._replace(
             paths=paths,
             steps=_MEMORY * loop.steps + taken.astype(jnp.int32).sum(dtype=jnp.int32),

@@ -31,7 +31,6 @@ from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
 from jaxtau.model.setup import Setup
-from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
@@ -60,7 +59,7 @@ class EstimationProblem:
                 f"{verb} runs outside jit, vmap and grad. Under them, use expectation."
             )
         quantities = Quantities.checked(setup.network, quantity, times)
-        grid = np.asarray(check_times(times, setup.start))
+        grid = np.asarray(setup.checked_times(times))
         if (columns := len(grid) * len(quantities.nodes)) > _MOST_COLUMNS:
             raise InputError(
                 f"That is {columns:,} quantities × times, and the limit is {_MOST_COLUMNS:,}. Ask "

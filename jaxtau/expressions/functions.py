@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -105,10 +105,15 @@ def _arity(function: Callable[..., Any], where: str) -> int:
 
 
 def call_node(
-    function: Callable[..., Any], states: Sequence[str], parameters: Shapes, where: str
+    function: Callable[..., Any],
+    states: Sequence[str],
+    parameters: Shapes,
+    tables: Collection[str],
+    where: str,
 ) -> Node:
     """Trace a function once, to check it and to learn what it depends on."""
     arity = _arity(function, where)
+    parameters = {**parameters, **dict.fromkeys(tables, ())}  # It gets their present values.
     seen: list[_Values] = []
 
     def probe(t: Array, x: list[Any], p: list[Any]) -> Array:
@@ -142,5 +147,6 @@ def call_node(
     used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     arrays = frozenset(name for name in p if parameters[name])
     call = Call(function, arity, x, p, arrays, primitives_in(jaxpr), has_step(jaxpr))
-    leaves = [Node("array", value=name) if name in arrays else ex.name(name) for name in (*x, *p)]
+    special = {n: Node("array", value=n) for n in arrays} | {n: ex.table(n) for n in tables}
+    leaves = [special.get(name) or ex.name(name) for name in (*x, *p)]
     return Node("call", *leaves, ex.TIME if any(v is time for v in used) else ex.ZERO, value=call)

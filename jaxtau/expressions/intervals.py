@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxtau.errors import InputError
+from jaxtau.expressions.lookup import table_range
 from jaxtau.expressions.waves import WAVES
 from jaxtau.staging import Target, targeting
 
@@ -148,7 +149,7 @@ def _unsupported(name: str) -> InputError:
     return InputError(
         f"Time passes through the operation {name!r}, for which no bound is known, so jump and "
         "event times cannot be exact. Write the dependence on time with arithmetic, elementary "
-        "functions, jnp.where or jnp.interp, or set a parameter by events."
+        "functions, jnp.where or a jaxtau.Table, or set a parameter by events."
     )
 
 
@@ -218,6 +219,8 @@ def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any], doubts: list[Any]) ->
         called = params.get("name") if inner is not None else None
         if called == "_interp" and varying == [True, False, False]:
             results = [_interpolate(apply, *bounds)]
+        elif called in ("table_value", "quick_table_value") and varying == [False, True]:
+            results = [Interval(*table_range(values[0], *values[1]))]
         elif called in WAVES and any(varying):
             results = [_wave(WAVES[called][0], bounds[0], WAVES[called][1])]
         elif called == "opaque" and any(varying):

@@ -76,6 +76,17 @@ TIME = Node("time")
 ZERO, ONE = number(0), number(1)
 
 
+def table(identifier: str) -> Node:
+    """The present value of a parameter that is a table in time."""
+    return Node("table", Node("array", value=identifier), TIME)
+
+
+def tables_in(*nodes: Node) -> list[str]:
+    """The tables that some expressions read at the present time."""
+    parts = (part for node in nodes if node.timed for part in walk(node))
+    return list({p.args[0].value: None for p in parts if p.op == "table" and p.args[1] == TIME})
+
+
 def _chain(op: str, identity: Node, operands: tuple[Node, ...]) -> Node:
     kept = [operand for operand in operands if operand != identity]
     if kept and kept[0].op == op:  # Only the first, which keeps the order of rounding.

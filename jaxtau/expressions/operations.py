@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxtau.arrays import AnyArray, Named, Number, is_traced
 from jaxtau.expressions import rounding
+from jaxtau.expressions.lookup import quick_table_value, value_at
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.waves import WAVES
+from jaxtau.expressions.waves import quick_cos, quick_mod, quick_sin
 
 COMPARISONS = {
     "<": operator.lt,
@@ -42,6 +43,12 @@ _VARIADIC = {
     "max": "maximum",
 }
 
+_QUICK: dict[str, Callable[..., Any]] = {
+    "quick_sin": quick_sin,
+    "quick_cos": quick_cos,
+    "quick_%": quick_mod,
+    "quick_table": quick_table_value,
+}
 _ROUNDED = {"*": rounding.multiply, "/": rounding.divide}
 STEPS = {*COMPARISONS, "floor", "ceil", "trunc", "sign", "%", "rem", "factorial"}
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)] + [math.inf])
@@ -132,8 +139,10 @@ class Evaluator:
             return xp.power(values[0], int(args[1].value) if is_small_power(node) else values[1])
         if op == "checked":  # No rounding changes a sign, so this is not a step.
             return xp.where(values[0] >= 0, values[0], np.nan)
-        if op in WAVES:
-            return WAVES[op][0](values[0])
+        if op == "table":
+            return value_at(xp, *values)
+        if op in _QUICK:
+            return _QUICK[op](*values)
         if op == "neg":
             return -values[0]
         if op == "factorial":

@@ -38,6 +38,8 @@ def expression_text(node: Node, time: str = "t") -> str:
             body, level = _number_text(node.value), PRECEDENCE["neg"] if node.value < 0 else 9
         elif op == "name":
             body = name_text(node.value)
+        elif op == "table":
+            body = name_text(args[0].value)
         elif op == "time":
             body = time
         elif op in ("function", "call"):

@@ -1,30 +1,35 @@
-"""Sines and cosines that vectorise. On a CPU, XLA calls the C library for each entry of its own.
+"""Periodic functions that vectorise. On a CPU, XLA calls the C library for each entry of its own.
 
-Their error is about that of rounding the argument. They may differ in sign from a true value that
-is zero up to such rounding, so they are for times that are drawn at random.
+Their error is 1e-14, plus that of rounding the argument. They may differ in sign from a true value
+that is as small, so they are for times that are drawn at random.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
-# Taylor's series of sin(πr), whose remainder is below 2e-18 for |r| up to a half.
-_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+# sin(πr) / r as a polynomial in r², for |r| up to a half. It is shrunk to keep the sine within ±1.
+_SERIES = (
+    Chebyshev.interpolate(lambda s: np.pi * np.sinc(np.sqrt(s)) * (1 - 2.0**-47), 7, [0, 0.25])
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 
 
 def _sine_of_half_turns(r: Array) -> Array:
-    square, total = r * r, jnp.full_like(r, _SERIES[-1])
-    for coefficient in reversed(_SERIES[:-1]):
-        total = total * square + coefficient
-    return jnp.clip(r * total, -1, 1)
+    square = r * r
+    return r * functools.reduce(lambda total, c: total * square + c, reversed(_SERIES))
 
 
 def _within_a_turn(angle: Array) -> Array:
     """The angle in half turns, from -1 to 1."""
     turns = angle * (0.5 / math.pi)
-    return 2 * (turns - jnp.floor(turns + 0.5))
+    return 2 * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))
 
 
 @jax.jit
@@ -38,6 +43,12 @@ def quick_sin(angle: Array) -> Array:
     """The sine. Interval arithmetic knows it by this name."""
     r = _within_a_turn(angle)
     return _sine_of_half_turns(jnp.where(r > 0.5, 1 - r, jnp.where(r < -0.5, -1 - r, r)))
+
+
+def quick_mod(a: Array, b: Array) -> Array:
+    """The remainder, with the sign of `b`."""
+    ratio = a / b  # Zero also for an infinite period.
+    return jnp.where((ratio == 0) & (a * b >= 0), a, (ratio - jnp.floor(ratio)) * b)
 
 
 # Each function, and where its first crest is.

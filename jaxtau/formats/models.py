@@ -60,7 +60,7 @@ def load(
         if kind in ("toml", "net"):
             if molecules_per_unit is not None:
                 raise InputError("molecules_per_unit is for SBML and Antimony; this holds counts.")
-            return from_toml(text) if kind == "toml" else from_net(text)
+            return from_toml(text, path.parent) if kind == "toml" else from_net(text)
         from jaxtau.formats.sbml.reader import from_sbml
 
         if kind == "antimony":

@@ -31,11 +31,17 @@ def checked_wrt(network: Network, wrt: object) -> tuple[str, ...]:
     """The parameters that a `wrt=` names; by default, all that are not computed from others."""
     if wrt is None:
         wrt = [name for name in network.parameters if name not in network.derived]
+        wrt = [name for name in wrt if name not in network.scope.tables]
     listed = wrt if isinstance(wrt, Iterable) and not isinstance(wrt, str) else [wrt]
     names = tuple(dict.fromkeys(map(str, listed)))
     for name in names:
         if name in network.species:
             raise InputError(f"{name!r} in wrt= is a species. Only parameters can be varied.")
+        if name in network.scope.tables:
+            raise InputError(
+                f"{name!r} in wrt= is a table. Multiply it by a parameter in the laws, "
+                "and vary that."
+            )
         if name not in network.parameters:
             raise unknown_name("parameter", name, network.parameters, "wrt=")
     if not names:

@@ -62,7 +62,7 @@ def expectation(
     paths = whole_number(paths, "paths", 2, MAX_PATHS)
     max_steps = whole_number(max_steps, "max_steps")
     with wide():  # Checks whatever is not traced.
-        grid, word = check_times(times, setup.start), seed_word(seed)
+        grid, word = setup.checked_times(times), seed_word(seed)
     given = setup.given | {"times": times, "seed": word}
     leaves, rebuild = split_traced(given)
     places = [path for path, leaf in jax.tree.leaves_with_path(given) if is_traced(leaf)]

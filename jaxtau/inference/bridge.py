@@ -16,7 +16,6 @@ from jaxtau.inference.transitions import Transitions
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup
-from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
 
 _SETS_GAIN = 2.5  # One set's variation may be this many times the half-width that 32 sets give.
@@ -61,7 +60,7 @@ def bridge(
         seed, parameters, initial, start, threads: as for `simulate`, with one value each.
     """
     setup = Setup.checked(network, parameters, initial, start, resolve_seed(seed), threads, False)
-    times = check_times(time, setup.start)
+    times = setup.checked_times(time)
     if len(times) > 1 or times[0] == setup.start or not 0 < rtol < 1:
         raise InputError("A bridge needs one time, after the start, and an rtol between 0 and 1.")
     ends = setup.values, network.values(parameters, final, None, setup.start)

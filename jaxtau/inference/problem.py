@@ -116,6 +116,8 @@ class InferenceProblem:
                 f"Row {self.data.rows[early.argmax()]} is at t = {self.data.times[early][0]:g}, "
                 f"before the start at {self.start:g}. Pass an earlier start=."
             )
+        from_start = self.network.events or not self.anchored[self.data.opens_path].all()
+        self.setup.require_tables(self.data.times, *[self.start] * bool(from_start))
 
     @property
     def guess(self) -> np.ndarray:

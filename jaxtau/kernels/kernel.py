@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtau.arrays import Counts, Lanes, Rates
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.intervals import enclose
+from jaxtau.expressions.lookup import next_corner
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator
 from jaxtau.kernels import xla
@@ -39,6 +40,7 @@ class Kernel:
         self.species, self.reactions = len(structure.species), len(structure.laws)
         self.unrolled = self.reactions <= UNROLL_LIMIT
         self.timed = any(law.factor.timed for law in structure.laws)
+        self.tables = ex.tables_in(*(law.factor for law in structure.laws))
         self.fusable = xla.can_fuse(
             *(law.factor for law in structure.laws),
             *(node for event in structure.events for node in event.expressions),
@@ -202,9 +204,9 @@ class System:
 
     def evaluate(self, formulas: Formulas, x: Counts, t: Lanes | None) -> Array:
         """Some expressions of the kernel's leaves, a row for each."""
-        return formulas(self.tables(x=x), self.arrays, t, x.shape[1])
+        return formulas(self.leaf_tables(x=x), self.arrays, t, x.shape[1])
 
-    def tables(self, **more: Array) -> dict[str, Array]:
+    def leaf_tables(self, **more: Array) -> dict[str, Array]:
         """The tables that `Kernel.places` names, given the counts as `x` if they are read."""
         return {"p": self.parameters, "c": self.coefficients, **more}
 
@@ -230,7 +232,23 @@ class System:
 
         return xla.stage(bound)
 
+    def before_corner(self, t: Array, end: Array) -> Array:
+        """`end`, or the first time after `t` in a table that a law reads, if that is sooner."""
+        for name in self.kernel.tables:
+            end = jnp.minimum(
+                end, next_corner(lax.stop_gradient(jnp.asarray(self.arrays[name])), t)
+            )
+        return end
+
+    def same_row(self, begin: Array, t: Array) -> Array:
+        """`t`, kept just short of the next corner after `begin`, where a table may jump."""
+        if not self.kernel.tables:
+            return t
+        corner = lax.stop_gradient(self.before_corner(begin, jnp.full_like(t, jnp.inf)))
+        last = jnp.where(corner == 0, -1e-300, jnp.nextafter(corner, -jnp.inf))
+        return jnp.where(t > last, last + (t - lax.stop_gradient(t)), t)
+
     def evaluator(self, x: Counts, t: Lanes | None, **more: Array) -> Evaluator:
         """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
-        read = leaf_reader(self.kernel.places, self.tables(x=x), self.arrays, t)
+        read = leaf_reader(self.kernel.places, self.leaf_tables(x=x), self.arrays, t)
         return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)

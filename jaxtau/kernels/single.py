@@ -147,7 +147,7 @@ def _law(
 ) -> tuple[Callable[..., Lanes], list[Lanes]]:
     """One law of a group as a function of the time and of some counts, and their species."""
     member = jnp.minimum(member, len(group.places) - 1)  # Another group's lanes come here too.
-    slots, tables = group.count_slots, system.tables()
+    slots, tables = group.count_slots, system.leaf_tables()
 
     def column(table: np.ndarray, slot: Node) -> Lanes:
         own = table[:, slot.value[1]]

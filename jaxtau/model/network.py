@@ -11,11 +11,12 @@ import numpy as np
 from jaxtau.arrays import Named, Number, as_floats, is_traced
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions.definitions import in_dependency_order
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, tables_in
 from jaxtau.model.laws import make_law
 from jaxtau.model.reaction import Definition, Event, Reaction, to_node
 from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Rule, Structure
+from jaxtau.model.table import Table, packed
 from jaxtau.model.values import Values, resolve_values
 
 
@@ -53,7 +54,7 @@ def _listed(items: object, kind: type) -> tuple[Any, ...]:
 
 
 def _is_expression(value: object) -> bool:
-    return isinstance(value, str | Node) or callable(value)
+    return isinstance(value, str | Node) or (callable(value) and not isinstance(value, Table))
 
 
 def _writers() -> ModuleType:
@@ -68,7 +69,7 @@ class Network:
 
     Args:
         species: each species' initial count. Results keep this order.
-        parameters: named constants. One may be an array, for rate laws that are JAX functions.
+        parameters: named constants. One may be a `Table` in time, or an array for JAX functions.
         reactions: the reaction channels.
         observables: named expressions of the state, evaluated afresh wherever they are used.
         events: assignments made at given times or when counts meet a condition.
@@ -112,15 +113,22 @@ class Network:
         }
         shapes = {key: np.shape(self.literals.get(key, 0)) for key in parameters}
         self.array_names = tuple(key for key in parameters if shapes[key])
-        self.scope = Scope(list(species), shapes, self.observables)
+        tables = [key for key, value in parameters.items() if isinstance(value, Table)]
+        self.scope = Scope(list(species), shapes, self.observables, tables)
         derived = {
             key: self.scope.resolve(value, f"the value of {key!r}")
             for key, value in self.definitions.items()
             if key not in self.literals
         }
+        for key, node in derived.items():
+            if read := tables_in(node):
+                raise InputError(
+                    f"The value of {key!r} is worked out once, so it would not follow the table "
+                    f"{read[0]!r}. Make it an observable, or write it out in the laws."
+                )
         self.derived = {key: derived[key] for key in in_dependency_order(derived)}
         self.structure = self._build_structure(list(species), shapes)
-        defaults = self.values().named
+        defaults = self.values().named | {key: parameters[key] for key in tables}
         self.species = _ReadOnly({key: int(defaults[key]) for key in species})
         self.parameters = _ReadOnly(
             {key: defaults[key] if shapes[key] else float(defaults[key]) for key in parameters}
@@ -128,6 +136,8 @@ class Network:
 
     @staticmethod
     def _literal(name: str, value: Any, is_species: bool) -> Number:
+        if isinstance(value, Table) and not is_species and not is_traced(value):
+            return packed(value, repr(name))
         if is_species or is_traced(value) or isinstance(value, numbers.Real):
             return np.float64(to_node(value, repr(name)).value)
         return as_floats(value, f"The parameter {name!r}")
@@ -151,6 +161,11 @@ class Network:
             return None if definition is None else self.scope.resolve(definition, event.label)
 
         for name in event.assignments:
+            if name in self.scope.tables:
+                raise InputError(
+                    f"The {event.label} sets {name!r}, which is a table. Multiply the table by "
+                    "another parameter, and set that."
+                )
             if name not in targets:
                 raise unknown_name("species or parameter", name, targets, event.label)
         return Rule(

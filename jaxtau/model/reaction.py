@@ -10,6 +10,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.parser import Side, parse_equation, parse_expression
 from jaxtau.expressions.printer import equation_text, expression_text
+from jaxtau.model.table import Table
 
 Definition: TypeAlias = float | str | Node | Callable[..., Any]
 
@@ -23,6 +24,11 @@ def to_node(definition: Definition, where: str) -> Node:
             return parse_expression(definition)
         except InputError as error:
             raise type(error)(f"In {where}: {error}") from None
+    if isinstance(definition, Table):
+        raise InputError(
+            f"A table cannot stand in {where}. Give it a name in the network's parameters, and use "
+            "that. Pass one that JAX traces as parameters={...} when you run the network."
+        )
     if callable(definition):
         return Node("function", value=definition)
     if is_traced(definition):

@@ -24,9 +24,13 @@ class Scope:
     """Turns definitions into trees whose only names are species and scalar parameters."""
 
     def __init__(
-        self, species: Sequence[str], parameters: Shapes, observables: Mapping[str, Definition]
+        self,
+        species: Sequence[str],
+        parameters: Shapes,
+        observables: Mapping[str, Definition],
+        tables: Sequence[str],
     ) -> None:
-        self.parameters = parameters
+        self.parameters, self.tables = parameters, tables
         self.states = [*species, *observables]
         self.names = dict.fromkeys([*self.states, *parameters])
         self.written = {
@@ -43,9 +47,11 @@ class Scope:
 
         def leaf(node: Node) -> Node | None:
             if node.op == "function":
-                return call_node(node.value, self.states, self.parameters, where)
+                return call_node(node.value, self.states, self.parameters, self.tables, where)
             if node.op != "name":
                 return None
+            if node.value in self.tables:
+                return ex.table(node.value)
             if self.parameters.get(node.value):
                 raise InputError(
                     f"The parameter {node.value!r} in {where} is an array, which only a JAX "

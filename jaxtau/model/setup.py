@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Float, PyTree
 
-from jaxtau.arrays import AnyArray, Named, Number, Seed, is_traced, under_jit, whole_number
+from jaxtau.arrays import AnyArray, Named, Number, Seed, Times, is_traced, under_jit, whole_number
 from jaxtau.model.network import Network, require_network
-from jaxtau.model.times import check_start
-from jaxtau.model.values import Values
+from jaxtau.model.table import require_covered
+from jaxtau.model.times import check_start, check_times
+from jaxtau.model.values import Values, as_declared
 from jaxtau.random.bits import seed_word
 from jaxtau.settings import wide
 
@@ -72,6 +73,7 @@ class Setup:
     @classmethod
     def fixed(cls, network: Network, named: Named, start: Number) -> "Setup":
         """That of a result, from its values. None of them is computed from the others again."""
+        named = as_declared(network, named)
         parameters, initial = (
             {n: named[n] for n in own} for own in (network.parameters, network.species)
         )
@@ -95,6 +97,19 @@ class Setup:
     def is_traced(self, *others: PyTree) -> bool:
         """Whether JAX is tracing this call, which has `others` as arguments too."""
         return is_traced(self.given, self.seed, others) or under_jit()
+
+    def checked_times(self, times: object) -> Times:
+        """The output times as a vector. Needs 64-bit mode if they are traced."""
+        grid = check_times(times, self.start)
+        self.require_tables(self.start, grid[-1])
+        return grid
+
+    def require_tables(self, *times: Number) -> None:
+        """Refuse times outside a table. Where either is traced, the table gives NaN instead."""
+        for name in self.network.scope.tables:
+            for t in times:
+                if not is_traced(table := self.values.named[name], t):
+                    require_covered(table, t, f"The table {name!r}")
 
     def values_with(self, parameters: Named, paths: int | None = None) -> Values:
         """The values if some more parameters were set."""

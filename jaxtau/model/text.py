@@ -1,6 +1,7 @@
 """A network as TOML text, which model files and saved results both hold."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from jaxtau.arrays import Named
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.printer import expression_text
-from jaxtau.files import check_keys, read_toml
+from jaxtau.files import as_path, check_keys, naming, read_toml
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction, to_node
+from jaxtau.model.table import Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds tables. A model with none is written as version 1.
+_FILE_KEYS = ("file", "column", "kind", "time", "sheet", "origin")
 
 
 def _fields(kind: type) -> list[dataclasses.Field[Any]]:
@@ -36,13 +39,33 @@ def _items(document: dict[str, Any], key: str, kind: type) -> list[Any]:
     return [kind(**table) for table in tables]
 
 
-def from_toml(text: str) -> Network:
-    """The network in a TOML document."""
+def with_tables(parameters: Any, folder: Path | None) -> Any:
+    """Parameters from TOML, where a table has its rows, or the name of a file within `folder`."""
+
+    def table(name: str, keys: dict[str, Any]) -> Table:
+        with naming(f"In the table {name!r}"):
+            if "file" in keys and folder is not None:
+                check_keys(keys, _FILE_KEYS, [], "a table with a file")
+                options = {key: value for key, value in keys.items() if key != "file"}
+                return Table.read(folder / as_path(keys["file"]), **options)
+            check_keys(
+                keys, ("times", "values", "kind"), ["times", "values"], "a table with no file"
+            )
+            return Table(**keys)
+
+    if not isinstance(parameters, dict):
+        return parameters
+    return {n: table(n, v) if isinstance(v, dict) else v for n, v in parameters.items()}
+
+
+def from_toml(text: str, folder: Path | None = None) -> Network:
+    """The network in a TOML document. It may name files only if it has a `folder`."""
     document = read_toml(text, FORMAT_VERSION)
     known = ("name", "species", "parameters", "reactions", "observables", "events")
     check_keys(document, known, ["species"], "the model")
     document["reactions"] = _items(document, "reactions", Reaction)
     document["events"] = _items(document, "events", Event)
+    document["parameters"] = with_tables(document.get("parameters"), folder)
     return Network(**document)
 
 
@@ -67,6 +90,12 @@ def to_toml(network: Network) -> str:
             return definition
         if isinstance(definition, dict):
             return each(definition)
+        if isinstance(definition, Table):
+            return {
+                "kind": definition.kind,
+                "times": plain(definition.times),
+                "values": plain(definition.values),
+            }
         if np.ndim(definition):
             return np.asarray(definition).tolist()
         node = to_node(definition, "the model")
@@ -82,7 +111,7 @@ def to_toml(network: Network) -> str:
         return {name: plain(value) for name, value in definitions.items()}
 
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if network.scope.tables else 1,
         "name": network.name,
         "reactions": list(map(table, network.reactions)),
         "species": each({name: network.definitions[name] for name in network.species}),

@@ -16,6 +16,7 @@ from jaxtau.expressions.printer import expression_text
 from jaxtau.model.reaction import Reaction
 from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Structure
+from jaxtau.model.table import Table, packed, unpacked
 from jaxtau.settings import wide
 
 
@@ -99,6 +100,14 @@ def _overrides(
                 raise InputError(f"{name!r} is an observable: it is computed, and cannot be set.")
             kind = "species" if argument == "initial" else "parameter"
             raise unknown_name(kind, name, kinds[argument], f"{argument}=")
+        if name in network.scope.tables:
+            result[name] = packed(value, f"{name!r} in {argument}=")
+            continue
+        if isinstance(value, Table):
+            raise InputError(
+                f"{name!r} is not a table in this network. Only a parameter can be one: make it so "
+                f"with network.replace(parameters={{{name!r}: table}})."
+            )
         result[name] = value = as_floats(value, f"{name!r} in {argument}=")
         declared = network.scope.parameters.get(name, ())
         if value.shape != declared and (declared or value.shape != (paths,)):
@@ -123,6 +132,11 @@ def _check_rates(network: _Declared, evaluate: Evaluator) -> None:
                 f"The rate{text} of {reaction.label} is {_first_bad(rate, good)}. A rate must be "
                 "a finite number that is not negative."
             )
+
+
+def as_declared(network: _Declared, named: Named) -> dict[str, Any]:
+    """A run's values as a user would pass them, with each table as a `Table`."""
+    return {n: unpacked(v) if n in network.scope.tables else v for n, v in named.items()}
 
 
 def resolve_values(

@@ -11,7 +11,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup
-from jaxtau.model.times import check_times
+from jaxtau.model.table import Table
 from jaxtau.random.bits import MAX_PATHS
 from jaxtau.settings import wide
 from jaxtau.steppers import stepper_for
@@ -33,7 +33,7 @@ def _paths_implied(network: Network, *overrides: Overrides) -> int:
     """The length of the first sweep among some overrides, or 1."""
     for given in overrides:
         for name, value in given.items() if isinstance(given, Mapping) else ():
-            shape = as_floats(value, repr(name)).shape
+            shape = () if isinstance(value, Table) else as_floats(value, repr(name)).shape
             if shape and not network.scope.parameters.get(name):
                 return shape[0]
     return 1
@@ -61,7 +61,7 @@ def checked_request(
     """A request that records some species and observables."""
     scope = setup.network.scope
     with wide():
-        grid = check_times(times, setup.start)
+        grid = setup.checked_times(times)
     return Request(
         setup,
         stepper_for(setup.network, method),

@@ -10,7 +10,6 @@ from jaxtau.errors import InputError
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup
-from jaxtau.model.times import check_times
 from jaxtau.settings import lenient
 
 _ROUNDING = 1e-14  # A sum of probabilities is no more precise than this.
@@ -56,7 +55,7 @@ def master_equation(
             "master_equation runs outside jit, vmap and grad. Under them, use moments."
         )
     require_timed_events(network, "master_equation")
-    grid = check_times(times, setup.start)
+    grid = setup.checked_times(times)
     tolerance = number_between(tolerance, "tolerance", _ROUNDING, 1)
     max_states = whole_number(max_states, "max_states", 1, _MOST_STATES)
     return Distribution(

@@ -18,6 +18,7 @@ from jaxtau.deterministic.master.propagation import Constant, Varying
 from jaxtau.deterministic.master.state_space import StateSpace
 from jaxtau.deterministic.timeline import resolved_window, settle
 from jaxtau.errors import SimulationError
+from jaxtau.expressions.lookup import next_corner
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.status import Status
@@ -110,6 +111,8 @@ class Projection:
 
     def _rates(self, t: float) -> np.ndarray:
         """A state with a bad propensity keeps its probability, for `_check_rates` to find."""
+        for name in self.kernel.tables:  # A stretch that ends at a corner keeps its own row.
+            t = min(t, np.nextafter(next_corner(self.arrays[name], self.t), -np.inf))
         rates = self.space.rates(self.space.states, t)
         self.bad = ~((rates >= _ZERO_RATE) & (rates < np.inf))
         return np.where(self.bad.any(0), 0, rates.clip(0))

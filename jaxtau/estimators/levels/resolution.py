@@ -12,7 +12,7 @@ from jaxtau.kernels.kernel import kernel_of
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.leaps.aliasing import functions_of_time, survey
 from jaxtau.steppers.leaps.fixed_step import FixedStep
-from jaxtau.steppers.leaps.mesh import mesh_of
+from jaxtau.steppers.leaps.mesh import corners_of, mesh_of
 
 _SHARE = 0.25  # Of the relative tolerance, for an error that no difference would show.
 _LOOSEST = 0.1  # A relative tolerance above this counts as this.
@@ -32,7 +32,9 @@ class Resolution:
 
     def mesh(self, stepper: FixedStep | Hybrid) -> np.ndarray | None:
         """The ends of a stepper's leaps, unless they are too many to list."""
-        return mesh_of(stepper.step, self.problem.start, self.problem.times)
+        problem = self.problem
+        corners = corners_of(kernel_of(problem.network), problem.values)
+        return mesh_of(stepper.step, problem.start, problem.times, corners)
 
     def doubt(self, fine: FixedStep | Hybrid) -> str:
         """Why the bias of a stepper need not fall with its step, or "" if it should."""

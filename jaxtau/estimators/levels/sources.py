@@ -23,6 +23,7 @@ from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import renamed, side_by_side, split
+from jaxtau.model.values import as_declared
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
@@ -141,7 +142,8 @@ def reduced_levels(
             raise InputError(f"The quantity reads {name!r}, so the reduced model must have it too.")
     # The reduced model follows the run's overrides wherever it has the same names.
     defaults = problem.network.species | problem.network.parameters
-    moved = {n: v for n, v in problem.values.named.items() if not np.array_equal(v, defaults[n])}
+    given = as_declared(problem.network, problem.values.named)
+    moved = {n: v for n, v in given.items() if not np.array_equal(v, defaults[n])}
     parameters, initial = (
         {n: v for n, v in moved.items() if n in own}
         for own in (reduced.parameters, reduced.species)
@@ -150,6 +152,7 @@ def reduced_levels(
     pair = split(problem.network, reduced)
     primed = tuple(renamed(node, pair.names) for node in nodes)
     smaller = problem.on(reduced, values)
+    smaller.setup.require_tables(problem.start, problem.times[-1])
     paired = problem.on(pair.network, pair.values(problem.values, values))
     alone = smaller.request(exact_stepper(reduced), state.seeds.spawn())
     both = paired.request(exact_stepper(pair.network), state.seeds.spawn(), reads=nodes + primed)

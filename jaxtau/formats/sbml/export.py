@@ -140,6 +140,10 @@ class _Writer:
 
 def to_sbml(network: Network) -> str:
     """SBML with amounts in items. A name that is no SBML id is kept as the element's name."""
+    if network.scope.tables:
+        raise InputError(
+            f"SBML cannot hold the table {network.scope.tables[0]!r}. Save the model as TOML."
+        )
     if uses_functions(network) or network.array_names:
         raise InputError("SBML cannot hold JAX functions or arrays. Write the laws as text.")
     document = libsbml.SBMLDocument(3, 2)

@@ -79,7 +79,9 @@ class LeapCondition:
         def halve(carry: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
             step, _, rounds = carry
             low, high = enclose(
-                lambda t: self.system.raw_propensities(self.x, t), self.t, self.t + step
+                lambda t: self.system.raw_propensities(self.x, t),
+                self.t,
+                self.system.same_row(self.t, self.t + step),
             )
             calm = (high - low) * step <= epsilon * jnp.maximum(low * step, _FEW_FIRINGS)
             rough = xla.some(~calm) & (step > 0)

@@ -173,6 +173,7 @@ class Switching(Stepper):
     ) -> PathState:
         kernel = context.system.kernel
         rates = xla.stage(context.system.propensities, state.x, state.t)
+        horizon = context.system.before_corner(state.t, horizon)
         reach = xla.stage(self.reach, context.start, state.t, horizon)
         asking = undecided & self.worth_asking(kernel, rates, reach - state.t)
 

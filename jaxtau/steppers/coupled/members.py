@@ -73,7 +73,7 @@ def decide(
     due: Lanes,
 ) -> tuple[Course, Lanes | None]:
     """The course that the method takes on its own, in the lanes that are `due`, and its `left`."""
-    rates = xla.stage(system.propensities, x, t)
+    rates, horizon = xla.stage(system.propensities, x, t), system.before_corner(t, horizon)
     if isinstance(method, Euler):
         return Course(rates, None, next_mesh_time(start, method.step, t, horizon)), None
     reach = xla.stage(method.reach, start, t, horizon)

@@ -5,10 +5,10 @@ Making the draws of many steps at once fills the vector units instead. No path d
 """
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
@@ -23,6 +23,7 @@ _DRAWS = (
     128  # Made at once, over all lanes: several vectors, and little to waste when a lane stops.
 )
 _FEWEST_STEPS = 8  # Between two looks at the lanes, which cost about one step.
+_RENEWAL_STEPS = 16  # Between two on many lanes, of which some will need a new window.
 
 
 class DrawingAhead(ExactStepper):
@@ -35,12 +36,13 @@ class DrawingAhead(ExactStepper):
         """The variates of the steps with some numbers. `ticks` may have rows."""
 
     @abc.abstractmethod
-    def step(self, context: StepContext, state: PathState, draws: PyTree, go: Lanes) -> PathState:
-        """Fire what is pending and draw the next, in the lanes that `go`."""
+    def step(
+        self, context: StepContext, state: PathState, draws: PyTree, go: Callable[[], Lanes]
+    ) -> PathState:
+        """Fire what is pending and draw the next, in the lanes of the mask `go()`.
 
-    @abc.abstractmethod
-    def waste(self, state: PathState) -> Lanes:
-        """A count that grows while too many steps are idle, by which a `Window` is given up."""
+        Each stage calls `go` for itself, since XLA would store a shared mask narrowly.
+        """
 
     @abc.abstractmethod
     def renew(self, context: StepContext, state: PathState) -> PathState:
@@ -48,19 +50,20 @@ class DrawingAhead(ExactStepper):
 
     def init(self, context: StepContext, state: PathState) -> PathState:
         state = super().init(context, state)
-        window = state.memory.window and state.memory.window.closed(state.t)
+        window = state.memory.window and state.memory.window.closed(state.t, state.memory.idle)
         return state._replace(memory=state.memory._replace(window=window))
 
     def stale(self, state: PathState) -> Lanes | None:
         """The lanes that cannot step until they are renewed; None if no rate depends on time."""
-        return state.memory.window and state.memory.window.is_stale(state.due, self.waste(state))
+        return state.memory.window and state.memory.window.is_stale(state.due, state.memory.idle)
 
     def _free(self, context: StepContext, state: PathState) -> Lanes:
         within, stale = state.due <= context.horizon(state.x), self.stale(state)
         return within if stale is None else within & ~stale
 
     def _masked_step(self, context: StepContext, state: PathState, draws: PyTree) -> PathState:
-        return self.step(context, state, draws, xla.stage_mask(self._free, context, state))
+        free = xla.stage(lambda: self._free(context, state).astype(jnp.int64))
+        return self.step(context, state, draws, lambda: free != 0)
 
     def advance(self, context: StepContext, state: PathState) -> PathState:
         draws = self.draws(context, state.ticks + 1)
@@ -78,7 +81,7 @@ class DrawingAhead(ExactStepper):
         ahead = xla.is_fused() and lanes <= FEW_LANES
         if not ahead and self.stale(state) is None:
             return super().take_steps(context, state, steps, note, log)
-        length = max(_DRAWS // lanes, _FEWEST_STEPS) if ahead else _FEWEST_STEPS
+        length = max(_DRAWS // lanes, _FEWEST_STEPS) if ahead else _RENEWAL_STEPS
 
         def stretch(carry: tuple[PathState, PyTree, Scalar]) -> tuple[PathState, PyTree, Scalar]:
             state, log, left = carry
@@ -98,7 +101,7 @@ class DrawingAhead(ExactStepper):
                 else:
                     draws = self.draws(context, state.ticks + 1)
                 if lanes == 1:  # It would have left the loop, so it needs no mask.
-                    after = self.step(context, state, draws, jnp.asarray(np.ones(1, bool)))
+                    after = self.step(context, state, draws, lambda: jnp.ones(1, bool))
                 else:
                     after = self._masked_step(context, state, draws)
                 return after, note(log, state, after), k + 1

@@ -1,6 +1,7 @@
 """Gillespie's direct method."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -14,11 +15,10 @@ from jaxtau.random.variates import exponential_and_uniform
 from jaxtau.steppers.exact.ahead import DrawingAhead
 from jaxtau.steppers.exact.race import Pending, Racing, constant_step
 from jaxtau.steppers.exact.selection import row_at, weighted_row
-from jaxtau.steppers.exact.window import Window
+from jaxtau.steppers.exact.window import Patience, Window
 from jaxtau.steppers.state import PathState, StepContext
 
-# A window is given up when over one step in this many is idle, by a margin of a few idle steps.
-_STEPS_AN_IDLE, _PATIENCE = 5, 40
+_PATIENCE = Patience(idle=12, steps=5)  # A new window costs about eight steps.
 
 
 def _wait_and_reaction(rates: Rates, unit_wait: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
@@ -74,24 +74,27 @@ class Direct(DrawingAhead):
     def draws(self, context: StepContext, ticks: Lanes) -> tuple[Lanes, Lanes]:
         return exponential_and_uniform(context.stream.bits(ticks))
 
-    def waste(self, state: PathState) -> Lanes:
-        return _STEPS_AN_IDLE * state.memory.idle - state.ticks
-
     def renew(self, context: StepContext, state: PathState) -> PathState:
         if (stale := self.stale(state)) is None:
             return state
-        system, now = context.system, state.due
+        system, now, signals = context.system, state.due, signals_of(context.system.kernel)
 
         def renewed(old: tuple[Window, Interval]) -> tuple[Window, Interval]:
-            window = old[0].renewed(now, self.waste(state), _PATIENCE)
-            signals = xla.stage(signals_of(system.kernel).between, system, now, window.end)
-            return window, xla.where(stale, signals, old[1])
+            ceiling = xla.stage(signals.ceiling, system, state.x, old[1])
+            window = old[0].renewed(now, state.ticks, state.memory.idle, ceiling, _PATIENCE)
+            return window, xla.where(
+                stale, xla.stage(signals.between, system, now, window.end), old[1]
+            )
 
         window, bounds = xla.if_any(stale, renewed, (state.memory.window, state.memory.own))
         return state._replace(memory=state.memory._replace(window=window, own=bounds))
 
     def step(
-        self, context: StepContext, state: PathState, draws: tuple[Lanes, Lanes], go: Lanes
+        self,
+        context: StepContext,
+        state: PathState,
+        draws: tuple[Lanes, Lanes],
+        go: Callable[[], Lanes],
     ) -> PathState:
         if context.system.kernel.timed:
             return _thinned_step(context, state, draws, go)
@@ -99,34 +102,37 @@ class Direct(DrawingAhead):
         def race(rates: Rates, ticks: Lanes) -> tuple[Lanes, Lanes, None]:
             return *xla.stage(_wait_and_reaction, rates, *draws), None
 
-        return constant_step(context.system, state, lambda: go, race)
+        return constant_step(context.system, state, go, race)
 
 
 def _thinned_step(
-    context: StepContext, state: PathState, draws: tuple[Lanes, Lanes], go: Lanes
+    context: StepContext, state: PathState, draws: tuple[Lanes, Lanes], go: Callable[[], Lanes]
 ) -> PathState:
     system, memory, (unit_wait, u) = context.system, state.memory, draws
     signals, none, window = signals_of(system.kernel), system.kernel.reactions, memory.window
-    x = system.kernel.fire(state.x, xla.stage(lambda: jnp.where(go, memory.reaction, none)))
+    # A bad rate is marked as the reaction after `none`. It fails the path at the next step, which
+    # comes only if the path gets as far as that time.
+    bad = none + 1
+    fired = xla.stage(lambda: jnp.where(go() & (memory.reaction < none), memory.reaction, none))
+    x = system.kernel.fire(state.x, fired)
     t, ticks, idle = xla.stage(
         lambda: (
-            jnp.where(go, state.due, state.t),
-            state.ticks + go,
-            memory.idle + (go & (memory.reaction == none)),
+            jnp.where(go(), state.due, state.t),
+            state.ticks + go(),
+            memory.idle + (go() & (memory.reaction >= none)),
         )
     )
     ceiling = xla.stage(signals.ceiling, system, x, memory.own)
-    trial = window.next_trial(t, unit_wait, ceiling, memory.lost)
-    due = xla.stage(lambda: jnp.where(go, trial.due, state.due))
-    raw = signals.rates(system, x, xla.stage(signals.at, system, due))
-    rates = jnp.where(raw >= 0, raw, jnp.nan)
+    wait = xla.stage(
+        lambda: window.wait(
+            unit_wait, ceiling, jnp.where(memory.reaction == bad, jnp.nan, memory.lost)
+        )
+    )
+    due = xla.stage(lambda: jnp.where(go(), window.due(t, wait), state.due))
+    lost = xla.stage(lambda: jnp.where(go(), window.lost(t, wait, due), memory.lost))
+    rates = signals.rates(system, x, xla.stage(signals.at, system, due))
     rates = rates if system.kernel.unrolled else xla.stage(lambda: rates + 0.0)
     total, row = row_at(rates, lambda _: u * ceiling)
-    reaction = jnp.where(trial.open & (u * ceiling < total) & (total < jnp.inf), row, none)
-    # A bad rate fails the path at the next step, which comes only if it gets as far as `due`.
-    lost = jnp.where(total < jnp.inf, trial.lost, jnp.nan)
-    reaction, lost, limit = xla.where(
-        go, (reaction, lost, trial.limit), (memory.reaction, memory.lost, window.limit)
-    )
-    drawn = Pending(reaction, lost, idle, memory.own, window._replace(limit=limit))
-    return PathState(x, t, due, ticks, drawn)
+    reaction = jnp.where(window.holds(t, wait) & (u * ceiling < total), row, none)
+    reaction = jnp.where(go(), jnp.where(total < jnp.inf, reaction, bad), memory.reaction)
+    return PathState(x, t, due, ticks, Pending(reaction, lost, idle, memory.own, window))

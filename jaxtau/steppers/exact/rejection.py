@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,15 +19,16 @@ from jaxtau.random.variates import exponential_and_uniform, uniform
 from jaxtau.steppers.exact.ahead import DrawingAhead
 from jaxtau.steppers.exact.race import Pending
 from jaxtau.steppers.exact.tree import SumTree
-from jaxtau.steppers.exact.window import Window
+from jaxtau.steppers.exact.window import Patience, Window
 from jaxtau.steppers.state import PathState, StepContext
 
 # An interval reaches a tenth of its count each way, or for a small count a third, up to 4. These
 # are near the settings of Thanh, Priami and Zunino; a third keeps a positive rate positive.
 _SHARE, _SMALL_SHARE, _SMALL_ROOM = 0.1, 1 / 3, 4
 _UNROLLED_CHANGES = 4  # Up to this many for a reaction, they are made with no loop.
-# A window is given up when over half of the steps are idle, by a margin that pays for a new one.
-_STEPS_AN_IDLE, _PATIENCE, _STEPS_A_BOUND = 2, 16, 4
+# A window may idle for so many steps, and more for each law that a new one must bound. Intervals
+# of counts cause idle steps too, so up to half of all are borne.
+_IDLE_STEPS, _STEPS_A_BOUND, _STEPS_AN_IDLE = 16, 4, 2
 _TRIALS_A_STEP = 64  # So many count as one step towards `max_steps`, if they are more than jumps.
 
 
@@ -77,19 +79,18 @@ class Rejection(DrawingAhead):
         wait, test = exponential_and_uniform(context.stream.bits(ticks + THINNING_DRAWS))
         return wait, test, uniform(context.stream.bits(ticks))
 
-    def waste(self, state: PathState) -> Lanes:
-        return _STEPS_AN_IDLE * state.memory.idle - state.ticks
-
     def renew(self, context: StepContext, state: PathState) -> PathState:
         if (stale := self.stale(state)) is None:
             return state
         system, memory = context.system, state.memory
         clock = system.kernel.species  # Its readers come after those of the species.
         timed = int(np.ptp(single_laws(system.kernel).readers.spans[clock]))
-        patience = _PATIENCE + _STEPS_A_BOUND * timed
+        patience = Patience(_IDLE_STEPS + _STEPS_A_BOUND * timed, _STEPS_AN_IDLE)
 
         def renewed(mask: Mask, old: tuple[Window, Bounds]) -> tuple[Window, Bounds]:
-            window = old[0].renewed(state.due, self.waste(state), patience)
+            window = old[0].renewed(
+                state.due, state.ticks, memory.idle, old[1].tree.total, patience
+            )
             upkeep = _Upkeep(system, state.x, state.due, window.end)
             return window, upkeep.rebound_readers(
                 jnp.full(len(stale), clock, jnp.int32), mask, old[1]
@@ -99,16 +100,20 @@ class Rejection(DrawingAhead):
         return state._replace(memory=memory._replace(window=window, own=bounds))
 
     def step(
-        self, context: StepContext, state: PathState, draws: tuple[Lanes, Lanes, Lanes], go: Lanes
+        self,
+        context: StepContext,
+        state: PathState,
+        draws: tuple[Lanes, Lanes, Lanes],
+        go: Callable[[], Lanes],
     ) -> PathState:
         system, memory, (unit_wait, test, u) = context.system, state.memory, draws
         laws, none, window = single_laws(system.kernel), system.kernel.reactions, memory.window
         fired, t, ticks, idle = xla.stage(
             lambda: (
-                jnp.where(go, memory.reaction, none).astype(jnp.int32),
-                jnp.where(go, state.due, state.t),
-                state.ticks + go,
-                memory.idle + (go & (memory.reaction == none)),
+                jnp.where(go(), memory.reaction, none).astype(jnp.int32),
+                jnp.where(go(), state.due, state.t),
+                state.ticks + go(),
+                memory.idle + (go() & (memory.reaction == none)),
             )
         )
         x, escaped = _fire(system.kernel, state.x, memory.own, fired)
@@ -117,8 +122,9 @@ class Rejection(DrawingAhead):
 
         total = bounds.tree.total
         if window:
-            due, inside, lost, limit = window.next_trial(t, unit_wait, total, memory.lost)
-            window = window._replace(limit=jnp.where(go, limit, window.limit))
+            wait = xla.stage(window.wait, unit_wait, total, memory.lost)
+            due, inside = window.due(t, wait), window.holds(t, wait) & (total < jnp.inf)
+            lost = window.lost(t, wait, due)
         else:
             wait = xla.stage(lambda: unit_wait / jnp.abs(total + 0 * total) + memory.lost)
             due, inside, lost = t + wait, wait < jnp.inf, wait - ((t + wait) - t)
@@ -128,7 +134,7 @@ class Rejection(DrawingAhead):
         if window:  # A bad rate fails the path at the next step, if it gets as far as `due`.
             lost = jnp.where(inside & ~(rate < jnp.inf), jnp.nan, lost)
         drawn = due, reaction.astype(memory.reaction.dtype), lost
-        due, reaction, lost = xla.where(go, drawn, (state.due, memory.reaction, memory.lost))
+        due, reaction, lost = xla.where(go(), drawn, (state.due, memory.reaction, memory.lost))
         return PathState(x, t, due, ticks, Pending(reaction, lost, idle, bounds, window))
 
 

@@ -1,22 +1,31 @@
 """A window of time, on which an exact method keeps one set of bounds over many jumps.
 
 Thinning is exact for any window that is chosen from the path's past. So one lasts until it runs
-out, and the next is longer, or until it has wasted too many steps, and the next is shorter. Neither
-depends on the output times.
+out, or until it has had its share of idle steps, and what it wasted sets the length of the next.
+Neither depends on the output times.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtau.arrays import Lanes, just_after
 from jaxtau.kernels import xla
 
-UNBOUNDED = np.iinfo(np.int64).min  # The `limit` of a window on which a rate has no finite bound.
 _FIRST = 0.5**0.5  # Irrational, so that no window ends just on a pole or a zero of a law.
-_LONGER, _SHORTER = 4.0, 8.0  # Unequal, so that lengths close in on a jump in a rate.
+# Unequal, so that lengths close in on a jump in a rate. With hardly an idle step, they grow faster.
+_MUCH_LONGER, _LONGER, _SHORTER = 16.0, 4.0, 8.0
 _LONGEST = 1e300
+
+
+class Patience(NamedTuple):
+    """A window may have `idle` steps, and one more for each `steps` steps of the window before.
+
+    It was too long if over one of its own steps in `steps` was idle.
+    """
+
+    idle: int
+    steps: int
 
 
 class Window(NamedTuple):
@@ -24,54 +33,67 @@ class Window(NamedTuple):
 
     Attributes:
         end: NaN if no window has a finite bound.
-        limit: the waste, by the method's own count, past which it is given up.
+        limit: the count of the path's idle steps at which it is given up.
+        ticks, idle: the path's counts when it began.
     """
 
     end: Lanes
     length: Lanes
     limit: Lanes
+    ticks: Lanes
+    idle: Lanes
 
     @classmethod
     def blank(cls, lanes: int) -> "Window":
         """That of paths that have not begun."""
-        return cls(jnp.zeros(lanes), jnp.full(lanes, _FIRST), jnp.zeros(lanes, jnp.int64))
+        zero = jnp.zeros(lanes, jnp.int64)
+        return cls(jnp.zeros(lanes), jnp.full(lanes, _FIRST), zero, zero, zero)
 
-    def closed(self, now: Lanes) -> "Window":
+    def closed(self, now: Lanes, idle: Lanes) -> "Window":
         """One that has run out, since parameters may have changed. The next is as long."""
-        never = jnp.full_like(self.limit, np.iinfo(np.int64).max)
-        return self._replace(end=now, length=self.length / _LONGER, limit=never)
+        return self._replace(end=now, length=self.length / _MUCH_LONGER, limit=idle + 1, idle=idle)
 
-    def is_stale(self, now: Lanes, waste: Lanes) -> Lanes:
+    def is_stale(self, now: Lanes, idle: Lanes) -> Lanes:
         """Whether no draw may be made from `now` with these bounds."""
-        return (now >= self.end) | (waste > self.limit)
+        return (now >= self.end) | (idle >= self.limit)
 
-    def renewed(self, now: Lanes, waste: Lanes, patience: int) -> "Window":
-        """A new one from `now` where this one is stale. It may add `patience` to the waste."""
-        shortest = just_after(now) - now
-        hopeless = (self.limit == UNBOUNDED) & (self.length <= shortest)
-        length = jnp.where(waste > self.limit, self.length / _SHORTER, self.length * _LONGER)
-        length = xla.stage(jnp.clip, length, shortest, _LONGEST)
-        end = xla.stage(jnp.add, now, length)
-        new = Window(jnp.where(hopeless, jnp.nan, end), length, waste + patience)
-        return xla.where(xla.stage_mask(self.is_stale, now, waste), new, self)
-
-    def next_trial(self, t: Lanes, unit_wait: Lanes, ceiling: Lanes, lost: Lanes) -> "Trial":
-        """The next point after `t` of a Poisson process at the rate `ceiling`, or the end."""
-        bounded = ceiling < jnp.inf
-        wait = xla.stage(lambda: jnp.where(bounded, unit_wait / jnp.abs(ceiling), 0) + lost)
-        inside = wait < self.end - t
-        # A NaN in the wait or in the end must reach `due`.
-        due = jnp.minimum(
-            jnp.where(wait >= self.end - t, jnp.inf, jnp.maximum(t + wait, t)), self.end
+    def renewed(
+        self, now: Lanes, ticks: Lanes, idle: Lanes, ceiling: Lanes, patience: Patience
+    ) -> "Window":
+        """A new one from `now` where this one is stale. `ceiling` is its bound on all the rates."""
+        shortest, spent = just_after(now) - now, idle >= self.limit
+        steps, wasted = (v.astype(jnp.float64) for v in (ticks - self.ticks, idle - self.idle))
+        wasteful = spent & (steps < wasted * patience.steps)
+        factor = jnp.where(wasted > 1, _LONGER, _MUCH_LONGER)
+        factor = jnp.where(wasteful, 1 / _SHORTER, jnp.where(spent, 1, factor))
+        earned = jnp.where(wasteful, 0, steps / patience.steps).astype(jnp.int64)
+        length = xla.stage(jnp.clip, self.length * factor, shortest, _LONGEST)
+        hopeless = wasteful & (self.length <= shortest) & ~(ceiling < jnp.inf)
+        new = Window(
+            jnp.where(hopeless, jnp.nan, now + length),
+            length,
+            idle + patience.idle + earned,
+            ticks,
+            idle,
         )
-        limit = jnp.where(bounded, self.limit, UNBOUNDED)
-        return Trial(due, inside & bounded, jnp.where(inside, wait - (due - t), 0), limit)
+        return xla.stage(xla.where, self.is_stale(now, idle), new, self)
 
+    def wait(self, unit_wait: Lanes, ceiling: Lanes, lost: Lanes) -> Lanes:
+        """The time to the next point of a Poisson process at the rate `ceiling`, plus `lost`.
 
-class Trial(NamedTuple):
-    """A time, whether a reaction may fire then, what rounding lost, and the window's new limit."""
+        With no finite bound it is zero. That step is idle, and enough of them shorten the window.
+        """
+        return jnp.where(ceiling < jnp.inf, unit_wait / jnp.abs(ceiling), 0) + lost
 
-    due: Lanes
-    open: Lanes
-    lost: Lanes
-    limit: Lanes
+    def holds(self, t: Lanes, wait: Lanes) -> Lanes:
+        """Whether a wait from `t` ends within the window, so that a reaction may fire then."""
+        return wait < self.end - t
+
+    def due(self, t: Lanes, wait: Lanes) -> Lanes:
+        """When a wait ends, or is cut off. NaN if either it or the end is."""
+        left = self.end - t
+        return jnp.where(wait >= left, self.end, t + jnp.where(wait < 0, 0, wait) + 0 * left)
+
+    def lost(self, t: Lanes, wait: Lanes, due: Lanes) -> Lanes:
+        """What rounding has dropped from a wait."""
+        return jnp.where(self.holds(t, wait), wait - (due - t), 0)

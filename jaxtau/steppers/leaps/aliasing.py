@@ -24,7 +24,7 @@ from jaxtau.kernels.kernel import Kernel
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.leaps.mesh import MOST_CELLS, SNAP, Mesh, mesh_of
+from jaxtau.steppers.leaps.mesh import MOST_CELLS, SNAP, Mesh, corners_of, mesh_of
 
 _CELLS_AT_ONCE = 1024  # One compiled shape serves any mesh.
 _PARTS = 8  # Of a cell.
@@ -76,6 +76,8 @@ def _survey(
     system, functions = kernel.bind(parameters, arrays), functions_of_time(kernel)
     share = jnp.linspace(0, 1, _PARTS + 1)[:, None]
     points = begin + share * (end - begin)
+    # A cell that ends at a table's corner does not see the value that begins there.
+    points = points.at[-1].set(system.same_row(points[-2], points[-1]))
 
     def at(t: Array) -> Array:
         return system.evaluate(functions, jnp.broadcast_to(x, (len(x), len(t))), t)
@@ -137,7 +139,9 @@ def warn_of_aliasing(
     if not kernel.timed or not hasattr(stepper, "step"):
         return
     # A mesh too long to list is judged by its beginning.
-    if (mesh := mesh_of(stepper.step, start, np.asarray(times))) is None:
+    if (
+        mesh := mesh_of(stepper.step, start, np.asarray(times), corners_of(kernel, values))
+    ) is None:
         mesh = start + stepper.step * np.arange(MOST_CELLS)
     elif isinstance(stepper.step, Mesh):  # Past its end, steps are exact.
         mesh = mesh[mesh <= max(stepper.step.times[-1], start)]

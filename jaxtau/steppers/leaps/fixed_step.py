@@ -54,7 +54,7 @@ class Faults(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FixedStep(Stepper):
-    """A method that leaps along a uniform mesh, cut short at output times and timed events.
+    """A method that leaps along a uniform mesh, cut short at outputs, events and tables' rows.
 
     A subclass gives `leap`. Negative counts, unstable steps and aliased rates are reported for it.
 
@@ -94,7 +94,13 @@ class FixedStep(Stepper):
         """`advance`, and the firings of each lane that moved."""
         horizon = xla.stage(context.horizon, state.x)
         go = xla.stage_mask(jnp.less_equal, state.due, horizon)
-        end = xla.stage(next_mesh_time, context.start, self.step, state.t, horizon)
+        end = xla.stage(
+            next_mesh_time,
+            context.start,
+            self.step,
+            state.t,
+            context.system.before_corner(state.t, horizon),
+        )
         rates = context.system.propensities(state.x, state.t)
         sound = xla.stage_mask(lambda: xla.total(rates) < jnp.inf)
         leapt = self.leap(context, state, rates, jnp.where(go, end - state.t, 0))

@@ -38,10 +38,11 @@ class Implicit(FixedStep):
 
     def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
         system = context.system
+        end = system.same_row(state.t, state.t + h)
         noise = firings(context.stream, state.ticks, propensities * h) - propensities * h
 
         def fired(y: Counts) -> Rates:
-            return noise + h * system.raw_propensities(jnp.where(y < 0, 0, y), state.t + h)
+            return noise + h * system.raw_propensities(jnp.where(y < 0, 0, y), end)
 
         def residual(y: Counts) -> Counts:
             return y - system.kernel.leap(state.x, fired(y))

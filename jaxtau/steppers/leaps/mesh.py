@@ -9,6 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtau.arrays import AnyArray, Lanes, Number, just_after
+from jaxtau.expressions.lookup import unpack
+from jaxtau.kernels.kernel import Kernel
+from jaxtau.model.values import Values
 
 MOST_CELLS = 2**21  # A longer mesh is not examined.
 SNAP = 1e-6  # A time within this fraction of a step of a mesh point counts as that point.
@@ -35,7 +38,14 @@ class Mesh:
         return np.array2string(np.asarray(self.times), threshold=8, separator=", ")
 
 
-def mesh_of(step: float | Mesh, start: Number, times: np.ndarray) -> np.ndarray | None:
+def corners_of(kernel: Kernel, values: Values) -> np.ndarray:
+    """The times in the tables that the laws read."""
+    return np.concatenate([[], *(unpack(values.named[name])[0] for name in kernel.tables)])
+
+
+def mesh_of(
+    step: float | Mesh, start: Number, times: np.ndarray, corners: np.ndarray
+) -> np.ndarray | None:
     """The ends of a stepper's leaps, or None if there are too many to list."""
     if isinstance(step, Mesh):
         points = step.times[(start < step.times) & (step.times < times[-1])]
@@ -43,4 +53,5 @@ def mesh_of(step: float | Mesh, start: Number, times: np.ndarray) -> np.ndarray 
         points = start + step * np.arange(1, cells - SNAP)
     else:
         return None
-    return np.unique(np.concatenate([[start], points, times]))
+    corners = corners[(start < corners) & (corners < times[-1])]
+    return np.unique(np.concatenate([[start], points, times, corners]))
