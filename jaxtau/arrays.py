@@ -4,6 +4,8 @@ Inside a kernel every array has its lanes last. A lane holds one path at a time.
 types are for the reader: nothing checks them at run time.
 """
 
+import concurrent.futures
+import functools
 import math
 from collections.abc import Mapping
 from types import ModuleType
@@ -12,6 +14,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Float, PyTree, Shaped
 
 from jaxtau.errors import InputError
@@ -34,19 +37,31 @@ _SLACK, _RELATIVE_SLACK = 1e-9, 1e-13
 _SHY = 1e-6  # The share of an interval before its end: clear of rounding, and too brief to matter.
 
 
+_PLAIN = (int, float, np.ndarray, np.generic)
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+@functools.cache
+def _untraced() -> object:
+    """JAX's state outside any transformation, as a new thread has it."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
+
+
 def under_jit() -> bool:
     """Whether JAX operations are being staged, even those on constants."""
+    if get_opaque_trace_state() == _untraced():  # The other test takes as long as a small run.
+        return False
     return is_traced(jax.device_put(np.float32(0)))
 
 
 def as_floats(value: object, what: str) -> Any:
     """A float64 array: NumPy's unless the value is traced. Needs 64-bit mode if it is."""
-    if is_traced(value):
+    if not isinstance(value, _PLAIN) and is_traced(value):
         return jax.numpy.asarray(value).astype(np.float64)
     try:
         array = np.asarray(value)
@@ -65,6 +80,8 @@ def is_count(x: Number, xp: ModuleType = np) -> Any:
 
 def whole_number(value: object, what: str, low: int = 1, high: int = 2**62) -> int:
     """An integer argument, which may be written as `1e6`."""
+    if type(value) is int and low <= value <= high:
+        return value
     if is_traced(value):
         raise InputError(f"{what} fixes the size of the result, so it cannot be traced by JAX.")
     number = math.nan if isinstance(value, bool | str) else as_floats(value, what)

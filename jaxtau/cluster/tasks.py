@@ -37,6 +37,17 @@ def _fingerprint(inputs: PyTree) -> str:
     return digest.hexdigest()
 
 
+class _Ticking(threading.Event):
+    """For a task in the caller's own thread, which Ctrl-C reaches. A look at it shows progress."""
+
+    def __init__(self, tick: Callable[[int], None]) -> None:
+        self._tick = tick
+
+    def is_set(self) -> bool:
+        self._tick(0)
+        return False
+
+
 def run_tasks(
     count: int,
     work: Callable[[int, Device, threading.Event], T],
@@ -64,6 +75,12 @@ def run_tasks(
         if upgrade and not checkpoint.has(keys[i]):
             return upgrade(i, checkpoint.get(keys[i], 1))
         return checkpoint.get(keys[i])
+
+    if count == processes == 1 and not checkpoint:  # A thread would cost more than a small task.
+        with wide(), jax.default_device(devices[0]), jax.disable_jit(False):
+            alone = work(0, devices[0], _Ticking(tick))
+        yield alone
+        return
 
     # Only the first process has the checkpoint.
     known = set(agreed([i for i, key in enumerate(keys) if is_recorded(key)]))

@@ -85,8 +85,9 @@ class _Worker:
         self.partition = _agreed_partition(request, device)
         self.program = request.program(self.partition.lanes, request.target(device.platform))
         self.done: dict[int, float] = {}
-        leaves, tree = jax.tree.flatten(request.batch(0, 1, self.partition.capacity))
-        self._shapes = self.partition.capacity, self.partition.rows, tree, *map(np.shape, leaves)
+        self._first = self.batch(0, self.partition.capacity)
+        leaves, tree = jax.tree.flatten(self._first)
+        self._shapes = self.partition.capacity, self.partition.rows, tree, *(v.shape for v in leaves)
         self._compiling = threading.Lock()
         self._warm: set[Any] = set()
         rows = _SPARSE_ROWS if request.stepper.sparse else request.kernel.reactions + _FIXED_ROWS
@@ -123,7 +124,7 @@ class _Worker:
         self, digest: Callable[[Chunk], T], index: int, device: Device, cancelled: threading.Event
     ) -> tuple[int, int, T]:
         """Simulate a batch. Return its `span`, and its digest."""
-        batch = self.batch(index, self.partition.capacity)
+        batch = self.batch(index, self.partition.capacity) if index else self._first
         spare = _spare_loops(self.program, device, *self._shapes)
         try:
             loop = spare.get_nowait()
@@ -135,11 +136,12 @@ class _Worker:
                 raise concurrent.futures.CancelledError
             began, budget = time.perf_counter(), self._budget
             loop, progress = self._resume(batch, loop, fresh, budget + 1, device)
-            fresh, finished, self.done[index] = False, bool(progress[0]), float(progress[1])
+            fresh, finished = False, bool(np.asarray(progress[0]))
             if not finished:
+                self.done[index] = float(progress[1])
                 self._budget = budget * min(_MOST_GROWTH, POLL / (time.perf_counter() - began))
-        records = jax.tree.map(np.asarray, loop.records)
-        span = self.span(index)
+        records, span = Records(*map(np.asarray, loop.records)), self.span(index)
+        self.done[index] = span[1]
         result = digest(Chunk.of(records, *span, len(self.request.times)))
         spare.put(loop)
         return *span, result

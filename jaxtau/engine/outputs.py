@@ -53,11 +53,16 @@ def after_failure(
     return (outcome.status > 0)[:, None] & ~(times < end_time[:, None])
 
 
+def chunk_assigned(request: Request, chunk: Chunk) -> dict[str, Any]:
+    """The parameters that events set in a chunk, by name."""
+    assigned = request.network.structure.assigned_parameters
+    return {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
+
+
 def chunk_series(request: Request, chunk: Chunk) -> dict[str, Any]:
     """The recorded species and parameters of a chunk, by name."""
-    assigned = request.network.structure.assigned_parameters
     series = {name: chunk.counts[..., i] for i, name in enumerate(request.recorded)}
-    return series | {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
+    return series | chunk_assigned(request, chunk)
 
 
 def chunk_measures(request: Request, chunk: Chunk) -> Float[AnyArray, "paths times rows"]:

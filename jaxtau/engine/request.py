@@ -47,7 +47,8 @@ _USUAL_MEMORY, _MOST_SCALE = 2**33, 64
 
 def recorded_species(network: Network, reads: Sequence[Node]) -> tuple[str, ...]:
     """The species that some expressions read, in the network's order."""
-    read = set(ex.names_in(*reads))
+    read = {node.value for node in reads if node.op == "name"}
+    read.update(ex.names_in(*(node for node in reads if node.args)))
     return tuple(name for name in network.species if name in read)
 
 
@@ -58,7 +59,14 @@ def row_bytes(network: Network, stepper: Stepper, species: int) -> int:
 
 
 def _round_up(n: int, base: int = 2) -> int:
-    return next(base**k for k in range(64) if base**k >= n)
+    power = 1 << max(n - 1, 0).bit_length()
+    return power if base == 2 else next(base**k for k in range(64) if base**k >= n)
+
+
+def _padded(rows: AnyArray, length: int) -> np.ndarray:
+    table = np.zeros((length, *rows.shape[1:]))
+    table[: len(rows)] = rows
+    return table
 
 
 class Partition(NamedTuple):
@@ -187,11 +195,11 @@ class Request:
 
         def table(names: tuple[str, ...]) -> AnyArray:
             rows = self.values.table(names, slice(first, first + paths))
-            varies = any(np.ndim(self.values.named[name]) for name in names)
-            return np.pad(rows, [(0, capacity - paths), (0, 0)]) if capacity and varies else rows
+            varies = self.values.varies(names)
+            return _padded(rows, capacity) if capacity and varies else rows
 
         if capacity:
-            times = np.pad(times, (0, max(_round_up(len(times)), _PADDED_TIMES) - len(times)))
+            times = _padded(times, max(_round_up(len(times)), _PADDED_TIMES))
         inputs: dict[str, Any] = {  # NumPy's, which become JAX's on entering the kernel.
             "stepper": jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v), self.stepper),
             "seed": seed_word(self.setup.seed),

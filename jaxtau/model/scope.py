@@ -1,5 +1,6 @@
 """The names of a model, and the checking of expressions against them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -66,6 +67,14 @@ class Scope:
         if isinstance(definition, str) and definition in self.names:
             definition = ex.name(definition)  # Whatever characters it holds.
         return ex.rewrite(to_node(definition, where), leaf)
+
+    @functools.cached_property
+    def _state_nodes(self) -> dict[str, Node]:
+        return {name: ex.name(name) for name in self.states} | self.observables
+
+    def state(self, name: str) -> Node:
+        """The resolved tree of a species or an observable."""
+        return self._state_nodes[name]
 
     def resolve(self, definition: Definition, where: str) -> Node:
         """The tree of a definition, with observables written out."""

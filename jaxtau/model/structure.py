@@ -49,6 +49,15 @@ class Structure:
     events: tuple[Rule, ...]
 
     @functools.cached_property
+    def rate_constants(self) -> dict[Node, int]:
+        """The distinct factors of the constant laws, each with the first reaction that has it."""
+        found: dict[Node, int] = {}
+        for j, law in enumerate(self.laws):
+            if law.constant:
+                found.setdefault(law.factor, j)
+        return found
+
+    @functools.cached_property
     def assigned_parameters(self) -> tuple[str, ...]:
         """The parameters that events set."""
         targets = {name for event in self.events for name, _ in event.assignments}

@@ -37,13 +37,17 @@ class Values(NamedTuple):
     named: dict[str, Any]
     arrays: tuple[str, ...]
 
+    def varies(self, names: tuple[str, ...]) -> bool:
+        """Whether any of some values has one for each path."""
+        return any(getattr(self.named[name], "ndim", 0) for name in names)
+
     def table(
         self, names: tuple[str, ...], paths: slice = slice(None)
     ) -> Float[AnyArray, "rows names"]:
         """Some values side by side: a row for each path, or one row if no value varies."""
         columns = [self.named[name] for name in names]
         xp: ModuleType = jnp if is_traced(columns) else np
-        if not any(np.ndim(column) for column in columns):
+        if not self.varies(names):
             return xp.asarray(columns, dtype=np.float64).reshape(1, len(names))
         columns = [column[paths] if np.ndim(column) else column for column in columns]
         return xp.stack(xp.broadcast_arrays(*columns), axis=1)
@@ -66,6 +70,8 @@ def _first_bad(value: AnyArray, good: AnyArray) -> str:
 
 
 def _count(name: str, value: Any, whole: bool) -> Any:
+    if type(value) is np.float64 and 0 <= value <= MAX_COUNT and value.is_integer():
+        return value + 0.0  # The usual case, which a large network has many thousands of.
     if is_traced(value):
         return value  # The engine flags the paths instead.
     if not whole:
@@ -80,6 +86,10 @@ def _count(name: str, value: Any, whole: bool) -> Any:
             f"number from 0 to {MAX_COUNT:,}."
         )
     return np.round(value) + 0.0
+
+
+def _has_nan(value: AnyArray) -> bool:
+    return not is_traced(value) and bool(np.isnan(value).any())
 
 
 def _overrides(
@@ -120,14 +130,12 @@ def _overrides(
 
 
 def _check_rates(network: _Declared, evaluate: Evaluator) -> None:
-    checked: set[Node] = set()
-    for reaction, law in zip(network.reactions, network.structure.laws, strict=True):
-        if not law.constant or law.factor in checked:
-            continue
-        checked.add(law.factor)
-        rate = evaluate(law.factor)
-        if not np.all(good := (rate >= 0) & (rate < np.inf)):
-            text = "" if law.factor.op == "number" else f" {expression_text(law.factor)!r}"
+    for factor, j in network.structure.rate_constants.items():
+        rate = evaluate(factor)
+        good = (rate >= 0) & (rate < np.inf)
+        if good is not np.True_ and not np.all(good):
+            reaction = network.reactions[j]
+            text = "" if factor.op == "number" else f" {expression_text(factor)!r}"
             raise InputError(
                 f"The rate{text} of {reaction.label} is {_first_bad(rate, good)}. A rate must be "
                 "a finite number that is not negative."
@@ -156,7 +164,8 @@ def resolve_values(
             if name not in named:
                 named[name] = evaluate(node)
         for name in network.scope.parameters:
-            if not is_traced(named[name]) and np.isnan(named[name]).any():
+            value = named[name]
+            if value != value if type(value) is np.float64 else _has_nan(value):
                 raise InputError(f"The parameter {name!r} is NaN. Give it a number.")
         for name in network.structure.species:
             named[name] = _count(name, named[name], whole)

@@ -67,7 +67,7 @@ def checked_request(
         stepper_for(setup.network, method),
         grid,
         setup.paths or 1,
-        tuple(scope.resolve(ex.name(name), "keep=") for name in names),
+        tuple(map(scope.state, names)),
         None if stop is None else scope.resolve(stop, "stop="),
         whole_number(max_steps, "max_steps"),
         None if batch_size is None else whole_number(batch_size, "batch_size"),

@@ -15,7 +15,7 @@ from jaxtau.cluster.processes import resolve_seed
 from jaxtau.cluster.tasks import results_are_shared
 from jaxtau.engine.batches import Chunk, each_batch
 from jaxtau.engine.outputs import (
-    chunk_series,
+    chunk_assigned,
     chunk_values,
     leap_faults,
     require_sound,
@@ -104,7 +104,7 @@ def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
             "Use summarize, whose memory does not grow with the paths, or ask for fewer paths, "
             "times or species (keep=).",
         )
-        if request.setup.is_traced(request.times):
+        if traced := request.setup.is_traced(request.times):
             fields = _fields(request, names, run_traced(request), jnp)
         else:
             fields = _gather(request, names, throw)
@@ -119,17 +119,17 @@ def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
         species=tuple(name for name in names if name in network.species),
         stop=request.stop_text,
         seed=cast(Seed, request.setup.seed),
-        **jax.tree.map(as_caller_dtype, fields),
+        **(jax.tree.map(as_caller_dtype, fields) if traced else fields),
     )
 
 
 def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: ModuleType) -> dict[str, Any]:
     """A chunk's part of each field of a `Run` that has a value for every path."""
     network, outcome = request.network, chunk.outcome
-    columns = [request.recorded.index(name) for name in names if name in network.species]
+    place = {name: i for i, name in enumerate(request.recorded)}
+    columns = [place[name] for name in names if name in place]
     whole = columns == list(range(len(request.recorded)))
-    recorded = chunk_series(request, chunk)
-    series = {name: recorded[name] for name in network.structure.assigned_parameters}
+    series = chunk_assigned(request, chunk)
     for name in names:
         if name in network.observables:
             series[name] = chunk_values(request, chunk, network.scope.observables[name])
@@ -169,6 +169,6 @@ def _gather(request: Request, names: Sequence[str], throw: bool) -> dict[str, An
     for piece in filter(None, each_batch(request, digest, upgraded_paths)):
         store(*piece)
     fields = shared["fields"]
-    faults = leap_faults(fields["exits"], fields["unstable"]).sum(0)
-    warn_of_run(request, fields["leaps"].sum(), faults)
+    if leaps := fields["leaps"].sum():
+        warn_of_run(request, leaps, leap_faults(fields["exits"], fields["unstable"]).sum(0))
     return fields
