@@ -20,3 +20,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise TooLargeError(
             f"{what} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. {remedy}"
         )
+
+
+def fitting(size: float) -> float:
+    """`size` bytes, or as many as would fit if that is fewer."""
+    return size if size <= _SURELY_FITS else min(size, _USABLE * _free_memory())

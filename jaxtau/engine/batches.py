@@ -87,7 +87,12 @@ class _Worker:
         self.done: dict[int, float] = {}
         self._first = self.batch(0, self.partition.capacity)
         leaves, tree = jax.tree.flatten(self._first)
-        self._shapes = self.partition.capacity, self.partition.rows, tree, *(v.shape for v in leaves)
+        self._shapes = (
+            self.partition.capacity,
+            self.partition.rows,
+            tree,
+            *(v.shape for v in leaves),
+        )
         self._compiling = threading.Lock()
         self._warm: set[Any] = set()
         rows = _SPARSE_ROWS if request.stepper.sparse else request.kernel.reactions + _FIXED_ROWS
@@ -140,7 +145,7 @@ class _Worker:
             if not finished:
                 self.done[index] = float(progress[1])
                 self._budget = budget * min(_MOST_GROWTH, POLL / (time.perf_counter() - began))
-        records, span = Records(*map(np.asarray, loop.records)), self.span(index)
+        records, span = Records._make(map(np.asarray, loop.records)), self.span(index)
         self.done[index] = span[1]
         result = digest(Chunk.of(records, *span, len(self.request.times)))
         spare.put(loop)

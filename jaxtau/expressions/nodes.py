@@ -19,9 +19,14 @@ class Node:
 
     def __init__(self, op: str, *args: "Node", value: Any = None) -> None:
         self.op, self.args, self.value = op, args, value
-        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
-        self.size: int = 1 + sum(arg.size for arg in args)
-        self.timed: bool = op == "time" or any(arg.timed for arg in args)
+        depth, size, timed = 0, 1, op == "time"
+        for arg in args:  # One plain loop, since a large network makes millions of nodes.
+            depth = max(depth, arg.depth)
+            size += arg.size
+            timed |= arg.timed
+        self.depth: int = depth + 1
+        self.size: int = size
+        self.timed: bool = timed
         self._hash = hash((op, args, value))
         if self.depth > MAX_DEPTH:
             raise too_deep()

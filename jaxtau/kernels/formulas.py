@@ -1,5 +1,6 @@
 """Many expressions evaluated together, in code whose size does not grow with their number."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,28 +18,39 @@ UNROLL_LIMIT = 32  # Up to this many expressions, each is compiled on its own.
 Places = Mapping[Node, tuple[str, int]]  # For each leaf, the table and the row that hold it.
 
 
+@functools.lru_cache(maxsize=4096)
+def _shape(key: tuple[Any, ...]) -> Node:
+    op, value, *args = key
+    return Node(op, *map(_shape, args), value=value)
+
+
 def template(node: Node, places: Places) -> tuple[Node, list[Any]]:
     """An expression with numbered slots for its leaves, and the row or number in each slot."""
-    slots: dict[Any, Node] = {}
     contents: list[Any] = []
-    done: dict[Node, Node] = {}
+    done: dict[Node, tuple[Any, ...]] = {}
 
-    def visit(part: Node) -> Node:
-        if part in done:
-            return done[part]
-        if part.op == "number" or part in places:
-            table, content = places.get(part, ("number", part.value))
+    def visit(part: Node) -> tuple[Any, ...]:
+        """As nested tuples, which are much quicker to make than nodes."""
+        if not part.args:
+            place = ("number", part.value) if part.op == "number" else places.get(part)
+            if place is None:
+                return part.op, part.value
             # A slot for each use: whether two leaves happen to be equal must not split a group.
-            slots[len(contents)] = Node("slot", value=(table, len(contents)))
-            contents.append(content)
-            return slots[len(contents) - 1]
-        if is_small_power(part):
-            done[part] = part.with_args(visit(part.args[0]), part.args[1])
-        else:
-            done[part] = part.with_args(*map(visit, part.args))
+            contents.append(place[1])
+            return "slot", (place[0], len(contents) - 1)
+        if part not in done:
+            if is_small_power(part):
+                done[part] = (
+                    part.op,
+                    part.value,
+                    visit(part.args[0]),
+                    ("number", part.args[1].value),
+                )
+            else:
+                done[part] = part.op, part.value, *map(visit, part.args)
         return done[part]
 
-    return visit(node), contents
+    return _shape(visit(node)), contents
 
 
 def leaf_reader(

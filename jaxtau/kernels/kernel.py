@@ -82,7 +82,8 @@ class Kernel:
         """A law as it stands, and with NaN in place of a negative value."""
         if law.constant:
             raw, checked = self._coefficient(law.factor), self._coefficient(_checked(law.factor))
-            return law._replace(factor=raw).product, law._replace(factor=checked).product
+            terms = law.terms
+            return ex.multiply(raw, *terms), ex.multiply(checked, *terms)
 
         def hoist(node: Node) -> Node | None:
             return self._coefficient(node) if node.args and is_constant(node, self.index) else None

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.engine.request import Request
 from jaxtau.errors import unknown_name
-from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup

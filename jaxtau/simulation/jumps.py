@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from jaxtau.arrays import AnyArray, Number, Seed
+from jaxtau.engine.following import NO_REACTION
 from jaxtau.engine.outputs import read_outputs
 from jaxtau.errors import unknown_name
 from jaxtau.model.network import Network
@@ -16,8 +17,6 @@ from jaxtau.results.plots import Axes, Figure, Names
 from jaxtau.results.reports import Report, ReportTable, heading
 from jaxtau.results.result import Result, declare_result
 from jaxtau.steppers.base import Stepper
-
-NO_REACTION = -1
 
 
 @declare_result("method", "path", "stop")
