@@ -12,7 +12,7 @@ from jaxtau.kernels import xla
 from jaxtau.simulation import layouts
 from jaxtau.version import VERSION
 
-_QUICK = ("direct", "euler")  # Between them, the loop, the events, exact steps and leaps.
+_QUICK = ("direct", "rejection", "euler")  # The loop, the events, both default methods, and leaps.
 
 
 class Check(NamedTuple):

@@ -66,8 +66,10 @@ class Chunk(NamedTuple):
 
 
 @functools.cache
-def _compiled(platform: str) -> Callable[..., tuple[Loop, tuple[Scalar, Scalar]]]:
-    options = xla.compiler_options(platform)
+def _compiled(
+    platform: str, lanes: int | None
+) -> Callable[..., tuple[Loop, tuple[Scalar, Scalar]]]:
+    options = xla.compiler_options(platform, lanes)
     return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
 
 
@@ -122,7 +124,8 @@ class _Worker:
     def _resume(
         self, batch: Batch, loop: Loop, fresh: bool, budget: float, device: Device
     ) -> tuple[Loop, tuple[Scalar, Scalar]]:
-        run = _compiled(device.platform)
+        fused = self.program.target is xla.Target.FUSED
+        run = _compiled(device.platform, self.program.lanes if fused else None)
         return run(self.program, batch, loop, np.bool_(fresh), np.int64(budget))
 
     def run(

@@ -30,12 +30,7 @@ _STEADY_PATHS = 256  # The least that a batch should hold, however few the first
 _PADDED_TIMES = 2**12  # Any grid up to this length runs the same compiled code.
 _SMALL_RECORDS = 8  # A small job clears records this many times smaller.
 _FUSED_LANES = 64  # Several vectors, so that their operations overlap, and still within the cache.
-_FEW_LANES = (
-    (2, 1),
-    (4, 4),
-    (8, 8),
-    (16, 16),
-)  # For up to so many paths, the lanes that are fastest.
+_SERIAL_PATHS = 2  # Up to this many run fastest one after another, on a single lane.
 _STAGED_LANES = 256  # Where each operation is a task of its own, with a fixed cost to spread,
 _CACHED_REACTIONS = 64  # unless the network has more reactions than this.
 # An accelerator gets enough lanes to fill it, and no more than keep an array to half a gigabyte.
@@ -146,9 +141,8 @@ class Request:
         """Enough lanes to fill the vector units, and few enough to stay in cache."""
         reactions = self.kernel.reactions
         if target is xla.Target.FUSED:
-            if self.stepper.sparse:
-                return 1
-            return next((n for most, n in _FEW_LANES if paths <= most), _FUSED_LANES)
+            serial = self.stepper.sparse or paths <= _SERIAL_PATHS
+            return 1 if serial else min(_round_up(paths), _FUSED_LANES)
         if target is xla.Target.STAGED:
             return min(
                 _round_up(paths, 4),

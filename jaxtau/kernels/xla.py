@@ -51,11 +51,13 @@ def can_fuse(*nodes: Node) -> bool:
     return all(call.primitives <= FUSABLE for call in calls)
 
 
-def compiler_options(platform: str) -> dict[str, Any] | None:
-    """Options for the outermost `jit` of a kernel."""
+def compiler_options(platform: str, lanes: int | None = None) -> dict[str, Any] | None:
+    """Options for the outermost `jit` of a kernel, on so many lanes if that is known."""
     if platform != "cpu":
         return None
-    return {
+    # Above level 1, LLVM unrolls loops of this length into scalar code before it can vectorise.
+    level = {"xla_backend_optimization_level": 1} if lanes in (16, 32) else {}
+    return level | {
         "xla_cpu_prefer_vector_width": 512,  # Off by default, even on a processor that has them.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # We run a thread on each core.
     }

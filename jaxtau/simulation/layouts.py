@@ -35,7 +35,7 @@ from jaxtau.steppers.state import Tally
 PATHS = 64  # One for each lane.
 STEP = 0.25  # For the leaps on `trial_network`.
 _DRAWS = 2**16  # Enough to put many rates in each range of the Poisson sampler.
-_MANY = 64  # Lanes.
+_MANY, _FEW = 64, (4, 16)  # Lanes. Those few are compiled to scalar and to vector code.
 
 
 class Variant(NamedTuple):
@@ -56,8 +56,9 @@ def variants(fusable: bool = True) -> list[Variant]:
     usual = xla.choose_target(platform, fusable)
     others = [xla.Target.STAGED, xla.Target.PLAIN] if platform == "cpu" else []
     eager = [Variant(t, n) for t in dict.fromkeys([usual, *others]) for n in (_MANY, 1)]
+    few = [Variant(usual, n) for n in _FEW] if usual is xla.Target.FUSED else []
     nested = xla.choose_target(platform, fusable, outermost=False)
-    return [*eager, Variant(nested, _MANY, True), Variant(nested, 1, True)]
+    return [*eager, Variant(nested, _MANY, True), Variant(nested, 1, True), *few]
 
 
 @functools.cache
@@ -133,7 +134,9 @@ def variates_of(variant: Variant) -> np.ndarray:
         with xla.targeting(variant.target):
             return xla.fuse(lambda *rows: lax.map(lambda row: _variates(*row), rows), *inputs)
 
-    options = None if variant.nested else xla.compiler_options(local_devices()[0].platform)
+    options = (
+        None if variant.nested else xla.compiler_options(local_devices()[0].platform, variant.lanes)
+    )
     with wide():
         inputs = (part.reshape(-1, 1, variant.lanes) for part in _inputs())
         drawn = np.asarray(jax.jit(draw, compiler_options=options)(*inputs))

@@ -18,7 +18,7 @@ from jaxtau.steppers.base import Note, no_note
 from jaxtau.steppers.exact.race import ExactStepper
 from jaxtau.steppers.state import PathState, StepContext
 
-FEW_LANES = 16  # More than these fill the vector units by themselves.
+_FEW_LANES = 32  # More than these fill the vector units by themselves.
 _DRAWS = (
     128  # Made at once, over all lanes: several vectors, and little to waste when a lane stops.
 )
@@ -78,7 +78,7 @@ class DrawingAhead(ExactStepper):
         log: PyTree = None,
     ) -> tuple[PathState, PyTree]:
         lanes = len(state.t)
-        ahead = xla.is_fused() and lanes <= FEW_LANES
+        ahead = xla.is_fused() and lanes <= _FEW_LANES
         if not ahead and self.stale(state) is None:
             return super().take_steps(context, state, steps, note, log)
         length = max(_DRAWS // lanes, _FEWEST_STEPS) if ahead else _RENEWAL_STEPS
