@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxtau.arrays import MAX_COUNT, Counts, Lanes, Named, Scalar, is_count, just_before
+from jaxtau.arrays import MAX_COUNT, Counts, Lanes, Named, Scalar, is_count, just_after, just_before
 from jaxtau.engine.outcome import Outcome
 from jaxtau.errors import InputError
 from jaxtau.expressions.nodes import Node
@@ -237,8 +237,12 @@ class LaneOperations:
         faulty &= self.running(paths) & (paths.status == 0)
 
         def diagnose(paths: Paths) -> Paths:
-            raw = xla.stage(system.raw_propensities, state.x, when)
-            bad = xla.first_true(~(system.propensities(state.x, when) < jnp.inf))
+            at = when
+            if self.kernel.timed:  # A law may be sound up to a time, and unbounded just after it.
+                sound = xla.total(system.propensities(state.x, when)) < jnp.inf
+                at = xla.stage(lambda: jnp.where(sound, just_after(when), when))
+            raw = xla.stage(system.raw_propensities, state.x, at)
+            bad = xla.first_true(~(system.propensities(state.x, at) < jnp.inf))
             value = xla.pick(raw, bad)
             negative = jnp.signbit(value) & ~jnp.isnan(value)
             row = jnp.where(stuck, bad, xla.first_true(raw == xla.largest(raw)))

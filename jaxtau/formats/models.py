@@ -94,7 +94,8 @@ def network_html(network: Network) -> str:
         for r in network.reactions
     ]
     values = [
-        (n, f"array {np.shape(v)}" if np.ndim(v) else v) for n, v in network.parameters.items()
+        (n, f"array {np.shape(v)}" if np.ndim(v) else v if isinstance(v, float) else repr(v)[1:-1])
+        for n, v in network.parameters.items()
     ]
     events = [
         (describe(e.trigger), ", ".join(f"{n} = {describe(v)}" for n, v in e.assignments.items()))

@@ -109,11 +109,16 @@ class Table:
         """What a kernel reads. Needs 64-bit mode if it is traced."""
         if not is_traced(self):
             return self._concrete
-        times, values = (jnp.asarray(column, np.float64) for column in (self.times, self.values))
-        # Traced columns could not be checked, so bad ones make every value NaN.
-        sound = jnp.all(jnp.diff(times) > 0) & jnp.all(jnp.isfinite(times + values))
-        times = jnp.where(sound, times, np.arange(len(times)))
-        return lookup.pack(times, values * jnp.where(sound, 1, jnp.nan), self.kind == "linear", jnp)
+        return _traced_packing(self)
+
+
+@jax.jit
+def _traced_packing(table: Table) -> AnyArray:
+    """Traced columns could not be checked, so bad ones make every value NaN."""
+    times, values = (jnp.asarray(column, np.float64) for column in (table.times, table.values))
+    sound = jnp.all(jnp.diff(times) > 0) & jnp.all(jnp.isfinite(times + values))
+    times = jnp.where(sound, times, np.arange(len(times)))
+    return lookup.pack(times, values * jnp.where(sound, 1, jnp.nan), table.kind == "linear", jnp)
 
 
 def _unflatten(kind: str, columns: Any) -> Table:

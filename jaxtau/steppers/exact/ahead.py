@@ -45,21 +45,24 @@ class DrawingAhead(ExactStepper):
         """
 
     @abc.abstractmethod
-    def renew(self, context: StepContext, state: PathState) -> PathState:
-        """Give the `stale` lanes a new window, and bounds on it."""
+    def renew(self, context: StepContext, state: PathState, stale: Lanes) -> PathState:
+        """Give some lanes a new window, and bounds on it."""
 
     def init(self, context: StepContext, state: PathState) -> PathState:
         state = super().init(context, state)
         window = state.memory.window and state.memory.window.closed(state.t, state.memory.idle)
         return state._replace(memory=state.memory._replace(window=window))
 
-    def stale(self, state: PathState) -> Lanes | None:
-        """The lanes that cannot step until they are renewed; None if no rate depends on time."""
-        return state.memory.window and state.memory.window.is_stale(state.due, state.memory.idle)
-
     def _free(self, context: StepContext, state: PathState) -> Lanes:
-        within, stale = state.due <= context.horizon(state.x), self.stale(state)
-        return within if stale is None else within & ~stale
+        within, window = state.due <= context.horizon(state.x), state.memory.window
+        return within & ~window.is_stale(state.due, state.memory.idle) if window else within
+
+    def _renewed(self, context: StepContext, state: PathState) -> PathState:
+        if not (window := state.memory.window):
+            return state
+        # Only where a step is sure to follow. An event could come first, on some grids alone.
+        within = state.due <= context.horizon(state.x)
+        return self.renew(context, state, within & window.is_stale(state.due, state.memory.idle))
 
     def _masked_step(self, context: StepContext, state: PathState, draws: PyTree) -> PathState:
         free = xla.stage(lambda: self._free(context, state).astype(jnp.int64))
@@ -67,7 +70,7 @@ class DrawingAhead(ExactStepper):
 
     def advance(self, context: StepContext, state: PathState) -> PathState:
         draws = self.draws(context, state.ticks + 1)
-        return self._masked_step(context, self.renew(context, state), draws)
+        return self._masked_step(context, self._renewed(context, state), draws)
 
     def take_steps(
         self,
@@ -79,13 +82,13 @@ class DrawingAhead(ExactStepper):
     ) -> tuple[PathState, PyTree]:
         lanes = len(state.t)
         ahead = xla.is_fused() and lanes <= _FEW_LANES
-        if not ahead and self.stale(state) is None:
+        if not ahead and not state.memory.window:
             return super().take_steps(context, state, steps, note, log)
         length = max(_DRAWS // lanes, _FEWEST_STEPS) if ahead else _RENEWAL_STEPS
 
         def stretch(carry: tuple[PathState, PyTree, Scalar]) -> tuple[PathState, PyTree, Scalar]:
             state, log, left = carry
-            state, most = self.renew(context, state), jnp.minimum(left, length)
+            state, most = self._renewed(context, state), jnp.minimum(left, length)
             # A lane that stops stays stopped, so those that move are all at the same row.
             numbers = state.ticks + jnp.arange(1, length + 1)[:, None]
             table = xla.stage(self.draws, context, numbers) if ahead else None

@@ -74,14 +74,12 @@ class Direct(DrawingAhead):
     def draws(self, context: StepContext, ticks: Lanes) -> tuple[Lanes, Lanes]:
         return exponential_and_uniform(context.stream.bits(ticks))
 
-    def renew(self, context: StepContext, state: PathState) -> PathState:
-        if (stale := self.stale(state)) is None:
-            return state
+    def renew(self, context: StepContext, state: PathState, stale: Lanes) -> PathState:
         system, now, signals = context.system, state.due, signals_of(context.system.kernel)
 
         def renewed(old: tuple[Window, Interval]) -> tuple[Window, Interval]:
             ceiling = xla.stage(signals.ceiling, system, state.x, old[1])
-            window = old[0].renewed(now, state.ticks, state.memory.idle, ceiling, _PATIENCE)
+            window = old[0].renewed(state, stale, ceiling, _PATIENCE)
             return window, xla.where(
                 stale, xla.stage(signals.between, system, now, window.end), old[1]
             )

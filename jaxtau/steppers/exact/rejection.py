@@ -79,18 +79,14 @@ class Rejection(DrawingAhead):
         wait, test = exponential_and_uniform(context.stream.bits(ticks + THINNING_DRAWS))
         return wait, test, uniform(context.stream.bits(ticks))
 
-    def renew(self, context: StepContext, state: PathState) -> PathState:
-        if (stale := self.stale(state)) is None:
-            return state
+    def renew(self, context: StepContext, state: PathState, stale: Lanes) -> PathState:
         system, memory = context.system, state.memory
         clock = system.kernel.species  # Its readers come after those of the species.
         timed = int(np.ptp(single_laws(system.kernel).readers.spans[clock]))
         patience = Patience(_IDLE_STEPS + _STEPS_A_BOUND * timed, _STEPS_AN_IDLE)
 
         def renewed(mask: Mask, old: tuple[Window, Bounds]) -> tuple[Window, Bounds]:
-            window = old[0].renewed(
-                state.due, state.ticks, memory.idle, old[1].tree.total, patience
-            )
+            window = old[0].renewed(state, stale, old[1].tree.total, patience)
             upkeep = _Upkeep(system, state.x, state.due, window.end)
             return window, upkeep.rebound_readers(
                 jnp.full(len(stale), clock, jnp.int32), mask, old[1]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxtau.arrays import Lanes, just_after
 from jaxtau.kernels import xla
+from jaxtau.steppers.state import PathState
 
 _FIRST = 0.5**0.5  # Irrational, so that no window ends just on a pole or a zero of a law.
 # Unequal, so that lengths close in on a jump in a rate. With hardly an idle step, they grow faster.
@@ -58,9 +59,10 @@ class Window(NamedTuple):
         return (now >= self.end) | (idle >= self.limit)
 
     def renewed(
-        self, now: Lanes, ticks: Lanes, idle: Lanes, ceiling: Lanes, patience: Patience
+        self, state: PathState, stale: Lanes, ceiling: Lanes, patience: Patience
     ) -> "Window":
-        """A new one from `now` where this one is stale. `ceiling` is its bound on all the rates."""
+        """A new one from `due`, where this one is `stale`. `ceiling` is its bound on the rates."""
+        now, ticks, idle = state.due, state.ticks, state.memory.idle
         shortest, spent = just_after(now) - now, idle >= self.limit
         steps, wasted = (v.astype(jnp.float64) for v in (ticks - self.ticks, idle - self.idle))
         wasteful = spent & (steps < wasted * patience.steps)
@@ -76,7 +78,7 @@ class Window(NamedTuple):
             ticks,
             idle,
         )
-        return xla.stage(xla.where, self.is_stale(now, idle), new, self)
+        return xla.stage(xla.where, stale, new, self)
 
     def wait(self, unit_wait: Lanes, ceiling: Lanes, lost: Lanes) -> Lanes:
         """The time to the next point of a Poisson process at the rate `ceiling`, plus `lost`.
