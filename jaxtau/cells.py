@@ -174,7 +174,8 @@ def _plain(text: str, mark: str) -> float | None:
 class Numbers:
     """Reads a table's numbers, in the one convention that fits them all."""
 
-    def __init__(self, cells: Sequence[Any], semicolons: bool) -> None:
+    def __init__(self, cells: Sequence[Any], semicolons: bool, may_be_empty: bool = True) -> None:
+        self.remedy = "Correct it" + ", or leave it empty if it was not observed" * may_be_empty
         texts = [cell.strip().translate(_GROUPING) for cell in cells if isinstance(cell, str)]
         readings = [(_plain(text, "."), _plain(text, ",")) for text in texts]
         points = any(comma is None and point is not None for point, comma in readings)
@@ -198,7 +199,7 @@ class Numbers:
         if value is None or not math.isfinite(value):
             raise InputError(
                 f"{where} is {cell!r:.60}, which is not a number with the decimal mark "
-                f"{self.mark!r}. Correct it, or leave it empty if it was not observed."
+                f"{self.mark!r}. {self.remedy}."
             )
         return value
 

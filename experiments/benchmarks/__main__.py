@@ -13,9 +13,12 @@ from experiments.common import Settings, flags
 # Each benchmark's module, and whether it is pinned to one core.
 BENCHMARKS = {
     "exact": True,
+    "few": True,
+    "timed": True,
     "poisson": True,
     "features": True,
     "large": True,
+    "drift": True,
     "adaptive": True,
     "accuracy": True,
     "estimates": True,

@@ -26,7 +26,7 @@ def _parts(full: bool) -> Iterator[tuple[str, Iterator[layouts.Comparison]]]:
     steppers = layouts.trial_steppers()
     for name in steppers if full else _QUICK:
         stepper = steppers[name]
-        among = layouts.variants(stepper.fusable)
+        among = layouts.variants(stepper)
         # A quick check takes both sizes of the usual layout, and one size of each other.
         yield name, layouts.compare_paths(stepper, among if full else [among[0], *among[1::2]])
 

@@ -81,7 +81,8 @@ class Paths(NamedTuple):
 
 def _columns(rows: Array, slot: Lanes) -> Array:
     chosen = rows if len(rows) == 1 else xla.take(rows, jnp.minimum(slot, len(rows) - 1))
-    return jnp.broadcast_to(chosen.T, (rows.shape[1], len(slot)))
+    # No slot is negative. XLA would see through a broadcast, and round `floor(a / b)` wrongly.
+    return jnp.where(slot >= 0, chosen.T, 0)
 
 
 def _no_horizon(x: Counts) -> Lanes:

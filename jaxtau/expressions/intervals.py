@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxtau.errors import InputError
 from jaxtau.expressions.lookup import table_range
+from jaxtau.expressions.rounding import opaque
 from jaxtau.expressions.waves import WAVES
 from jaxtau.staging import Target, targeting
 
@@ -224,7 +225,9 @@ def _run(closed: ClosedJaxpr | Jaxpr, args: Sequence[Any], doubts: list[Any]) ->
         elif called in WAVES and any(varying):
             results = [_wave(WAVES[called][0], bounds[0], WAVES[called][1])]
         elif called == "opaque" and any(varying):
-            results = values[:1]
+            # Kept opaque: at a whole count, a step turns on the last bit.
+            ends = [opaque(bounds[0][k], bounds[1][k]) for k in range(1 + varying[0])]
+            results = [Interval(*ends) if varying[0] else ends[0]]
         elif inner is not None and called in _SMOOTH_RAMPS and any(varying):
             ends = [_run(inner, [bound[k] for bound in bounds], doubts)[0] for k in (0, 1)]
             results = [Interval(*ends)]

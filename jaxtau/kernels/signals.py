@@ -6,6 +6,7 @@ Bounds on these *signals* hold whatever the counts do, so one set serves many ju
 import functools
 from collections.abc import Container
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.arrays import Counts, Lanes, Rates
@@ -69,8 +70,7 @@ class Signals:
                 )
                 signal = ex.rewrite(ex.divide(top, bottom), hoist)
                 product = ex.multiply(signal, *(node for node, _ in counts))
-                positive = Node("piecewise", ex.ZERO, Node("<", signal, ex.ZERO), signal)
-                rising.append(law.guard(ex.multiply(positive, *(node for node, _ in counts))))
+                rising.append(law.guard(product))
             else:
                 product = ex.rewrite(product, hoist)
                 others.append(Node("max", law.guard(product), ex.ZERO))
@@ -107,7 +107,8 @@ class Signals:
                 laws(system.leaf_tables(x=x, s=values), system.arrays, None, x.shape[1])
             )
 
-        bound = total(self._rising, signals.high)
+        # A law that turns negative is tried at the rate of its size, so that its fault is seen.
+        bound = total(self._rising, jnp.maximum(signals.high, -signals.low))
         if self._others.nodes:
             bound += enclose(functools.partial(total, self._others), *signals).high
         return bound

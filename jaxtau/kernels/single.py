@@ -18,7 +18,6 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.intervals import Interval, enclose, enclose_box
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator
-from jaxtau.kernels import xla
 from jaxtau.kernels.formulas import template
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.kernels.scattered import Lists, look_up, read, switch
@@ -188,14 +187,10 @@ def _bound(group: _Template, system: System, member: Lanes, box: Box) -> tuple[L
         return here, jnp.zeros(len(member), bool)
     # A timed law is bounded anew when too many of its trials fail, so its least value is no risk.
     holds = (low >= 0) & (high <= _LOOSEST * (here if timed else low)) & (high < jnp.inf)
-    for doubt in doubts:
-        holds &= ~_in_each_lane(doubt, len(member))
+    for doubt in map(jnp.asarray, doubts):
+        # Where a user's function works on arrays, the lanes cannot be told apart.
+        holds &= ~doubt if doubt.shape in ((), holds.shape) else False
     return jnp.where(holds, high, here), holds
-
-
-def _in_each_lane(mask: Array, lanes: int) -> Lanes:
-    """Whether any entry is true. In a user's function, which is mapped, the lanes come first."""
-    return xla.some(mask.reshape(lanes, -1).T)
 
 
 @functools.lru_cache(maxsize=64)

@@ -108,7 +108,7 @@ def _series(header: _Header, column: str | None, origin: object) -> tuple[np.nda
         if is_empty(moment):
             raise InputError(f"Row {n} has no time. Fill it in.")
     days = days_of(moments, lines, origin)
-    number = Numbers([*cells, *([] if days else moments)], header.table.semicolons)
+    number = Numbers([*cells, *([] if days else moments)], header.table.semicolons, False)
     values = np.array([number(c, f"{name} in row {n}") for c, n in zip(cells, lines, strict=True)])
     times = np.array(
         days or [number(m, f"The time in row {n}") for m, n in zip(moments, lines, strict=True)]

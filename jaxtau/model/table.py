@@ -42,6 +42,11 @@ class Table:
     def __init__(self, times: ArrayLike, values: ArrayLike, kind: str = "step") -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise unknown_name("kind", kind, KINDS, "Table")
+        if not is_traced(times) and getattr(getattr(times, "dtype", None), "kind", "") == "M":
+            raise InputError(
+                "A table's times are numbers. Give the days since time 0, or read the dates from a "
+                "file by Table.read."
+            )
         with wide():
             columns = as_floats(times, "A table's times"), as_floats(values, "A table's values")
         _check(*columns)

@@ -50,15 +50,18 @@ class Variant(NamedTuple):
         return f"{self.target.value}, {lanes}{', under jit' * self.nested}"
 
 
-def variants(fusable: bool = True) -> list[Variant]:
+def variants(stepper: Stepper | None = None) -> list[Variant]:
     """Those of the present device. The first is the one that a large job gets."""
-    platform = local_devices()[0].platform
+    platform, fusable = local_devices()[0].platform, not stepper or stepper.fusable
     usual = xla.choose_target(platform, fusable)
     others = [xla.Target.STAGED, xla.Target.PLAIN] if platform == "cpu" else []
     eager = [Variant(t, n) for t in dict.fromkeys([usual, *others]) for n in (_MANY, 1)]
     few = [Variant(usual, n) for n in _FEW] if usual is xla.Target.FUSED else []
     nested = xla.choose_target(platform, fusable, outermost=False)
-    return [*eager, Variant(nested, _MANY, True), Variant(nested, 1, True), *few]
+    every = [*eager, Variant(nested, _MANY, True), Variant(nested, 1, True), *few]
+    if stepper and stepper.sparse:
+        return [v for v in every if v.lanes == 1 or v.target is not xla.Target.FUSED]
+    return every
 
 
 @functools.cache

@@ -98,7 +98,7 @@ class Stepper(abc.ABC):
     couplable = False  # Whether `Coupled` can run it as a member.
     trackable = False  # Whether `Tracked` can count its firings, which gradients need.
     idle_ticks = 0  # Those at the start of a path that are no steps.
-    sparse = False  # Whether a step touches few reactions, and so is best taken on one lane.
+    sparse = False  # Whether a step touches few reactions, by index. Fused, it has one lane.
     stops_early = False  # Whether `take_steps` returns as soon as a single lane has to wait.
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
 

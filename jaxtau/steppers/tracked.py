@@ -63,6 +63,7 @@ class Tracked(Stepper):
     exact = property(lambda self: self.inner.exact)
     idle_ticks = property(lambda self: self.inner.idle_ticks)
     follows_time = property(lambda self: self.inner.follows_time)
+    sparse = property(lambda self: self.inner.sparse)
     cost = property(lambda self: 1.5 * self.inner.cost)
     fusable = property(lambda self: self.terms.fusable)
 

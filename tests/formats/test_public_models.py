@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from scipy import stats
 
 import jaxtau as jt
-from tests.checks import BOUND
+from tests.checks import BOUND, assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(moles|leaves out)")]
 FOLDER = Path(os.environ.get("JAXTAU_TEST_DATA", "absent"))
@@ -80,3 +81,19 @@ def test_antimony_and_sbml_forms_give_the_same_paths(data):
     files = "antimony/BIOMD0000000012_repressilator.ant", "biomodels/BIOMD0000000012.xml"
     first, second = (jt.simulate(jt.load(data / name), 20.0, 100, seed=0) for name in files)
     np.testing.assert_array_equal(first["PX"], second["PX"])
+
+
+@pytest.mark.slow
+def test_rejection_matches_direct_on_the_groups_of_egfr(data):
+    model = jt.load(data / "bionetgen/egfr_net.net")
+    default, direct = (
+        jt.simulate(
+            model, [0.03, 0.15], 1000, method=method, seed=seed, keep=list(model.observables)
+        )
+        for seed, method in enumerate((None, jt.Direct()))
+    )
+    assert default.method == jt.Rejection() and len(model.observables) > 10
+    for name in model.observables:
+        ours, theirs = default[name], direct[name]
+        for a, b in ((ours, theirs), ((ours - ours.mean(0)) ** 2, (theirs - theirs.mean(0)) ** 2)):
+            assert_mean(a, b.mean(0), stats.sem(b) + 1e-9)

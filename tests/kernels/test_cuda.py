@@ -23,11 +23,17 @@ from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.tracked import Tracked
 
 SIR = jt.example("sir").replace(events=[jt.Event("t >= 30", {"beta": "beta / 2"})])
+TERMS = jt.Network(
+    SIR.species,
+    SIR.parameters | {"term": jt.Table([0, 9, 50], [1, 2, 2])},
+    [jt.Reaction("S + I -> 2 I", "beta * term * (2 + cos(t))"), SIR.reactions[1]],
+)
 ALONE = trial_steppers().values()
 PAIRS = [(jt.Direct(), jt.Euler(1)), *((k(0.5), k(1)) for k in (jt.Euler, jt.Hybrid, jt.Mixed))]
 CASES = [
     *((SIR, stepper) for stepper in [*ALONE, Tracked(jt.Direct(), Terms(SIR.kernel))]),
     *((side_by_side(SIR).network, Coupled(pair, SIR.kernel, "firings")) for pair in PAIRS),
+    *((TERMS, stepper) for stepper in (jt.Direct(), jt.Rejection(), jt.Euler(1))),
     (split(SIR, SIR).network, jt.Direct()),
 ]
 

@@ -17,7 +17,9 @@ def run():
     return jt.simulate(SIR, TIMES, 500, seed=0)
 
 
-@pytest.mark.parametrize("method", [jt.Direct(), jt.NextReaction(), jt.Midpoint(0.02)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jt.Direct(), jt.NextReaction(), jt.Rejection(), jt.Midpoint(0.02)], ids=repr
+)
 @pytest.mark.filterwarnings("ignore:.*below zero")
 @pytest.mark.portable
 @pytest.mark.slow
@@ -38,14 +40,17 @@ def test_a_large_network_of_mixed_laws(method):
         np.testing.assert_array_equal(np.diff(path.states, axis=0), changes)
 
 
-def test_the_code_for_a_large_network_does_not_grow_with_it():
+@pytest.mark.parametrize("method", ["direct", "rejection"])
+def test_the_code_for_a_large_network_does_not_grow_with_it(method):
     from experiments.models import chain
 
     def operations(n):
         lowered = jax.jit(
-            lambda k: jt.simulate(chain(n), 1.0, 64, parameters={"k": k}, seed=0).states
+            lambda k: (
+                jt.simulate(chain(n), 1.0, 64, parameters={"k": k}, method=method, seed=0).states
+            )
         )
         return lowered.lower(1.0).as_text().count("\n")
 
-    # A level is added to the search tree for each factor of 16.
+    # A level is added to the search tree for each factor of 8 or 16.
     assert operations(4000) < 1.5 * operations(250)

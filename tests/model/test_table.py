@@ -66,6 +66,7 @@ def test_values_bounds_and_corners_agree_with_numpy(kind, spacing):
         (([0, 1, 2], [1, np.nan, 1]), r"gap: values\[1\]"),
         (([0, np.inf], [1, 1]), r"gap: times\[1\]"),
         (([0, 1], [1, None]), "must be a number"),
+        ((np.array(["2026-01", "2026-02"], "datetime64"), [1, 1]), "days since time 0"),
         (([0], [1]), "two or more times"),
         (([0, 1, 2], [1, 1]), "a value for each"),
         (([0, 1], [1, 1], "lines"), "linear"),
@@ -149,6 +150,13 @@ def test_the_deterministic_solvers_respect_the_corners(table):
     assert jt.moments(ARRIVALS, **options).variance["X"][-1] == pytest.approx(area, rel=1e-10)
     law = jt.master_equation(ARRIVALS, **options)
     assert [law.mean["X"][-1], law.variance["X"][-1]] == pytest.approx([area, area], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["direct", "rejection"])
+def test_a_code_for_a_missing_value_is_not_taken_for_zero(method):
+    coded = {"flow": jt.Table([0, 2, 2.1, 5], [0.01, -999, 0.01, 0.01])}
+    run = jt.simulate(ARRIVALS, 5.0, 100, method=method, seed=0, parameters=coded, throw=False)
+    assert np.all(run.status == jt.Status.NEGATIVE_PROPENSITY)
 
 
 def test_another_table_or_a_number_does_not_compile_again():

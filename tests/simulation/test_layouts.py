@@ -28,6 +28,15 @@ pytestmark = pytest.mark.portable
 
 TRIAL = trial_network()
 SEASONAL = network({"X": 50}, ("0 -> X", "300 * (1 + cos(3 * t) / 3)"), ("X -> 0", 0.5))
+TABLED = network(
+    {"X": 50, "Y": 0},
+    ("0 -> X", "300 * even"),
+    jt.Reaction("X -> Y", propensity="X^2 / (40 * uneven + X) * (X > 45)"),
+    parameters={
+        "even": jt.Table(np.arange(9) / 4, np.arange(9) % 3, "linear"),
+        "uneven": jt.Table([0, 1e-6, 2e-6, 0.9, 2], [1, 2, 3, 0.5, 1]),
+    },
+)
 
 
 def assert_one_answer(model, stepper, among):
@@ -41,7 +50,7 @@ def assert_one_answer(model, stepper, among):
 @pytest.mark.slow
 @pytest.mark.parametrize("stepper", trial_steppers().values(), ids=list(trial_steppers()))
 def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
-    assert_one_answer(trial_network(eventful=False), stepper, variants(stepper.fusable))
+    assert_one_answer(trial_network(eventful=False), stepper, variants(stepper))
 
 
 @pytest.mark.slow
@@ -49,16 +58,32 @@ def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
     ("model", "stepper"),
     [
         (SEASONAL, jt.Direct()),
+        (SEASONAL, jt.Rejection()),
+        (TABLED, jt.Direct()),
+        (TABLED, jt.Rejection()),
+        (chain(80), jt.Rejection()),
         (chain(40), jt.Direct()),
         (chain(40), jt.Euler(STEP)),
         (TRIAL, Tracked(jt.Direct(), Terms(TRIAL.kernel))),
         (side_by_side(TRIAL).network, Coupled((jt.Direct(), jt.Euler(STEP)), TRIAL.kernel)),
     ],
-    ids=["thinning", "tables", "leaps by tables", "tracked", "coupled"],
+    ids=[
+        "thinning",
+        "timed rejection",
+        "a table",
+        "a table by rejection",
+        "a tree",
+        "tables",
+        "leaps by tables",
+        "tracked",
+        "coupled",
+    ],
 )
 def test_the_other_kernels_give_the_same_paths(model, stepper):
-    usual, *others = variants()
-    assert_one_answer(model, stepper, [usual, *others[:5:2]])
+    usual, *others = variants(stepper)
+    assert_one_answer(
+        model, stepper, [usual, *(others[:3] if stepper.sparse else [*others[:5:2], others[-1]])]
+    )
 
 
 def test_every_variate_is_the_same_to_the_bit_and_is_the_true_quantile():
@@ -96,9 +121,9 @@ def test_one_path_is_the_first_of_a_thousand(tmp_path):
     assert one[0, -1, 2] > 100
 
 
-@pytest.mark.parametrize("paths", [1, 100])
+@pytest.mark.parametrize(("paths", "method"), [(1, "direct"), (100, "direct"), (3, "rejection")])
 @pytest.mark.slow
-def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths):
+def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths, method):
     ones = [
         *("floor(X / 49)", "floor(X / n)", "X / n >= 1", "X / 7 / 7 == 1", "X >= n * (n / 49)"),
         "factorial(18) % 10 == 0 and factorial(X / n + 21) == 1124000727777607680000",
@@ -115,7 +140,7 @@ def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths):
     )
 
     def run(n):
-        found = jt.simulate(model, 40.0, paths, seed=0, parameters={"n": n})
+        found = jt.simulate(model, 40.0, paths, seed=0, method=method, parameters={"n": n})
         return found.states, found["whole"]
 
     for states, whole in (run(49.0), jax.jit(run)(49.0)):

@@ -163,3 +163,6 @@ def test_gradients_and_controls_can_follow_it():
     p = np.exp(-1)
     expected = -p * (50 + 2 * 50 * 49 * p)
     assert jax.grad(mean)(1.0) == pytest.approx(expected, rel=0.02)
+    method = jt.MonteCarlo(REJECTION, control="adjoint")
+    found = jt.estimate(decay, "A^2", 1.0, atol=1, method=method, seed=0)
+    assert abs(found.value - 50 * p * (1 + 49 * p)) < BOUND / 1.96 * found.error
