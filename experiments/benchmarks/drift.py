@@ -1,4 +1,4 @@
-"""One path of 10⁹ steps by `Rejection`, to show that no rounding builds up in its sums or its clock.
+"""One path of 10⁹ steps by `Rejection`, to show that no rounding builds up in its sums or clock.
 
 Molecules hop round a ring. Beside them, bounds of 10¹² keep coming and going, and two counters tick
 at known rates. Each row gives what they counted in a fifth of the path, in standard deviations from

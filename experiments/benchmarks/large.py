@@ -75,7 +75,7 @@ def growth(sizes, events):
 
 
 def _write_binding_network(path, reactions):
-    """A BioNetGen file of reversible bindings among a tenth as many species, each at its own rate."""
+    """A BioNetGen file of bindings among a tenth as many species, each at its own rate."""
     generator, species = np.random.default_rng(0), reactions // 10
     lines = ["begin species", *(f"{i} S{i}() 10" for i in range(1, species + 1)), "end species"]
     lines.append("begin reactions")

@@ -1,5 +1,6 @@
 """Expression trees. Model text becomes one of these, and is never run as Python."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -72,6 +73,7 @@ def number(value: float) -> Node:
     return Node("number", value=float(value))
 
 
+@functools.lru_cache(maxsize=2**17)  # A large network then holds each name once.
 def name(identifier: str) -> Node:
     """A reference to a species, parameter or observable."""
     return Node("name", value=identifier)

@@ -1,5 +1,6 @@
 """Expressions and equations as text that the parser reads back."""
 
+import functools
 import math
 import re
 
@@ -8,6 +9,7 @@ from jaxtau.expressions.operations import COMPARISONS
 from jaxtau.expressions.parser import IDENTIFIER, KEYWORDS, PRECEDENCE, Side
 
 
+@functools.lru_cache(maxsize=2**16)
 def name_text(name: str) -> str:
     """A name, in backticks if it is not a plain identifier."""
     return name if re.fullmatch(IDENTIFIER, name) and name not in KEYWORDS else f"`{name}`"

@@ -24,7 +24,7 @@ def _shape(key: tuple[Any, ...]) -> Node:
     return Node(op, *map(_shape, args), value=value)
 
 
-def template(node: Node, places: Places) -> tuple[Node, list[Any]]:
+def template(node: Node, places: Places) -> tuple[Node, tuple[Any, ...]]:
     """An expression with numbered slots for its leaves, and the row or number in each slot."""
     contents: list[Any] = []
     done: dict[Node, tuple[Any, ...]] = {}
@@ -50,7 +50,7 @@ def template(node: Node, places: Places) -> tuple[Node, list[Any]]:
                 done[part] = part.op, part.value, *map(visit, part.args)
         return done[part]
 
-    return _shape(visit(node)), contents
+    return _shape(visit(node)), tuple(contents)
 
 
 def leaf_reader(
@@ -77,24 +77,31 @@ class Formulas:
 
     def __init__(self, nodes: Sequence[Node], places: Places, strict: bool = False) -> None:
         self.nodes, self.places, self.strict = list(nodes), places, strict
-        self.groups: dict[Node, list[list[Any]]] = {}
+
+    @functools.cached_property
+    def _grouped(self) -> tuple[dict[Node, list[tuple[Any, ...]]], list[int]]:
+        groups: dict[Node, list[tuple[Any, ...]]] = {}
         members: dict[Node, list[int]] = {}
         if len(self.nodes) > UNROLL_LIMIT:
             for i, node in enumerate(self.nodes):
-                shape, contents = template(node, places)
-                self.groups.setdefault(shape, []).append(contents)
+                shape, contents = template(node, self.places)
+                groups.setdefault(shape, []).append(contents)
                 members.setdefault(shape, []).append(i)
-        # A list that is already in this order is evaluated without a final shuffle.
-        self.order = [i for group in members.values() for i in group] or list(range(len(nodes)))
+        return groups, [i for own in members.values() for i in own] or list(range(len(self.nodes)))
+
+    @property
+    def order(self) -> list[int]:
+        """The rows by group. A list that is already in this order needs no final shuffle."""
+        return self._grouped[1]
 
     def __call__(self, tables: Named, arrays: Named, t: Lanes | None, lanes: int) -> Array:
-        read = leaf_reader(self.places, tables, arrays, t)
-        if not self.groups:
+        read, groups = leaf_reader(self.places, tables, arrays, t), self._grouped[0]
+        if not groups:
             evaluate = Evaluator(jnp, read, self.strict)
             rows = [jnp.broadcast_to(evaluate(node), (1, lanes)) for node in self.nodes]
             return jnp.concatenate(rows) if rows else jnp.zeros((0, lanes))
 
-        def group(shape: Node, members: list[list[Any]]) -> Array:
+        def group(shape: Node, members: list[tuple[Any, ...]]) -> Array:
             def gather(leaf: Node) -> AnyArray | None:
                 if leaf.op != "slot":
                     return read(leaf)
@@ -108,7 +115,7 @@ class Formulas:
                 Evaluator(jnp, gather, self.strict)(shape), (len(members), lanes)
             )
 
-        values = jnp.concatenate([group(*item) for item in self.groups.items()])
+        values = jnp.concatenate([group(*item) for item in groups.items()])
         if self.order == sorted(self.order):
             return values
         return xla.take(xla.stage(lambda: values + 0.0), np.argsort(self.order))

@@ -24,7 +24,7 @@ from jaxtau.model.structure import Structure
 
 def _checked(node: Node) -> Node:
     """NaN where an expression is negative, so that one test of a sum finds any bad propensity."""
-    return Node("checked", node)
+    return node if node.op == "number" and node.value >= 0 else Node("checked", node)
 
 
 class Kernel:
@@ -69,10 +69,10 @@ class Kernel:
 
     def _coefficient(self, node: Node) -> Node:
         """A leaf for an expression of parameters, which is evaluated outside the hot loop."""
-        if node not in self._hoisted:
-            self._hoisted[node] = Node("coefficient", value=len(self._hoisted))
-            self.places[self._hoisted[node]] = ("c", len(self._hoisted) - 1)
-        return self._hoisted[node]
+        if (leaf := self._hoisted.get(node)) is None:
+            leaf = self._hoisted[node] = Node("coefficient", value=len(self._hoisted))
+            self.places[leaf] = ("c", leaf.value)
+        return leaf
 
     def checked_row(self, law: Law) -> int:
         """The row of `coefficients` with a constant law's factor, or NaN if it is negative."""
@@ -82,8 +82,8 @@ class Kernel:
         """A law as it stands, and with NaN in place of a negative value."""
         if law.constant:
             raw, checked = self._coefficient(law.factor), self._coefficient(_checked(law.factor))
-            terms = law.terms
-            return ex.multiply(raw, *terms), ex.multiply(checked, *terms)
+            product = law._replace(factor=raw).product
+            return product, product if checked is raw else law._replace(factor=checked).product
 
         def hoist(node: Node) -> Node | None:
             return self._coefficient(node) if node.args and is_constant(node, self.index) else None

@@ -51,7 +51,7 @@ class Box(NamedTuple):
 
 
 class SingleLaws:
-    """The tables of a kernel. The index `kernel.reactions` is a reaction whose rate is zero.
+    """The tables of a kernel. The index `kernel.reactions` is a reaction that changes nothing.
 
     Attributes:
         templates: of the laws that are not mass action of low order.
@@ -67,7 +67,7 @@ class SingleLaws:
         # each factor (X - k): the species and k. A k of -1 stands for no factor.
         self._rows = np.tile(np.array([0, 0, *(0, -1) * _MOST_ORDER], np.int32), (rows, 1))
         self.needed = np.zeros(kernel.species)
-        groups: dict[Node, list[list[Any]]] = {}
+        groups: dict[Node, list[tuple[Any, ...]]] = {}
         numbers: dict[Node, int] = {}
         pairs, width = [], 0
         for j, (reaction, node) in enumerate(zip(kernel.order, kernel.raw.nodes, strict=True)):
@@ -98,9 +98,12 @@ class SingleLaws:
     def _mass_action(self, system: System, row: Array, x: Counts) -> Lanes:
         if not len(system.coefficients):
             return jnp.zeros(row.shape[1])
-        rate = read(system.coefficients, jnp.where(row[0] == 0, row[1], 0))
+        rate = read(
+            system.coefficients,
+            jnp.minimum(row[1], len(system.coefficients) - 1) if self.templates else row[1],
+        )
         for species, k in zip(row[2::2], row[3::2], strict=True):
-            rate *= jnp.where(k < 0, 1, jnp.maximum(read(x, species) - k, 0))
+            rate *= jnp.where(k < 0, 1, read(x, species) - k)  # Below k, another is zero.
         return rate
 
     def rate(self, system: System, reaction: Lanes, x: Counts, t: Lanes) -> Lanes:
@@ -114,8 +117,7 @@ class SingleLaws:
         others: list[Callable[[], Lanes]] = [
             functools.partial(general, group) for group in self.templates
         ]
-        rate = switch(row[0], [lambda: self._mass_action(system, row, x), *others])
-        return jnp.where(reaction < self.kernel.reactions, rate, 0)
+        return switch(row[0], [lambda: self._mass_action(system, row, x), *others])
 
     def bound(self, system: System, reaction: Lanes, box: Box) -> tuple[Lanes, Lanes]:
         """A bound on one propensity, and whether it holds throughout the box's intervals.
@@ -134,7 +136,7 @@ class SingleLaws:
         return switch(row[0], [mass_action, *others])
 
 
-def _template(shape: Node, members: list[list[Any]]) -> _Template:
+def _template(shape: Node, members: list[tuple[Any, ...]]) -> _Template:
     numbers = np.array(members, float).reshape(len(members), -1)
     tables = {part.value for part in ex.walk(shape) if part.op == "slot"}
     literal = np.isin(np.arange(numbers.shape[1]), [k for kind, k in tables if kind == "number"])

@@ -22,18 +22,14 @@ class Law(NamedTuple):
     constant: bool
 
     @property
-    def terms(self) -> list[Node]:
-        """The factors X - k. Clipping them matters only to methods with real-valued states."""
-        return [
+    def product(self) -> Node:
+        """The law without its guard. Clipping matters only to methods with real-valued states."""
+        terms = [
             Node("max", ex.add(ex.name(species), ex.number(-k)), ex.ZERO) if k else ex.name(species)
             for species, order in self.orders
             for k in range(order)
         ]
-
-    @property
-    def product(self) -> Node:
-        """The law without its guard."""
-        return ex.multiply(self.factor, *self.terms)
+        return ex.multiply(self.factor, *terms)
 
     @property
     def polynomial(self) -> Node:

@@ -1,6 +1,7 @@
 """Reactions and events, as users write them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -85,7 +86,7 @@ class Reaction:
             )
         object.__setattr__(self, "law", to_node(given[0], f"the rate of {self.label}"))
 
-    @property
+    @functools.cached_property
     def label(self) -> str:
         """How messages refer to this reaction."""
         equation = repr(equation_text(self.reactants, self.products))

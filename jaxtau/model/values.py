@@ -131,6 +131,8 @@ def _overrides(
 
 def _check_rates(network: _Declared, evaluate: Evaluator) -> None:
     for factor, j in network.structure.rate_constants.items():
+        if factor.op == "number" and 0 <= factor.value < np.inf:
+            continue
         rate = evaluate(factor)
         good = (rate >= 0) & (rate < np.inf)
         if good is not np.True_ and not np.all(good):

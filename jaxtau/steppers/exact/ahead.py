@@ -5,7 +5,9 @@ Making the draws of many steps at once fills the vector units instead. No path d
 """
 
 import abc
+import functools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,12 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Lanes, Scalar
 from jaxtau.kernels import xla
+from jaxtau.random.bits import Stream
 from jaxtau.steppers.base import Note, no_note
 from jaxtau.steppers.exact.race import ExactStepper
 from jaxtau.steppers.state import PathState, StepContext
+
+Draws: TypeAlias = Callable[[Lanes], PyTree]
 
 _FEW_LANES = 32  # More than these fill the vector units by themselves.
 _DRAWS = (
@@ -32,16 +37,17 @@ class DrawingAhead(ExactStepper):
     stops_early = property(lambda self: self.built_in)  # type: ignore[assignment]
 
     @abc.abstractmethod
-    def draws(self, context: StepContext, ticks: Lanes) -> PyTree:
-        """The variates of the steps with some numbers. `ticks` may have rows."""
+    def draws(self, stream: Stream, ticks: Lanes) -> PyTree:
+        """The variates of the steps with some numbers."""
 
     @abc.abstractmethod
     def step(
-        self, context: StepContext, state: PathState, draws: PyTree, go: Callable[[], Lanes]
+        self, context: StepContext, state: PathState, draws: Draws, go: Callable[[], Lanes]
     ) -> PathState:
         """Fire what is pending and draw the next, in the lanes of the mask `go()`.
 
-        Each stage calls `go` for itself, since XLA would store a shared mask narrowly.
+        `draws` takes the new ticks. Each stage calls `go` for itself, since XLA would store a
+        shared mask narrowly.
         """
 
     @abc.abstractmethod
@@ -64,13 +70,20 @@ class DrawingAhead(ExactStepper):
         within = state.due <= context.horizon(state.x)
         return self.renew(context, state, within & window.is_stale(state.due, state.memory.idle))
 
-    def _masked_step(self, context: StepContext, state: PathState, draws: PyTree) -> PathState:
+    def _masked_step(self, context: StepContext, state: PathState, draws: Draws) -> PathState:
         free = xla.stage(lambda: self._free(context, state).astype(jnp.int64))
         return self.step(context, state, draws, lambda: free != 0)
 
     def advance(self, context: StepContext, state: PathState) -> PathState:
-        draws = self.draws(context, state.ticks + 1)
+        draws = functools.partial(self.draws, context.stream)
         return self._masked_step(context, self._renewed(context, state), draws)
+
+    def _drawn_ahead(self, stream: Stream, ticks: Lanes, steps: int) -> PyTree:
+        """The draws of the next steps, as (steps, lanes), from a stream that is tiled for them."""
+        numbers = xla.stage(lambda: (ticks + jnp.arange(1, steps + 1)[:, None]).ravel())
+        return jax.tree.map(
+            lambda flat: flat.reshape(steps, -1), xla.stage(self.draws, stream, numbers)
+        )
 
     def take_steps(
         self,
@@ -85,13 +98,14 @@ class DrawingAhead(ExactStepper):
         if not ahead and not state.memory.window:
             return super().take_steps(context, state, steps, note, log)
         length = max(_DRAWS // lanes, _FEWEST_STEPS) if ahead else _RENEWAL_STEPS
+        # Each step's lanes end to end: XLA does not vectorise a short last axis.
+        stream = context.stream._replace(round_keys=jnp.tile(context.stream.round_keys, length))
 
         def stretch(carry: tuple[PathState, PyTree, Scalar]) -> tuple[PathState, PyTree, Scalar]:
             state, log, left = carry
             state, most = self._renewed(context, state), jnp.minimum(left, length)
             # A lane that stops stays stopped, so those that move are all at the same row.
-            numbers = state.ticks + jnp.arange(1, length + 1)[:, None]
-            table = xla.stage(self.draws, context, numbers) if ahead else None
+            table = self._drawn_ahead(stream, state.ticks, length) if ahead else None
 
             def going(carry: tuple[PathState, PyTree, Scalar]) -> Scalar:
                 state, _, k = carry
@@ -99,10 +113,12 @@ class DrawingAhead(ExactStepper):
 
             def step(carry: tuple[PathState, PyTree, Scalar]) -> tuple[PathState, PyTree, Scalar]:
                 state, log, k = carry
-                if ahead:
-                    draws = jax.tree.map(lambda rows: xla.row(rows, k), table)
-                else:
-                    draws = self.draws(context, state.ticks + 1)
+
+                def draws(ticks: Lanes) -> PyTree:
+                    if not ahead:
+                        return self.draws(context.stream, ticks)
+                    return jax.tree.map(lambda rows: xla.row(rows, k.astype(jnp.uint32)), table)
+
                 if lanes == 1:  # It would have left the loop, so it needs no mask.
                     after = self.step(context, state, draws, lambda: jnp.ones(1, bool))
                 else:

@@ -11,8 +11,9 @@ from jaxtau.expressions.intervals import Interval
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.kernels.signals import signals_of
+from jaxtau.random.bits import Stream
 from jaxtau.random.variates import exponential_and_uniform
-from jaxtau.steppers.exact.ahead import DrawingAhead
+from jaxtau.steppers.exact.ahead import DrawingAhead, Draws
 from jaxtau.steppers.exact.race import Pending, Racing, constant_step
 from jaxtau.steppers.exact.selection import row_at, weighted_row
 from jaxtau.steppers.exact.window import Patience, Window
@@ -71,8 +72,8 @@ class Direct(DrawingAhead):
             return super().advance(context, state)
         return DirectRace().advance(context, state)  # It draws last, which suits many lanes.
 
-    def draws(self, context: StepContext, ticks: Lanes) -> tuple[Lanes, Lanes]:
-        return exponential_and_uniform(context.stream.bits(ticks))
+    def draws(self, stream: Stream, ticks: Lanes) -> tuple[Lanes, Lanes]:
+        return exponential_and_uniform(stream.bits(ticks))
 
     def renew(self, context: StepContext, state: PathState, stale: Lanes) -> PathState:
         system, now, signals = context.system, state.due, signals_of(context.system.kernel)
@@ -91,22 +92,22 @@ class Direct(DrawingAhead):
         self,
         context: StepContext,
         state: PathState,
-        draws: tuple[Lanes, Lanes],
+        draws: Draws,
         go: Callable[[], Lanes],
     ) -> PathState:
         if context.system.kernel.timed:
             return _thinned_step(context, state, draws, go)
 
-        def race(rates: Rates, ticks: Lanes) -> tuple[Lanes, Lanes, None]:
-            return *xla.stage(_wait_and_reaction, rates, *draws), None
+        def race(rates: Callable[[], Rates], ticks: Lanes) -> tuple[Lanes, Lanes, None]:
+            return *xla.stage(lambda: _wait_and_reaction(rates(), *draws(ticks))), None
 
         return constant_step(context.system, state, go, race)
 
 
 def _thinned_step(
-    context: StepContext, state: PathState, draws: tuple[Lanes, Lanes], go: Callable[[], Lanes]
+    context: StepContext, state: PathState, draws: Draws, go: Callable[[], Lanes]
 ) -> PathState:
-    system, memory, (unit_wait, u) = context.system, state.memory, draws
+    system, memory = context.system, state.memory
     signals, none, window = signals_of(system.kernel), system.kernel.reactions, memory.window
     # A bad rate is marked as the reaction after `none`. It fails the path at the next step, which
     # comes only if the path gets as far as that time.
@@ -120,6 +121,7 @@ def _thinned_step(
             memory.idle + (go() & (memory.reaction >= none)),
         )
     )
+    unit_wait, u = draws(ticks)
     ceiling = xla.stage(signals.ceiling, system, x, memory.own)
     wait = xla.stage(
         lambda: window.wait(

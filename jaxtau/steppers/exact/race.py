@@ -60,15 +60,15 @@ def constant_step(
     system: System,
     state: PathState,
     moving: Callable[[], Lanes],
-    race: Callable[[Rates, Lanes], tuple[Lanes, Lanes, PyTree]],
+    race: Callable[[Callable[[], Rates], Lanes], tuple[Lanes, Lanes, PyTree]],
 ) -> PathState:
-    """A step at rates that do not depend on time. `race` gets them, and the step's number."""
+    """A step at rates that do not depend on time. `race` gets their function and its number."""
     memory, go = state.memory, moving()  # One comparison costs less to repeat than to store.
     fired = xla.stage(lambda: jnp.where(moving(), memory.reaction, system.kernel.reactions))
     x = system.kernel.fire(state.x, fired)
     # Each array's last reader comes before its update, so that XLA updates it in place.
     t, ticks = xla.stage(lambda: (jnp.where(moving(), state.due, state.t), state.ticks + moving()))
-    wait, reaction, clocks = race(system.propensities(x, t), ticks)
+    wait, reaction, clocks = race(lambda: system.propensities(x, t), ticks)
     wait = wait + memory.lost
     due = jnp.where(go, t + wait, state.due)
     drawn = memory._replace(reaction=reaction, lost=wait - ((t + wait) - t), own=clocks)
@@ -130,8 +130,8 @@ class Racing(ExactStepper):
         def moving() -> Lanes:
             return state.due <= horizon
 
-        def race(rates: Rates, ticks: Lanes) -> tuple[Lanes, Lanes, PyTree]:
-            return self.race(context, rates, ticks, state.memory.own, None)
+        def race(rates: Callable[[], Rates], ticks: Lanes) -> tuple[Lanes, Lanes, PyTree]:
+            return self.race(context, rates(), ticks, state.memory.own, None)
 
         if context.system.kernel.timed:
             return self._advance_thinned(context, state, xla.stage_mask(moving))

@@ -14,9 +14,9 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.kernels.scattered import Mask, both, look_up, read, when, write
 from jaxtau.kernels.single import Box, single_laws
-from jaxtau.random.bits import THINNING_DRAWS
+from jaxtau.random.bits import THINNING_DRAWS, Stream
 from jaxtau.random.variates import exponential_and_uniform, uniform
-from jaxtau.steppers.exact.ahead import DrawingAhead
+from jaxtau.steppers.exact.ahead import DrawingAhead, Draws
 from jaxtau.steppers.exact.race import Pending
 from jaxtau.steppers.exact.tree import SumTree
 from jaxtau.steppers.exact.window import Patience, Window
@@ -74,10 +74,10 @@ class Rejection(DrawingAhead):
         memory = state.memory._replace(own=Bounds(state.x, state.x, tree))
         return super().init(context, state._replace(memory=memory))
 
-    def draws(self, context: StepContext, ticks: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    def draws(self, stream: Stream, ticks: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         """The wait, the test of acceptance, and the leaf, which has all 52 bits of a word."""
-        wait, test = exponential_and_uniform(context.stream.bits(ticks + THINNING_DRAWS))
-        return wait, test, uniform(context.stream.bits(ticks))
+        wait, test = exponential_and_uniform(stream.bits(ticks + THINNING_DRAWS))
+        return wait, test, uniform(stream.bits(ticks))
 
     def renew(self, context: StepContext, state: PathState, stale: Lanes) -> PathState:
         system, memory = context.system, state.memory
@@ -99,10 +99,10 @@ class Rejection(DrawingAhead):
         self,
         context: StepContext,
         state: PathState,
-        draws: tuple[Lanes, Lanes, Lanes],
+        draws: Draws,
         go: Callable[[], Lanes],
     ) -> PathState:
-        system, memory, (unit_wait, test, u) = context.system, state.memory, draws
+        system, memory = context.system, state.memory
         laws, none, window = single_laws(system.kernel), system.kernel.reactions, memory.window
         fired, t, ticks, idle = xla.stage(
             lambda: (
@@ -116,7 +116,7 @@ class Rejection(DrawingAhead):
         upkeep = _Upkeep(system, x, t, window.end if window else t)
         bounds = when(escaped, functools.partial(upkeep.after_firing, fired), memory.own)
 
-        total = bounds.tree.total
+        total, (unit_wait, test, u) = bounds.tree.total, draws(ticks)
         if window:
             wait = xla.stage(window.wait, unit_wait, total, memory.lost)
             due, inside = window.due(t, wait), window.holds(t, wait) & (total < jnp.inf)
