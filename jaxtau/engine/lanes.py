@@ -17,6 +17,7 @@ from jaxtau.expressions.nodes import Node
 from jaxtau.kernels import xla
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.signals import signals_of
 from jaxtau.random.bits import Stream
 from jaxtau.status import Status
 from jaxtau.steppers.base import Note, Stepper, no_note
@@ -83,6 +84,22 @@ def _columns(rows: Array, slot: Lanes) -> Array:
     chosen = rows if len(rows) == 1 else xla.take(rows, jnp.minimum(slot, len(rows) - 1))
     # No slot is negative. XLA would see through a broadcast, and round `floor(a / b)` wrongly.
     return jnp.where(slot >= 0, chosen.T, 0)
+
+
+def _has_bad_rate(system: System, x: Counts, t: Lanes, asked: Lanes) -> Lanes:
+    """Which of some lanes have a rate at `t` that is negative, NaN or infinite."""
+
+    def exactly(asked: Lanes) -> Lanes:
+        return asked & ~(xla.total(system.propensities(x, t)) < jnp.inf)
+
+    def quickly(asked: Lanes) -> Lanes:
+        signals = signals_of(system.kernel)
+        rates = signals.rates(system, x, xla.stage(signals.at, system, t))
+        return asked & ~(xla.total(rates) < jnp.inf)
+
+    if system.kernel.unrolled:  # A library's cosine would then be a tenth of all the work.
+        asked = xla.if_any(asked, quickly, asked)
+    return xla.if_any(asked, exactly, asked)
 
 
 def _no_horizon(x: Counts) -> Lanes:
@@ -226,11 +243,7 @@ class LaneOperations:
         if self.kernel.timed:
             # A rate can turn negative between the times at which a stepper looks at it.
             late = just_before(output, state.t)
-
-            def is_bad(asked: Lanes) -> Lanes:
-                return asked & ~(xla.total(system.propensities(state.x, late)) < jnp.inf)
-
-            lapsed = xla.if_any(asked := ready & (output > state.t), is_bad, asked)
+            lapsed = _has_bad_rate(system, state.x, late, ready & (output > state.t))
             stuck, when = stuck | lapsed, jnp.where(lapsed, late, when)
         spent = self.stepper.steps_spent(state) >= self.batch.max_steps
         spent &= state.due <= self._target(paths, output)

@@ -28,7 +28,7 @@ _DRAWS = (
     128  # Made at once, over all lanes: several vectors, and little to waste when a lane stops.
 )
 _FEWEST_STEPS = 8  # Between two looks at the lanes, which cost about one step.
-_RENEWAL_STEPS = 16  # Between two on many lanes, of which some will need a new window.
+_RENEWAL_STEPS = 32  # Between two on many lanes, of which some will need a new window.
 
 
 class DrawingAhead(ExactStepper):

@@ -19,7 +19,7 @@ from jaxtau.steppers.exact.selection import row_at, weighted_row
 from jaxtau.steppers.exact.window import Patience, Window
 from jaxtau.steppers.state import PathState, StepContext
 
-_PATIENCE = Patience(idle=12, steps=5)  # A new window costs about eight steps.
+_PATIENCE = Patience(idle=32, steps=5)  # A new window costs about eight steps.
 
 
 def _wait_and_reaction(rates: Rates, unit_wait: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
@@ -99,7 +99,7 @@ class Direct(DrawingAhead):
             return _thinned_step(context, state, draws, go)
 
         def race(rates: Callable[[], Rates], ticks: Lanes) -> tuple[Lanes, Lanes, None]:
-            return *xla.stage(lambda: _wait_and_reaction(rates(), *draws(ticks))), None
+            return *_wait_and_reaction(rates(), *draws(ticks)), None
 
         return constant_step(context.system, state, go, race)
 
