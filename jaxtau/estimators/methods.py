@@ -19,7 +19,7 @@ def _stepper(given: Any, tunable: tuple[type, ...]) -> Any:
     if isinstance(given, dict) and list(given) == ["name"]:  # From a job file.
         given = given["name"]
     kind = find_named("stepper", given, STEPPERS) if isinstance(given, str) else given
-    return kind if kind is None or kind in tunable else resolve_stepper(given)
+    return kind if kind in tunable else resolve_stepper(given)
 
 
 def _control(control: object) -> str | None:
@@ -38,8 +38,7 @@ def _text(method: "MonteCarlo | Multilevel") -> str:
     values = {
         f.name: getattr(method, f.name) for f in others if getattr(method, f.name) != f.default
     }
-    stepper = getattr(method, first.name)
-    parts = [shown(stepper)] * (stepper is not None) + [f"{k}={v!r}" for k, v in values.items()]
+    parts = [shown(getattr(method, first.name)), *(f"{k}={v!r}" for k, v in values.items())]
     return f"{type(method).__name__}({', '.join(parts)})"
 
 
@@ -71,7 +70,7 @@ class MonteCarlo:
         stepper = _stepper(self.stepper, (Hybrid, Mixed))
         if not isinstance(self.control, Network):
             vars(self).update(control=_control(self.control))
-        elif stepper and not stepper.exact:
+        elif not stepper.exact:
             raise InputError("A reduced model is coupled to exact paths. Leave out the stepper.")
         vars(self).update(stepper=stepper)
 
@@ -110,7 +109,7 @@ class Multilevel:
     def __post_init__(self) -> None:
         stepper = _stepper(self.stepper, (Euler, Hybrid, Mixed))
         uniform = isinstance(stepper, type) or isinstance(getattr(stepper, "step", None), float)
-        if not uniform or not stepper.couplable:
+        if not stepper.couplable or not uniform:
             raise InputError(
                 f"Multilevel takes Euler, Hybrid or Mixed, on a uniform mesh, not {stepper!r}."
             )

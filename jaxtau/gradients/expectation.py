@@ -21,7 +21,7 @@ from jaxtau.model.setup import Overrides, Setup
 from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.settings import lenient, wide
-from jaxtau.steppers import Direct, resolve_stepper
+from jaxtau.steppers import resolve_stepper
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 
@@ -55,8 +55,8 @@ def expectation(
     """
     setup = Setup.checked(network, parameters, initial, start, seed)
     quantities = Quantities.checked(network, quantity, times)
-    # Every propensity is integrated at every step, so `Rejection` would gain nothing.
-    stepper = Direct() if method is None else resolve_stepper(method)
+    # By default `Direct`: every propensity is read at every step, so `Rejection` gains nothing.
+    stepper = resolve_stepper(method)
     if not stepper.trackable:
         raise InputError(f"expectation takes a built-in exact stepper or Euler, not {stepper}.")
     paths = whole_number(paths, "paths", 2, MAX_PATHS)

@@ -13,7 +13,7 @@ from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.noise import Noise
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.names import method_table, resolve_method
-from jaxtau.steppers.exact.choice import exact_stepper
+from jaxtau.steppers.exact.choice import UNCHOSEN, exact_stepper
 
 LIKELIHOODS = method_table(
     {
@@ -32,7 +32,7 @@ _LARGE = MOST_JUMPS / 10
 def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]:
     """The method that was given, or the one that suits the data, and the reason."""
     chosen, reason = _chosen(problem, method)
-    if isinstance(chosen, ParticleFilter) and chosen.stepper is None:
+    if isinstance(chosen, ParticleFilter) and chosen.stepper is UNCHOSEN:
         chosen = dataclasses.replace(chosen, stepper=exact_stepper(problem.network))
     return chosen, reason
 

@@ -10,7 +10,7 @@ from jaxtau.steppers.adaptive.adaptive import Adaptive
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.adaptive.mixed import Mixed
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.exact.choice import exact_stepper
+from jaxtau.steppers.exact.choice import UNCHOSEN, exact_stepper
 from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.exact.first_reaction import FirstReaction
 from jaxtau.steppers.exact.next_reaction import NextReaction
@@ -53,4 +53,4 @@ def resolve_stepper(method: object) -> Stepper:
         return method
     if isinstance(method, Mapping) and method.get("name") == "own":  # From a saved result.
         return method_of(dict(method))
-    return resolve_method(STEPPERS, method)
+    return UNCHOSEN if method is None else resolve_method(STEPPERS, method)

@@ -133,6 +133,7 @@ def test_the_default_depends_on_the_network_alone():
     assert one.method == many.method == jt.summarize(LARGE, 5.0, 9, keep="X1").method == REJECTION
     np.testing.assert_array_equal(one.states[0], many.states[0])
     assert jt.simulate(jt.example("sir"), 1.0).method == jt.Direct()
+    assert jt.MonteCarlo().stepper == jt.ParticleFilter().stepper == jt.Direct()  # As released.
 
 
 @pytest.mark.slow
@@ -141,6 +142,8 @@ def test_the_other_verbs_choose_it_and_their_saved_results_say_so(tmp_path):
     found.save(tmp_path / "estimate.nc")
     assert jt.load_result(tmp_path / "estimate.nc").method == jt.MonteCarlo(REJECTION)
     assert abs(found.value - 50 * stats.poisson.pmf(2, 2)) < BOUND / 1.96 * found.error
+    asked = jt.estimate(LARGE, "X2", 2.0, atol=1, method=jt.Direct(), seed=0)
+    assert asked.method.stepper == jt.Direct()
     data = jt.simulate(LARGE, [1.0], keep="X1", seed=0).to_xarray()
     method = jt.ParticleFilter(particles=2000)
     likelihood = jt.log_likelihood(LARGE, data, method=method, seed=0)

@@ -21,7 +21,7 @@ from jaxtau.model.network import Network
 from jaxtau.steppers import Adaptive, Direct, Trapezoidal
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.exact.choice import exact_stepper
+from jaxtau.steppers.exact.choice import UNCHOSEN, exact_stepper
 from jaxtau.steppers.leaps.fixed_step import FixedStep
 from jaxtau.steppers.leaps.mesh import MOST_CELLS, Mesh
 
@@ -134,7 +134,7 @@ def pilot_monte_carlo(
     problem: EstimationProblem, state: EstimatorState, method: MonteCarlo
 ) -> Scheme:
     """The scheme of a `MonteCarlo`, after its pilot."""
-    if method.stepper is None:
+    if method.stepper is UNCHOSEN:
         method = replace(method, stepper=_exact(problem, method.control))
     stepper, control = method.stepper, method.control
     if isinstance(control, Network):

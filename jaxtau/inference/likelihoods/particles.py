@@ -54,8 +54,8 @@ class ParticleFilter:
     iterations: int = 30
 
     def __post_init__(self) -> None:
-        stepper = None if self.stepper is None else resolve_stepper(self.stepper)
-        if stepper and not stepper.integer:
+        stepper = resolve_stepper(self.stepper)
+        if not stepper.integer:
             raise InputError("Particles hold whole counts. Use another stepper than Langevin.")
         vars(self).update(
             stepper=stepper,

@@ -9,6 +9,10 @@ from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.exact.race import ExactStepper
 from jaxtau.steppers.exact.rejection import Rejection
 
+# What a method such as `MonteCarlo` holds until it meets a network. It is known by its identity,
+# and equals `Direct()`, which that field was released as.
+UNCHOSEN = Direct()
+
 _FEW_REACTIONS = 200  # Where the two cost the same on a chain, for many paths.
 _MOST_OPERATIONS = 1000  # In the distinct shapes of law, which `Rejection` compiles several times.
 
