@@ -106,6 +106,10 @@ class Lists:
         spare = np.zeros((1, *items.shape[1:]))  # So that masked lanes have an item to read.
         self.items = np.concatenate([items[order], spare]).astype(np.int32)
 
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The key of each item, and the items."""
+        return np.repeat(np.arange(len(self.spans)), np.diff(self.spans)[:, 0]), self.items[:-1]
+
     def each(self, key: Lanes, mask: Mask, body: Callable[[Array, Mask, T], T], carry: T) -> T:
         """`body(item, mask, carry)` for each item of each lane's key."""
         begin, end = look_up(self.spans, key)

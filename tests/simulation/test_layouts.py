@@ -37,6 +37,11 @@ TABLED = network(
         "uneven": jt.Table([0, 1e-6, 2e-6, 0.9, 2], [1, 2, 3, 0.5, 1]),
     },
 )
+HUB = network(
+    {"E": 2} | {f"{kind}{i}": 3 * (kind == "S") for i in range(40) for kind in "SC"},
+    *((f"E + S{i} -> C{i}", 2.0) for i in range(40)),
+    *((f"C{i} -> E + S{(i + 1) % 40}", 30.0) for i in range(40)),
+)
 
 
 def assert_one_answer(model, stepper, among):
@@ -61,7 +66,7 @@ def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
         (SEASONAL, jt.Rejection()),
         (TABLED, jt.Direct()),
         (TABLED, jt.Rejection()),
-        (chain(80), jt.Rejection()),
+        (HUB, jt.Rejection()),
         (chain(40), jt.Direct()),
         (chain(40), jt.Euler(STEP)),
         (TRIAL, Tracked(jt.Direct(), Terms(TRIAL.kernel))),
@@ -72,7 +77,7 @@ def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
         "timed rejection",
         "a table",
         "a table by rejection",
-        "a tree",
+        "a hub",
         "tables",
         "leaps by tables",
         "tracked",

@@ -76,6 +76,20 @@ def test_any_law_has_the_distribution_of_the_master_equation(law):
         assert_variance(run[name], exact.variance[name])
 
 
+@pytest.mark.portable
+@pytest.mark.parametrize("binding", [0.05, 1e9], ids=["often free", "hardly ever free"])
+def test_a_scarce_enzyme_that_many_laws_read(binding):
+    """Its interval holds zero. At the higher rate, that would fail 10⁹ trials for each jump."""
+    n, species = 40, {"E": 2, "C": 0, "P": 0} | {f"S{i}": 1 for i in range(40)}
+    binds = [(f"E + S{i} -> C + S{i}", binding) for i in range(n)]
+    model = network(species, *binds, ("C -> E + P", 3.0))
+    lumped = network({"E": 2, "C": 0, "P": 0}, ("E -> C", n * binding), ("C -> E + P", 3.0))
+    ours = jt.simulate(model, 4.0, 10_000, method=REJECTION, seed=0, max_steps=500)["P"]
+    theirs = jt.simulate(lumped, 4.0, 200_000, seed=1)["P"]
+    assert_mean(ours, theirs.mean(), stats.sem(theirs))
+    assert_variance(ours, theirs.var())
+
+
 def test_a_reaction_that_changes_many_species_and_one_that_needs_many_molecules():
     species = dict.fromkeys("ABCDEF", 0) | {"P": 25}
     model = network(

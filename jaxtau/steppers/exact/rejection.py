@@ -11,20 +11,18 @@ from jax import Array
 
 from jaxtau.arrays import Counts, Lanes
 from jaxtau.kernels import xla
-from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.kernel import Kernel
 from jaxtau.kernels.scattered import Mask, both, look_up, read, when, write
-from jaxtau.kernels.single import Box, single_laws
+from jaxtau.kernels.single import single_laws
 from jaxtau.random.bits import THINNING_DRAWS, Stream
 from jaxtau.random.variates import exponential_and_uniform, uniform
 from jaxtau.steppers.exact.ahead import DrawingAhead, Draws
+from jaxtau.steppers.exact.bounds import Bounds, Upkeep, policy_of
 from jaxtau.steppers.exact.race import Pending
 from jaxtau.steppers.exact.tree import SumTree
 from jaxtau.steppers.exact.window import Patience, Window
 from jaxtau.steppers.state import PathState, StepContext
 
-# An interval reaches a tenth of its count each way, or for a small count a third, up to 4. These
-# are near the settings of Thanh, Priami and Zunino; a third keeps a positive rate positive.
-_SHARE, _SMALL_SHARE, _SMALL_ROOM = 0.1, 1 / 3, 4
 _UNROLLED_CHANGES = 4  # Up to this many for a reaction, they are made with no loop.
 # A window may idle for so many steps, and more for each law that a new one must bound. Intervals
 # of counts cause idle steps too, so up to half of all are borne.
@@ -32,12 +30,11 @@ _IDLE_STEPS, _STEPS_A_BOUND, _STEPS_AN_IDLE = 16, 4, 2
 _TRIALS_A_STEP = 64  # So many count as one step towards `max_steps`, if they are more than jumps.
 
 
-class Bounds(NamedTuple):
-    """An interval around each count, and a tree of bounds on the propensities within them."""
+class _Own(NamedTuple):
+    """`failed` is a reaction whose hubs are to be narrowed, if any; None if there is no hub."""
 
-    low: Counts
-    high: Counts
-    tree: SumTree
+    bounds: Bounds
+    failed: Lanes | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +68,12 @@ class Rejection(DrawingAhead):
     def init(self, context: StepContext, state: PathState) -> PathState:
         # Each interval begins as a point, and widens when its count first changes.
         tree = SumTree.of(context.system.propensities(state.x, state.t))
-        memory = state.memory._replace(own=Bounds(state.x, state.x, tree))
+        kernel = context.system.kernel
+        failed = jnp.full(len(state.t), kernel.reactions, jnp.int32)
+        own = _Own(
+            Bounds(state.x, state.x, tree), None if policy_of(kernel).narrowing is None else failed
+        )
+        memory = state.memory._replace(own=own)
         return super().init(context, state._replace(memory=memory))
 
     def draws(self, stream: Stream, ticks: Lanes) -> tuple[Lanes, Lanes, Lanes]:
@@ -87,13 +89,15 @@ class Rejection(DrawingAhead):
 
         def renewed(mask: Mask, old: tuple[Window, Bounds]) -> tuple[Window, Bounds]:
             window = old[0].renewed(state, stale, old[1].tree.total, patience)
-            upkeep = _Upkeep(system, state.x, state.due, window.end)
+            upkeep = Upkeep(system, state.x, state.due, window.end)
             return window, upkeep.rebound_readers(
                 jnp.full(len(stale), clock, jnp.int32), mask, old[1]
             )
 
-        window, bounds = when(stale, renewed, (memory.window, memory.own))
-        return state._replace(memory=memory._replace(window=window, own=bounds))
+        window, bounds = when(stale, renewed, (memory.window, memory.own.bounds))
+        return state._replace(
+            memory=memory._replace(window=window, own=memory.own._replace(bounds=bounds))
+        )
 
     def step(
         self,
@@ -112,9 +116,17 @@ class Rejection(DrawingAhead):
                 memory.idle + (go() & (memory.reaction == none)),
             )
         )
-        x, escaped = _fire(system.kernel, state.x, memory.own, fired)
-        upkeep = _Upkeep(system, x, t, window.end if window else t)
-        bounds = when(escaped, functools.partial(upkeep.after_firing, fired), memory.own)
+        (bounds, failed), narrowing = memory.own, policy_of(system.kernel).narrowing
+        x, due_for_upkeep = _fire(system.kernel, state.x, bounds, fired)
+        task = fired
+        if narrowing is not None:  # A step that follows a failure fires nothing.
+            narrows = go() & (failed < none)
+            task, due_for_upkeep = (
+                jnp.where(narrows, none + 1 + failed, fired),
+                due_for_upkeep | narrows,
+            )
+        upkeep = Upkeep(system, x, t, window.end if window else t)
+        bounds = when(due_for_upkeep, functools.partial(upkeep.carry_out, task), bounds)
 
         total, (unit_wait, test, u) = bounds.tree.total, draws(ticks)
         if window:
@@ -129,13 +141,14 @@ class Rejection(DrawingAhead):
         reaction = jnp.where(inside & (test * bounds.tree.weight(leaf) < rate), leaf, none)
         if window:  # A bad rate fails the path at the next step, if it gets as far as `due`.
             lost = jnp.where(inside & ~(rate < jnp.inf), jnp.nan, lost)
+        if narrowing is not None:  # The trial has failed whatever `test` is, so that is free.
+            blamed = inside & (rate == 0) & (test < look_up(narrowing, leaf))
+            failed = jnp.where(go(), jnp.where(blamed, leaf, none), failed)
         drawn = due, reaction.astype(memory.reaction.dtype), lost
         due, reaction, lost = xla.where(go(), drawn, (state.due, memory.reaction, memory.lost))
-        return PathState(x, t, due, ticks, Pending(reaction, lost, idle, bounds, window))
-
-
-def _outside(bounds: Bounds, species: Lanes, count: Lanes) -> Lanes:
-    return (count < read(bounds.low, species)) | (count > read(bounds.high, species))
+        return PathState(
+            x, t, due, ticks, Pending(reaction, lost, idle, _Own(bounds, failed), window)
+        )
 
 
 def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[Counts, Lanes]:
@@ -144,7 +157,7 @@ def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[C
     def change(entry: Array, mask: Mask, carry: tuple[Counts, Lanes]) -> tuple[Counts, Lanes]:
         species = entry[0]
         count = xla.stage(lambda: read(carry[0], species) + entry[1])
-        escaped = carry[1] | both(mask, _outside(bounds, species, count))
+        escaped = carry[1] | both(mask, bounds.excludes(species, count))
         return write(carry[0], species, count, mask), escaped
 
     carry = x, jnp.zeros(len(reaction), bool)
@@ -155,55 +168,3 @@ def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[C
     for k in range(species.shape[1]):
         carry = change(entries[k :: species.shape[1]], None, carry)
     return carry
-
-
-class _Upkeep(NamedTuple):
-    """Mends the bounds, for the counts `x` and the times from `begin` to `end`."""
-
-    system: System
-    x: Counts
-    begin: Lanes
-    end: Lanes
-
-    def after_firing(self, reaction: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
-        """Move each interval that a firing has left, and then bound the laws that read it."""
-        laws = single_laws(self.system.kernel)
-
-        def move(entry: Array, mask: Mask, bounds: Bounds) -> Bounds:
-            species = entry[0]
-            count = xla.stage(read, self.x, species)
-            # The half keeps a product clear of the whole numbers, whatever the rounding.
-            spare = count - look_up(np.maximum(laws.needed - 1, 0), species) + 0.5
-            room = jnp.maximum(_SHARE * spare, jnp.clip(_SMALL_SHARE * spare, 0, _SMALL_ROOM))
-            room = jnp.floor(room)
-
-            moved = xla.stage(lambda: both(mask, _outside(bounds, species, count)))
-            bounds = _with_interval(bounds, species, count - room, count + room, moved)
-            return self.rebound_readers(species, moved, bounds)
-
-        return laws.changes.each(reaction, mask, move, bounds)
-
-    def rebound_readers(self, species: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
-        """Bound anew the laws that read a species."""
-        laws = single_laws(self.system.kernel)
-
-        def pin(species: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
-            count = read(self.x, species)
-            inside = both(mask, ~_outside(bounds, species, count))
-            # A count that has left its interval is still to be moved, which bounds this law again.
-            return _with_interval(bounds, species, count, count, inside)
-
-        def rebound(reaction: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
-            box = Box(self.x, bounds.low, bounds.high, self.begin, self.end)
-            weight, holds = xla.stage(laws.bound, self.system, reaction, box)
-            if laws.templates:  # Other laws' bounds still hold on a narrower interval.
-                bounds = laws.reads.each(reaction, both(mask, ~holds), pin, bounds)
-            return bounds._replace(tree=bounds.tree.updated(reaction, weight, mask))
-
-        return laws.readers.each(species, mask, rebound, bounds)
-
-
-def _with_interval(bounds: Bounds, species: Lanes, low: Lanes, high: Lanes, mask: Mask) -> Bounds:
-    return bounds._replace(
-        low=write(bounds.low, species, low, mask), high=write(bounds.high, species, high, mask)
-    )
