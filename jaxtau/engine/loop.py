@@ -146,6 +146,7 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
     cost = operations.stepper.cost * max(1, operations.kernel.reactions / _FEW_ROWS) / size
 
     timed = operations.kernel.timed  # A lane may then pause within a block, for new bounds.
+    # A single lane that stops by itself wastes nothing, and is charged for the steps that it took.
     unmasked = lanes == 1 and xla.is_fused() and operations.stepper.stops_early
 
     def block(carry: tuple[Loop, Array, Array, Array]) -> tuple[Loop, Array, Array, Array]:
@@ -153,9 +154,7 @@ def _run(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loop:
         # With n steps between stops, a block of b wastes b / 2n on waiting and c / b on recording.
         between = (loop.steps + 1) / (loop.stops + 1)
         length = jnp.sqrt(2 * between * _RECORD_COST / cost).clip(1, _LONGEST_BLOCK)
-        length = length.astype(jnp.int64)
-        if unmasked:
-            length = budget
+        length = budget if unmasked else length.astype(jnp.int64)
         output = operations.next_output(loop.paths)
         paths, ready = operations.attend(operations.advance(loop.paths, output, length)[0], output)
         taken = paths.state.ticks - loop.paths.state.ticks

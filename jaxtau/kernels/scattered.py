@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtau.arrays import AnyArray, Lanes
+from jaxtau.arrays import Lanes
 from jaxtau.kernels import xla
 
 T = TypeVar("T")
@@ -22,11 +22,19 @@ def _one(index: Lanes) -> Array:
     return index[0].astype(jnp.uint32)  # XLA clamps every index, and an unsigned one only once.
 
 
-def look_up(table: AnyArray, index: Lanes) -> Array:
-    """The rows of a table that all lanes share: (columns, lanes), or (lanes,) from a vector."""
+def look_up(table: np.ndarray, index: Lanes) -> Array:
+    """The rows of a table that all lanes share: (columns, lanes), or (lanes,) from a vector.
+
+    It is stored as narrowly as it can be, since a step on a large network waits for the cache.
+    """
+    if np.all(table == table[0]):
+        return jnp.broadcast_to(table[0][..., None], (*table.shape[1:], len(index)))
+    with np.errstate(invalid="ignore"):
+        fitting = (table.astype(kind) for kind in (np.int16, np.uint16))
+        stored = next((narrow for narrow in fitting if np.array_equal(narrow, table)), table)
     if len(index) == 1:
-        return xla.row(jnp.asarray(table), _one(index))[..., None]
-    return xla.take(table, index).T
+        return xla.row(jnp.asarray(stored), _one(index))[..., None].astype(table.dtype)
+    return xla.take(stored, index).T.astype(table.dtype)
 
 
 def _at(table: Array, first: Lanes, rows: int) -> Any:

@@ -151,8 +151,7 @@ def _law(
     slots, tables = group.count_slots, system.leaf_tables()
 
     def column(table: np.ndarray, slot: Node) -> Lanes:
-        own = table[:, slot.value[1]]
-        return jnp.full(len(member), own[0]) if np.all(own == own[0]) else look_up(own, member)
+        return look_up(table[:, slot.value[1]], member)
 
     def law(t: Lanes, *counts: Lanes) -> Lanes:
         def leaf(node: Node) -> Array:

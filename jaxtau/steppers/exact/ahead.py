@@ -24,15 +24,13 @@ from jaxtau.steppers.state import PathState, StepContext
 Draws: TypeAlias = Callable[[Lanes], PyTree]
 
 _FEW_LANES = 32  # More than these fill the vector units by themselves.
-_DRAWS = (
-    128  # Made at once, over all lanes: several vectors, and little to waste when a lane stops.
-)
+_DRAWS = 128  # Made at once: several vectors, and little to waste when a lane stops.
 _FEWEST_STEPS = 8  # Between two looks at the lanes, which cost about one step.
 _RENEWAL_STEPS = 32  # Between two on many lanes, of which some will need a new window.
 
 
 class DrawingAhead(ExactStepper):
-    """A method whose `advance` is `renew`, `draws` and `step`."""
+    """A method whose `advance` is `renew` and `step`, which gets its variates from `draws`."""
 
     stops_early = property(lambda self: self.built_in)  # type: ignore[assignment]
 

@@ -6,6 +6,7 @@ output time keeps its draw, so the output grid changes no path.
 With time-dependent rates the race is run on upper bounds that hold over a window of time, and its
 winner fires with probability (true rate) / (bound). This is exact for any window (Lewis and
 Shedler 1979). The window doubles when it runs out and halves after a rejection.
+`Direct` and `Rejection` keep theirs over many jumps instead, as `window.py` says.
 
 References:
     Lewis and Shedler (1979), "Simulation of nonhomogeneous Poisson processes by thinning", Naval

@@ -68,12 +68,10 @@ class Rejection(DrawingAhead):
     def init(self, context: StepContext, state: PathState) -> PathState:
         # Each interval begins as a point, and widens when its count first changes.
         tree = SumTree.of(context.system.propensities(state.x, state.t))
-        kernel = context.system.kernel
-        failed = jnp.full(len(state.t), kernel.reactions, jnp.int32)
-        own = _Own(
-            Bounds(state.x, state.x, tree), None if policy_of(kernel).narrowing is None else failed
-        )
-        memory = state.memory._replace(own=own)
+        kernel, failed = context.system.kernel, None
+        if policy_of(kernel).narrowing is not None:
+            failed = jnp.full(len(state.t), kernel.reactions, jnp.int32)
+        memory = state.memory._replace(own=_Own(Bounds(state.x, state.x, tree), failed))
         return super().init(context, state._replace(memory=memory))
 
     def draws(self, stream: Stream, ticks: Lanes) -> tuple[Lanes, Lanes, Lanes]:
@@ -90,21 +88,15 @@ class Rejection(DrawingAhead):
         def renewed(mask: Mask, old: tuple[Window, Bounds]) -> tuple[Window, Bounds]:
             window = old[0].renewed(state, stale, old[1].tree.total, patience)
             upkeep = Upkeep(system, state.x, state.due, window.end)
-            return window, upkeep.rebound_readers(
-                jnp.full(len(stale), clock, jnp.int32), mask, old[1]
-            )
+            key = jnp.full(len(stale), clock, jnp.int32)
+            return window, upkeep.rebound_readers(key, mask, old[1])
 
         window, bounds = when(stale, renewed, (memory.window, memory.own.bounds))
-        return state._replace(
-            memory=memory._replace(window=window, own=memory.own._replace(bounds=bounds))
-        )
+        own = memory.own._replace(bounds=bounds)
+        return state._replace(memory=memory._replace(window=window, own=own))
 
     def step(
-        self,
-        context: StepContext,
-        state: PathState,
-        draws: Draws,
-        go: Callable[[], Lanes],
+        self, context: StepContext, state: PathState, draws: Draws, go: Callable[[], Lanes]
     ) -> PathState:
         system, memory = context.system, state.memory
         laws, none, window = single_laws(system.kernel), system.kernel.reactions, memory.window
@@ -121,10 +113,8 @@ class Rejection(DrawingAhead):
         task = fired
         if narrowing is not None:  # A step that follows a failure fires nothing.
             narrows = go() & (failed < none)
-            task, due_for_upkeep = (
-                jnp.where(narrows, none + 1 + failed, fired),
-                due_for_upkeep | narrows,
-            )
+            task = jnp.where(narrows, none + 1 + failed, fired)
+            due_for_upkeep |= narrows
         upkeep = Upkeep(system, x, t, window.end if window else t)
         bounds = when(due_for_upkeep, functools.partial(upkeep.carry_out, task), bounds)
 
@@ -146,9 +136,8 @@ class Rejection(DrawingAhead):
             failed = jnp.where(go(), jnp.where(blamed, leaf, none), failed)
         drawn = due, reaction.astype(memory.reaction.dtype), lost
         due, reaction, lost = xla.where(go(), drawn, (state.due, memory.reaction, memory.lost))
-        return PathState(
-            x, t, due, ticks, Pending(reaction, lost, idle, _Own(bounds, failed), window)
-        )
+        pending = Pending(reaction, lost, idle, _Own(bounds, failed), window)
+        return PathState(x, t, due, ticks, pending)
 
 
 def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[Counts, Lanes]:

@@ -71,13 +71,8 @@ class Window(NamedTuple):
         earned = jnp.where(wasteful, 0, steps / patience.steps).astype(jnp.int64)
         length = xla.stage(jnp.clip, self.length * factor, shortest, _LONGEST)
         hopeless = wasteful & (self.length <= shortest) & ~(ceiling < jnp.inf)
-        new = Window(
-            jnp.where(hopeless, jnp.nan, now + length),
-            length,
-            idle + patience.idle + earned,
-            ticks,
-            idle,
-        )
+        end = jnp.where(hopeless, jnp.nan, now + length)
+        new = Window(end, length, idle + patience.idle + earned, ticks, idle)
         return xla.stage(xla.where, stale, new, self)
 
     def wait(self, unit_wait: Lanes, ceiling: Lanes, lost: Lanes) -> Lanes:
