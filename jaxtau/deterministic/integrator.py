@@ -20,7 +20,6 @@ from jaxtau.kernels.derivatives import with_forward_derivatives
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System, kernel_of
 from jaxtau.model.setup import Setup
-from jaxtau.model.times import check_times
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
 from jaxtau.status import Status
@@ -229,7 +228,7 @@ def integrate(
     def solve_traced(arguments: PyTree) -> PyTree:
         now = Setup.checked(network, **arguments[1], whole=False)
         # Choosing a solver by trial would compile both, so the default is the safe one.
-        return solve(stiff is not False, now, check_times(arguments[0], now.start))
+        return solve(stiff is not False, now, now.checked_times(arguments[0]))
 
     if setup.is_traced(times):
         ys, assigned, _ = with_forward_derivatives(solve_traced, (times, setup.given))

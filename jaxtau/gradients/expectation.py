@@ -18,7 +18,6 @@ from jaxtau.kernels.derivatives import split_traced, with_jacobian
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup
-from jaxtau.model.times import check_times
 from jaxtau.random.bits import MAX_PATHS, seed_word
 from jaxtau.settings import lenient, wide
 from jaxtau.steppers import resolve_stepper
@@ -71,7 +70,7 @@ def expectation(
         arguments = rebuild(leaves)
         times = arguments.pop("times")
         now = Setup.checked(network, **arguments)
-        values, grid = now.values, check_times(times, now.start)
+        values, grid = now.values, now.checked_times(times)
         depends = dependence(network, wrt, now.overridden) if wrt else None
         program = MeansProgram(
             depends.network if depends else network, quantities.nodes, paths, max_steps, depends

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from jaxtau.arrays import AnyArray, Named, Number, Seed, Times, is_traced, under_jit, whole_number
+from jaxtau.expressions.lookup import covers
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.table import require_covered
 from jaxtau.model.times import check_start, check_times
@@ -99,13 +101,21 @@ class Setup:
         return is_traced(self.given, self.seed, others) or under_jit()
 
     def checked_times(self, times: object) -> Times:
-        """The output times as a vector. Needs 64-bit mode if they are traced."""
+        """The output times as a vector. Needs 64-bit mode if anything is traced.
+
+        Where tracing keeps a table from being checked, they are NaN unless it is sound and covers
+        them, and that fails the run. A NaN in its values alone would be lost in a comparison.
+        """
         grid = check_times(times, self.start)
         self.require_tables(self.start, grid[-1])
+        for name in self.network.scope.tables:
+            if is_traced(table := self.values.named[name], self.start, grid):
+                covered = covers(table, self.start) & covers(table, grid[-1])
+                grid = jnp.where(covered & ~jnp.isnan(table).any(), grid, jnp.nan)
         return grid
 
     def require_tables(self, *times: Number) -> None:
-        """Refuse times outside a table. Where either is traced, the table gives NaN instead."""
+        """Refuse times outside a table, unless either is traced."""
         for name in self.network.scope.tables:
             for t in times:
                 if not is_traced(table := self.values.named[name], t):

@@ -19,7 +19,7 @@ from jaxtau.settings import wide
 
 KINDS = ("step", "linear")
 MOST_ROWS = 10**6  # A kernel keeps seven numbers for each.
-_ALWAYS = -1e300, 1e300
+_ALWAYS = -1e38, 1e38  # Within float32, to which a result from jit is narrowed.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -172,7 +172,7 @@ def packed(value: object, what: str) -> AnyArray:
 def unpacked(vector: AnyArray) -> Table:
     """The table that a kernel read."""
     times, values, linear = lookup.unpack(vector)
-    return Table(np.clip(times, *_ALWAYS), values, KINDS[linear])
+    return Table(times, values, KINDS[linear])
 
 
 def require_covered(vector: AnyArray, times: Number, what: str) -> None:

@@ -204,6 +204,44 @@ def test_its_values_may_be_traced_and_differentiated():
     assert run(LINES, 5.1).status.all() and run(unsorted, 5.0).status.all()
 
 
+GATED = network(
+    {"X": 0},
+    ("0 -> X", "10 * (w > 5)"),
+    parameters={"w": jt.Table([0, 1, 2], [10, 10, 10])},
+    events=[jt.Event("w > 50", {"X": 0})],
+)
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda **o: jnp.where(
+            (run := jt.simulate(GATED, paths=500, seed=0, **o)).status, jnp.nan, run["X"][:, 0]
+        ),
+        lambda **o: jt.mean_field(GATED, **o)["X"],
+        lambda **o: jt.expectation(GATED, "X", paths=500, seed=0, **o),
+    ],
+    ids=["simulate", "mean_field", "expectation"],
+)
+def test_under_jit_a_comparison_does_not_hide_a_bad_time_or_table(verb):
+    @jax.jit
+    def count(start, end, middle):
+        table = jt.Table([0, 1, 2], jnp.array([10, middle, 10]))
+        return verb(times=end, start=start, parameters={"w": table})
+
+    assert np.mean(count(0.0, 2.0, 10.0)) == pytest.approx(20, abs=BOUND * (20 / 500) ** 0.5)
+    for bad in ((0.0, 5.0, 10.0), (-0.05, 2.0, 10.0), (0.0, 2.0, np.nan)):
+        assert np.isnan(count(*bad)).all()
+
+
+def test_a_number_in_its_place_survives_jit_and_saving(tmp_path):
+    model = ARRIVALS.replace(observables={"level": "flow"})
+    run = jax.jit(lambda k: jt.simulate(model, 4.0, seed=0, parameters={"flow": k}))(3.0)
+    run.save(tmp_path / "run.nc")
+    assert run["level"] == jt.load_result(tmp_path / "run.nc")["level"] == 3
+
+
 @kinds
 def test_models_and_results_keep_it(table, tmp_path):
     model = ARRIVALS.replace(parameters={"flow": table}, observables={"level": "flow"})
