@@ -43,13 +43,17 @@ def _exact(problem: EstimationProblem, control: str | Network | None) -> Stepper
 
 
 def _reference(
-    problem: EstimationProblem, state: EstimatorState, stepper: Stepper, first: Level
+    problem: EstimationProblem,
+    state: EstimatorState,
+    stepper: Stepper,
+    first: Level,
+    control: str | None,
 ) -> Stepper:
     """A stepper with at most half the bias: the same with a shorter step, or else an exact one."""
     # Halving need not show an event that leaps miss, nor the bias of the diffusion limit. Nor would
     # it show a mistake in a user's own method.
     if not (stepper.integer and stepper.built_in and problem.smooth) or first.blind.any():
-        return exact_stepper(problem.network)
+        return _exact(problem, control)
     if isinstance(stepper, Adaptive):
         if not 0 < first.leaps < _UNCUT * len(problem.times):
             return dataclasses.replace(stepper, epsilon=stepper.epsilon / 2)
@@ -59,7 +63,7 @@ def _reference(
     while tests.doubt(finer) or not tests.refines(finer, stepper, 2, first.leaps):
         mesh = tests.mesh(finer)
         if mesh is None or len(mesh) > min(state.exact_jumps(problem), MOST_CELLS):
-            return exact_stepper(problem.network)
+            return _exact(problem, control)
         finer = _halved(finer, problem.start)
     return finer
 
@@ -72,7 +76,7 @@ def _checked_levels(
     if stepper.exact:
         return (first,)
     # At first order the bias is twice the change on halving the step; at second order, less.
-    finer = _reference(problem, state, stepper, first)
+    finer = _reference(problem, state, stepper, first, control)
     factor = 1 if finer.exact else 2
     if stepper.couplable and not count_event(problem.network):
         second = level_of(problem, state, (finer, stepper), control)
