@@ -86,3 +86,9 @@ def race(contenders, repeats):
     results = {name: function() for name, function in contenders.items()}
     rounds = [{name: timed(f)[1] for name, f in contenders.items()} for _ in range(repeats)]
     return results, {name: min(seconds[name] for seconds in rounds) for name in contenders}
+
+
+def nanoseconds(contenders, repeats):
+    """The cost of an event in a `race` of functions that give their events."""
+    events, seconds = race(contenders, repeats)
+    return {name: 1e9 * seconds[name] / events[name] for name in contenders}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxtau as jt
-from experiments.common import race, table
+from experiments.common import nanoseconds, table
 
 
 def run(settings):
@@ -27,7 +27,6 @@ def run(settings):
         name: lambda model=model: jt.simulate(model, times, paths, seed=0).steps.sum()
         for name, model in models.items()
     }
-    events, seconds = race(contenders, settings.size(7, 1))
-    cost = {name: seconds[name] * 1e9 / events[name] for name in models}
+    cost = nanoseconds(contenders, settings.size(7, 1))
     rows = [[name, cost[name], cost[name] / cost["typed in"]] for name in models]
     table("The Vilar oscillator on one core", ["model", "ns an event", "× typed in"], rows)

@@ -12,7 +12,7 @@ import numpy as np
 import jaxtau as jt
 from experiments.benchmarks.exact import compare
 from experiments.benchmarks.peers import bngsim_runner, in_new_process, numba_rejection_runner
-from experiments.common import race, table
+from experiments.common import nanoseconds, table
 from experiments.models import chain
 
 _FRESH = """
@@ -23,12 +23,6 @@ jt.simulate(jt.load({path!r}), 0.001, seed=0)
 print(time.perf_counter() - began)
 """
 _PEER_PATHS = 8  # The peers take paths one at a time, so their cost an event is that of any number.
-
-
-def _nanoseconds(contenders, repeats):
-    """The cost of an event, for functions that give their events."""
-    events, seconds = race(contenders, repeats)
-    return {name: 1e9 * seconds[name] / events[name] for name in contenders}
 
 
 def _ours(model, end, paths):
@@ -42,7 +36,7 @@ def against_peers(path, end, paths):
         "bngsim": bngsim_runner(path, end, 11, few),
         "numba": numba_rejection_runner(model, end, 11, few),
     }
-    ours, bngsim, numba = _nanoseconds(contenders, 5 if paths == 1 else 2).values()
+    ours, bngsim, numba = nanoseconds(contenders, 5 if paths == 1 else 2).values()
     return [paths, ours, bngsim, numba, bngsim / ours, numba / ours]
 
 
@@ -67,7 +61,7 @@ def growth(sizes, events):
                 )
             contenders[n] = _ours(own, end, paths)
             contenders[n, "numba"] = numba_rejection_runner(own, end, 11, paths)
-        cost = _nanoseconds(contenders, 3)
+        cost = nanoseconds(contenders, 3)
         rows += [
             [start, f"{n:,}", cost[n], cost[n, "numba"], cost[n] / cost[sizes[0]]] for n in sizes
         ]
@@ -91,9 +85,7 @@ def _write_binding_network(path, reactions):
 def run(settings):
     model, end, paths = chain(200), settings.size(50.0, 1.0), settings.size(256, 64)
     _, ours, rebop, direct = compare(model, end, 11, paths, paths // 16, settings.size(3, 1))
-    (rejection,) = _nanoseconds(
-        {0: numba_rejection_runner(model, end, 11, paths // 16)}, 3
-    ).values()
+    (rejection,) = nanoseconds({0: numba_rejection_runner(model, end, 11, paths // 16)}, 3).values()
     header = ["jaxtau", "rebop", "Numba direct", "Numba rejection", "× fastest"]
     row = [ours, rebop, direct, rejection, min(rebop, direct, rejection) / ours]
     table(f"A chain of 200 species, {paths} paths, in nanoseconds an event", header, [row])

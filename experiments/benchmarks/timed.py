@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtau as jt
-from experiments.common import race, table
+from experiments.common import nanoseconds, table
 
 DAYS = np.arange(365.0)
 SEASON = 1 + 0.2 * np.cos(2 * np.pi * DAYS / 365)
@@ -39,7 +39,6 @@ def run(settings):
         name: lambda model=model: jt.simulate(model, times, paths, seed=0).steps.sum()
         for name, model in models.items()
     }
-    events, seconds = race(contenders, settings.size(9, 1))
-    cost = {name: seconds[name] * 1e9 / events[name] for name in models}
+    cost = nanoseconds(contenders, settings.size(9, 1))
     rows = [[name, cost[name], cost[name] / cost["constant"]] for name in models]
     table("SIR on one core", ["rate of infection", "ns an event", "× constant"], rows)
