@@ -33,6 +33,7 @@ from jaxtau.staging import targeting as targeting
 
 T = TypeVar("T")
 
+_WORD = 64  # Bits.
 _UNROLLED_ROWS = 64  # Past this, a table of indices compiles faster than an operation for each.
 
 
@@ -174,10 +175,24 @@ def put_rows(table: Array, index: Array, rows: Array, mask: Array) -> Array:
         index = jnp.where(mask, index, len(table) + jnp.arange(len(index), dtype=index.dtype))
         at = table.at[index]
         return at.set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
+    if is_fused() and 1 < len(index) <= _WORD:
+        return _put_marked(table, index, rows, mask)
     index = jnp.where(mask, index, len(table) - 1)
     if not is_fused():
         return table.at[index].set(rows, mode="promise_in_bounds")
     return lax.fori_loop(0, len(index), lambda i, t: set_row(t, row(index, i), row(rows, i)), table)
+
+
+def _put_marked(table: Array, index: Array, rows: Array, mask: Array) -> Array:
+    """A loop over the set bits of one word, since most lanes have nothing to write."""
+
+    def put(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        bits, table = carry
+        lowest = lax.population_count(~bits & (bits - 1))
+        return bits & (bits - 1), set_row(table, row(index, lowest), row(rows, lowest))
+
+    bits = stage(lambda: jnp.where(mask, 1 << np.arange(len(index), dtype=np.uint64), 0))
+    return lax.while_loop(lambda carry: carry[0] != 0, put, (lax.reduce_or(bits, (0,)), table))[1]
 
 
 def add_rows(table: Array, index: AnyArray, rows: Array, maximum: bool = False) -> Array:
