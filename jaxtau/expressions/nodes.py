@@ -1,13 +1,16 @@
 """Expression trees. Model text becomes one of these, and is never run as Python."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxtau.errors import InputError
 
 MAX_DEPTH = 150  # Trees are walked by recursion, within Python's limit.
 MAX_SIZE = 200_000  # Operations. Definitions that nest can double this at each level.
+
+_FEW_TERMS = 8  # A sum of up to so many is quickest written out.
 
 
 class Node:
@@ -16,18 +19,20 @@ class Node:
     The leaves are "number" and "name", which have a `value`, and "time".
     """
 
-    __slots__ = ("_hash", "args", "depth", "op", "size", "timed", "value")
+    __slots__ = ("_hash", "args", "depth", "op", "size", "summed", "timed", "value")
 
     def __init__(self, op: str, *args: "Node", value: Any = None) -> None:
         self.op, self.args, self.value = op, args, value
-        depth, size, timed = 0, 1, op == "time"
+        depth, size, timed, summed = 0, 1, op == "time", op == "+" and value is not None
         for arg in args:  # One plain loop, since a large network makes millions of nodes.
             depth = max(depth, arg.depth)
             size += arg.size
             timed |= arg.timed
+            summed |= arg.summed
         self.depth: int = depth + 1
         self.size: int = size
         self.timed: bool = timed
+        self.summed: bool = summed  # Whether it holds a long `total`.
         self._hash = hash((op, args, value))
         if self.depth > MAX_DEPTH:
             raise too_deep()
@@ -96,7 +101,9 @@ def tables_in(*nodes: Node) -> list[str]:
 
 def _chain(op: str, identity: Node, operands: tuple[Node, ...]) -> Node:
     kept = [operand for operand in operands if operand != identity]
-    if kept and kept[0].op == op:  # Only the first, which keeps the order of rounding.
+    if (
+        kept and kept[0].op == op and not is_total(kept[0])
+    ):  # Only the first, which keeps the order of rounding.
         kept[:1] = kept[0].args
     return Node(op, *kept) if len(kept) > 1 else kept[0] if kept else identity
 
@@ -104,6 +111,16 @@ def _chain(op: str, identity: Node, operands: tuple[Node, ...]) -> Node:
 def add(*terms: Node) -> Node:
     """A flat sum."""
     return _chain("+", ZERO, terms)
+
+
+def total(terms: Sequence[Node]) -> Node:
+    """A sum over an index. A long one is marked, so that a kernel computes it as one array."""
+    return Node("+", *terms, value="total") if len(terms) > _FEW_TERMS else add(*terms)
+
+
+def is_total(node: Node) -> bool:
+    """Whether this is a long `total`."""
+    return node.op == "+" and node.value is not None
 
 
 def multiply(*factors: Node) -> Node:
@@ -144,7 +161,23 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names_in(*nodes: Node) -> list[str]:
     """The names that some expressions read, in order of first use."""
-    return list({leaf.value: None for node in nodes for leaf in walk(node) if leaf.op == "name"})
+    found: dict[str, None] = {}
+    seen, waiting = set(), list(reversed(nodes))
+    while waiting:
+        if (current := waiting.pop()).op == "name":
+            found[current.value] = None
+        elif current.args and current not in seen:
+            seen.add(current)
+            if current.summed and is_total(current):
+                found |= _names_in_total(current)
+            else:
+                waiting.extend(reversed(current.args))
+    return list(found)
+
+
+@functools.lru_cache(maxsize=2**10)  # A long sum is asked about many times.
+def _names_in_total(node: Node) -> dict[str, None]:
+    return dict.fromkeys(names_in(*node.args))
 
 
 def rewrite(node: Node, rule: Callable[[Node], Node | None]) -> Node:
@@ -155,7 +188,9 @@ def rewrite(node: Node, rule: Callable[[Node], Node | None]) -> Node:
         if current not in done:
             replaced = rule(current)
             if replaced is None:
-                replaced = current.with_args(*map(visit, current.args)) if current.args else current
+                args = tuple(map(visit, current.args))
+                same = all(map(operator.is_, args, current.args))
+                replaced = current if same else current.with_args(*args)
             done[current] = replaced
         return done[current]
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtau.arrays import AnyArray, Named, Number, is_traced
 from jaxtau.expressions import rounding
 from jaxtau.expressions.lookup import quick_table_value, value_at
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, is_total
 from jaxtau.expressions.waves import quick_cos, quick_mod, quick_sin
 from jaxtau.staging import is_unrolled
 
@@ -86,15 +86,24 @@ class Evaluator:
 
     `xp` is `numpy` or `jax.numpy`, and `leaf` gives the value of a leaf that is not a number.
     JAX rounds as NumPy does in whatever a step function reads and, if `strict`, everywhere.
+    If `whole_sums`, a long sum is a leaf too.
     """
 
-    def __init__(self, xp: ModuleType, leaf: Callable[[Node], Any], strict: bool = False) -> None:
-        self.xp, self.leaf, self.strict = xp, leaf, strict
+    def __init__(
+        self,
+        xp: ModuleType,
+        leaf: Callable[[Node], Any],
+        strict: bool = False,
+        whole_sums: bool = False,
+    ) -> None:
+        self.xp, self.leaf, self.strict, self.whole_sums = xp, leaf, strict, whole_sums
         self._done: dict[Node, Any] = {}
 
     @functools.cached_property
     def _careful(self) -> "Evaluator":
-        return self if self.strict or self.xp is np else Evaluator(self.xp, self.leaf, True)
+        if self.strict or self.xp is np:
+            return self
+        return Evaluator(self.xp, self.leaf, True, self.whole_sums)
 
     def __call__(self, node: Node) -> Any:
         """The value of an expression; a condition gives 0 or 1."""
@@ -118,7 +127,7 @@ class Evaluator:
             return np.float64(node.value)
         if op == "call":
             return node.value.evaluate(xp, list(map(self, args)), self.strict)
-        if not args:
+        if not args or (self.whole_sums and is_total(node)):
             return self.leaf(node)
         if op in LOGIC:
             return functools.reduce(getattr(xp, LOGIC[op]), map(self.truth, args))

@@ -1,9 +1,11 @@
 """A network as array operations on lanes: propensities, and the effect of firing."""
 
+import collections
 import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +15,11 @@ from jaxtau.arrays import Counts, Lanes, Rates
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.intervals import enclose
 from jaxtau.expressions.lookup import next_corner
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, is_total
 from jaxtau.expressions.operations import Evaluator
 from jaxtau.kernels import xla
-from jaxtau.kernels.formulas import UNROLL_LIMIT, Formulas, leaf_reader
+from jaxtau.kernels.formulas import UNROLL_LIMIT, Formulas, LongSums, leaf_reader
+from jaxtau.kernels.mass_action import LawFormulas, MassAction, Orders
 from jaxtau.model.laws import Law, is_constant
 from jaxtau.model.network import Network
 from jaxtau.model.structure import Structure
@@ -39,10 +42,11 @@ class Kernel:
         self.structure = structure
         self.species, self.reactions = len(structure.species), len(structure.laws)
         self.unrolled = self.reactions <= UNROLL_LIMIT
-        self.timed = any(law.factor.timed for law in structure.laws)
-        self.tables = ex.tables_in(*(law.factor for law in structure.laws))
+        factors = {law.factor: None for law in structure.laws}
+        self.timed = any(factor.timed for factor in factors)
+        self.tables = ex.tables_in(*factors)
         self.fusable = xla.can_fuse(
-            *(law.factor for law in structure.laws),
+            *factors,
             *(node for event in structure.events for node in event.expressions),
         )
         self.index = {name: i for i, name in enumerate(structure.species)}
@@ -50,22 +54,25 @@ class Kernel:
         self.places |= {ex.name(name): ("p", i) for i, name in enumerate(structure.parameters)}
 
         self._hoisted: dict[Node, Node] = {}
-        pairs = [self._law_trees(law) for law in structure.laws]
+        self._formulas: dict[tuple[Node, ...], Formulas] = {}
+        self.mass_action, trees = self._sorted_laws()
         self.coefficients = Formulas(list(self._hoisted), self.places, strict=True)
-        grouped = Formulas([raw for raw, _ in pairs], self.places).order
-        self.order = np.array(grouped if regroup else sorted(grouped), np.int32)
-        self.raw = Formulas([pairs[j][0] for j in self.order], self.places)
-        self.checked = Formulas([pairs[j][1] for j in self.order], self.places)
 
-        entries = [
-            (j, self.index[name], change)
-            for j, reaction in enumerate(self.order)
-            for name, change in structure.changes[reaction]
-        ]
-        # The stoichiometry's nonzero entries, by reaction.
-        self.entry_reaction, self.entry_species, self.entry_change = (
-            np.array(entries, np.int32).reshape(-1, 3).T
+        def laws(rows: np.ndarray, checked: bool) -> LawFormulas:
+            own = {j: pair[checked] for j, pair in trees.items()}
+            return LawFormulas(structure.laws, own, self.mass_action, rows, self.places, checked)
+
+        listed = np.arange(self.reactions)
+        self.order = (laws(listed, False).order if regroup else listed).astype(np.int32)
+        self.raw, self.checked = (
+            laws(np.argsort(self.order), checked) for checked in (False, True)
         )
+
+        # The stoichiometry's nonzero entries, by reaction.
+        changes = [structure.changes[j] for j in self.order.tolist()]
+        self.entry_reaction = np.repeat(listed, list(map(len, changes))).astype(np.int32)
+        self.entry_species = np.array([self.index[n] for own in changes for n, _ in own], np.int32)
+        self.entry_change = np.array([change for own in changes for _, change in own], np.int32)
 
     def _coefficient(self, node: Node) -> Node:
         """A leaf for an expression of parameters, which is evaluated outside the hot loop."""
@@ -74,22 +81,52 @@ class Kernel:
             self.places[leaf] = ("c", leaf.value)
         return leaf
 
-    def checked_row(self, law: Law) -> int:
-        """The row of `coefficients` with a constant law's factor, or NaN if it is negative."""
-        return self._hoisted[_checked(law.factor)].value
+    def _sorted_laws(self) -> tuple[dict[Orders, MassAction], dict[int, tuple[Node, Node]]]:
+        """The constant laws by their orders, and the trees of the others by reaction."""
+        constant: dict[Orders, list[int]] = collections.defaultdict(list)
+        trees, index = {}, self.index
+        rows: dict[Node, tuple[int, int]] = {}
+        for j, law in enumerate(self.structure.laws):
+            if not law.constant:
+                trees[j] = self._law_trees(law)
+                continue
+            if (own := rows.get(law.factor)) is None:
+                raw, checked = (
+                    self._coefficient(law.factor),
+                    self._coefficient(_checked(law.factor)),
+                )
+                own = rows[law.factor] = raw.value, checked.value
+            names, orders = zip(*law.orders, strict=True) if law.orders else ((), ())
+            constant[orders] += j, *own, *map(index.__getitem__, names)
+        tables = {
+            o: np.array(flat, np.int32).reshape(-1, 3 + len(o)) for o, flat in constant.items()
+        }
+        return {o: MassAction(v[:, 0], v[:, 1:3], v[:, 3:]) for o, v in tables.items()}, trees
 
     def _law_trees(self, law: Law) -> tuple[Node, Node]:
-        """A law as it stands, and with NaN in place of a negative value."""
-        if law.constant:
-            raw, checked = self._coefficient(law.factor), self._coefficient(_checked(law.factor))
-            product = law._replace(factor=raw).product
-            return product, product if checked is raw else law._replace(factor=checked).product
+        """A law that is not constant: as it stands, and with NaN in place of a negative value."""
 
         def hoist(node: Node) -> Node | None:
-            return self._coefficient(node) if node.args and is_constant(node, self.index) else None
+            if node.args and is_constant(node, self.index):
+                return self._coefficient(node)
+            # The terms of a long sum are alike, so the first shows whether any has such a part.
+            plain = is_total(node) and ex.rewrite(node.args[0], hoist) is node.args[0]
+            return node if plain else None
 
         product = ex.rewrite(law.product, hoist)
         return law.guard(product), law.guard(_checked(product))
+
+    @functools.cached_property
+    def shared_sums(self) -> LongSums | None:
+        """The long sums in the laws, unless one reads the time."""
+        sums = self.checked.totals
+        return sums if sums and not any(node.timed for node in sums.rows) else None
+
+    def formulas_of(self, nodes: tuple[Node, ...]) -> Formulas:
+        """Some expressions of the network, rounded as written."""
+        if nodes not in self._formulas:
+            self._formulas[nodes] = Formulas(nodes, self.places, strict=True)
+        return self._formulas[nodes]
 
     @property
     def stoichiometry(self) -> np.ndarray:
@@ -208,14 +245,27 @@ class System:
     parameters: Array
     coefficients: Array
     arrays: Mapping[str, Array]
+    _summed: tuple[Counts, Array] | None = dataclasses.field(default=None, kw_only=True)
+
+    def at(self, x: Counts) -> "System":
+        """The same, with the laws' long sums computed once for all that is read at these counts."""
+        if not (sums := self.kernel.shared_sums):
+            return self
+        return dataclasses.replace(
+            self, _summed=(x, sums(self.leaf_tables(x=x), self.arrays, None, x.shape[1]))
+        )
 
     def evaluate(self, formulas: Formulas, x: Counts, t: Lanes | None) -> Array:
         """Some expressions of the kernel's leaves, a row for each."""
         return formulas(self.leaf_tables(x=x), self.arrays, t, x.shape[1])
 
-    def leaf_tables(self, **more: Array) -> dict[str, Array]:
+    def leaf_tables(self, **more: Array) -> dict[str, Any]:
         """The tables that `Kernel.places` names, given the counts as `x` if they are read."""
-        return {"p": self.parameters, "c": self.coefficients, **more}
+        tables: dict[str, Any] = {"p": self.parameters, "c": self.coefficients, **more}
+        if "x" in more and self.kernel.shared_sums:
+            known = self._summed[1] if self._summed and self._summed[0] is more["x"] else None
+            tables["totals"] = self.kernel.shared_sums, known
+        return tables
 
     def propensities(self, x: Counts, t: Lanes) -> Rates:
         """Every propensity; NaN where a law is negative."""
@@ -258,4 +308,10 @@ class System:
     def evaluator(self, x: Counts, t: Lanes | None, **more: Array) -> Evaluator:
         """Evaluates any expression of the network. A leaf whose `op` is in `more` is its row."""
         read = leaf_reader(self.kernel.places, self.leaf_tables(x=x), self.arrays, t)
-        return Evaluator(jnp, lambda n: more[n.op][n.value] if n.op in more else read(n), True)
+
+        def leaf(node: Node) -> Array:
+            if node.args:
+                return self.evaluate(self.kernel.formulas_of((node,)), x, t)[0]
+            return more[node.op][node.value] if node.op in more else read(node)
+
+        return Evaluator(jnp, leaf, strict=True, whole_sums=True)

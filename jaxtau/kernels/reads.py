@@ -2,12 +2,14 @@
 
 import collections
 import functools
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, is_total
 from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel
 
@@ -20,21 +22,33 @@ class SpeciesReads:
     Attributes:
         reaction, species: of each entry.
         change: what the entry's reaction does to its species.
-        shifted: the entry's law with one more of its species.
-        firings_left: for each reaction, how often it could fire before a count went negative.
     """
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
         changes = [dict(kernel.structure.changes[j]) for j in kernel.order]
-        entries, shifted = [], []
+        entries = []
         for j, law in enumerate(kernel.raw.nodes):
             for name in filter(kernel.index.__contains__, ex.names_in(law)):
                 entries.append((j, kernel.index[name], changes[j].get(name, 0)))
-                shifted.append(ex.substitute(law, {name: ex.add(ex.name(name), ex.ONE)}))
         self.reaction, self.species, self.change = np.array(entries, np.int32).reshape(-1, 3).T
-        self.shifted = Formulas(shifted, kernel.places)
-        self.firings_left = Formulas(list(map(_firings_left, changes)), kernel.places)
+        self._changes = changes
+
+    def shifted_at(self, entries: Iterable[int]) -> Formulas:
+        """The laws of some entries, each with one more of its species."""
+        laws, names = self.kernel.raw.nodes, self.kernel.structure.species
+        nodes = [_with_one_more(laws[self.reaction[e]], names[self.species[e]]) for e in entries]
+        return Formulas(nodes, self.kernel.places)
+
+    @functools.cached_property
+    def shifted(self) -> Formulas:
+        """Those of every entry."""
+        return self.shifted_at(range(len(self.reaction)))
+
+    @functools.cached_property
+    def firings_left(self) -> Formulas:
+        """For each reaction, how often it could fire before a count went negative."""
+        return Formulas(list(map(_firings_left, self._changes)), self.kernel.places)
 
     @functools.cached_property
     def loops(self) -> np.ndarray:
@@ -63,7 +77,7 @@ class SpeciesReads:
                 f"The propensity rule needs {count:,} terms for this network, and the limit is "
                 f"{MAX_INTERACTIONS:,}. Use rule='species'."
             )
-        pairs: dict[tuple[int, int], int] = {}
+        pairs: dict[tuple[Any, Any], int] = {}
         terms = [
             (entry, v, pairs.setdefault((j, k), len(pairs)))
             for entry, (j, i) in enumerate(zip(self.reaction, self.species, strict=True))
@@ -71,6 +85,31 @@ class SpeciesReads:
         ]
         entry, change, pair = np.array(terms, np.int32).reshape(-1, 3).T
         return entry, change, pair, np.array(list(pairs), np.int32).reshape(-1, 2).T
+
+
+@functools.lru_cache(maxsize=64)
+def _terms_by_name(total: Node) -> dict[str, list[Node]]:
+    found = collections.defaultdict(list)
+    for term in total.args:
+        for name in ex.names_in(term):
+            found[name].append(term)
+    return dict(found)
+
+
+def _with_one_more(node: Node, name: str) -> Node:
+    """An expression with one more of a species. A long sum is kept, and its change is added."""
+    more = ex.add(ex.name(name), ex.ONE)
+
+    def shift(part: Node) -> Node | None:
+        if is_total(part):
+            if name not in ex.names_in(part):
+                return part
+            terms = _terms_by_name(part).get(name, ())
+            changes = [ex.add(_with_one_more(term, name), ex.negate(term)) for term in terms]
+            return ex.add(part, ex.total(changes))
+        return more if part.op == "name" and part.value == name else None
+
+    return ex.rewrite(node, shift)
 
 
 def _firings_left(change: dict[str, int]) -> Node:

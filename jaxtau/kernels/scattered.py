@@ -15,6 +15,7 @@ from jaxtau.arrays import Lanes
 from jaxtau.kernels import xla
 
 T = TypeVar("T")
+_CACHED_ENTRIES, _MOST_PATTERNS = 2**17, 1024  # A quarter and a fortieth of a megabyte.
 Mask = Lanes | None  # None is every lane.
 
 
@@ -35,6 +36,43 @@ def look_up(table: np.ndarray, index: Lanes) -> Array:
     if len(index) == 1:
         return xla.row(jnp.asarray(stored), _one(index))[..., None].astype(table.dtype)
     return xla.take(stored, index).T.astype(table.dtype)
+
+
+class Patterned:
+    """A table for `look_up`, some of whose columns are places.
+
+    On a grid, most rows differ only by a shift of those. A large table is then held as a shift and
+    a pattern for each row, which stay in the cache where the whole rows would not.
+
+    Args:
+        shifted: whether each column is a place.
+        own: a column that may differ from row to row all the same.
+    """
+
+    def __init__(self, table: np.ndarray, shifted: np.ndarray, own: int) -> None:
+        self.table, self._shifted, self._own = table, shifted, own
+        self._keys = self._patterns = None
+        shift = table[:, shifted].max(1, initial=0)
+        relative = table - np.outer(shift, shifted).astype(table.dtype)
+        weights = np.random.default_rng(0).integers(0, 2**63, table.shape[1])
+        for kept in ([], [own]) if table.size > _CACHED_ENTRIES else ():
+            relative[:, kept] = 0
+            _, first, which = np.unique(relative @ weights, return_index=True, return_inverse=True)
+            if len(first) <= _MOST_PATTERNS and np.array_equal(relative[first][which], relative):
+                self._keys = np.column_stack([shift, which, table[:, kept]]).astype(table.dtype)
+                self._patterns = relative[first]
+                break
+
+    def look_up(self, index: Lanes, columns: slice) -> Array:
+        """Some columns of each lane's row."""
+        if self._keys is None or self._patterns is None:
+            return look_up(self.table[:, columns], index)
+        shift, pattern, *own = look_up(self._keys, index)
+        row = look_up(self._patterns[:, columns], pattern) + jnp.where(
+            self._shifted[columns, None], shift, 0
+        )
+        is_own = np.arange(self.table.shape[1])[columns, None] == self._own
+        return jnp.where(is_own, own[0], row) if own else row
 
 
 def _at(table: Array, first: Lanes, rows: int) -> Any:
@@ -62,7 +100,13 @@ def write_run(table: Array, first: Lanes, values: Array, mask: Mask) -> Array:
 
 
 def read(table: Array, index: Lanes) -> Lanes:
-    """`table[index[lane], lane]`."""
+    """`table[index[lane], lane]`; or for (rows, lanes) of indices, as many rows."""
+    if index.ndim > 1:
+        if table.shape[1] == 1:
+            return xla.take(table[:, 0], index)
+        return table.at[index, np.arange(table.shape[1], dtype=np.int32)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
     return read_run(table, index, 1)[0]
 
 

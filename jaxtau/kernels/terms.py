@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Counts, Lanes
+from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node, walk
 from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.kernels import xla
+from jaxtau.kernels.formulas import UNROLL_LIMIT, Formulas
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.model.laws import Law
 from jaxtau.model.structure import Structure
@@ -59,6 +62,23 @@ class Direction(NamedTuple):
             return jax.jacrev(values)({self.name: fixed[self.name]}, fixed | own, t)[self.name]
 
         return jax.vmap(one)(own, t).reshape(len(t), -1).T
+
+    def grouped_slopes(self, formulas: Formulas, system: System, x: Counts, t: Lanes) -> Array:
+        """`slopes` in a scalar, with code that does not grow with the expressions."""
+        parameters, places = system.parameters, system.kernel.places
+
+        def in_row(name: str, value: Array | float) -> Array:
+            own = np.arange(len(parameters))[:, None] == places[ex.name(name)][1]
+            return jnp.where(own, value, jnp.zeros_like(parameters))
+
+        rows = {self.name: 1.0} | {n: parameters[places[ex.name(v)][1]] for n, v in self.followers}
+        tangent = functools.reduce(jnp.add, itertools.starmap(in_row, rows.items()))
+
+        def values(parameters: Array) -> Array:
+            return formulas({"p": parameters, "x": x}, system.arrays, t, len(t))
+
+        with xla.targeting(xla.Target.PLAIN):
+            return jax.jvp(values, (parameters,), (tangent,))[1]
 
     def needs(self, nodes: list[Node]) -> list[str]:
         """The names whose values `slopes` reads."""
@@ -119,11 +139,18 @@ class Terms:
     def slopes(self, system: System, x: Counts, t: Lanes) -> tuple[Array, Array]:
         """The derivative rows, and the propensity that each belongs to."""
         structure = self.kernel.structure
-        named = dict(zip(structure.species, x, strict=True)) | dict(system.arrays)
-        named |= zip(structure.parameters, system.parameters, strict=True)
+
+        @functools.cache
+        def named() -> dict[str, Any]:
+            counts = dict(zip(structure.species, x, strict=True)) | dict(system.arrays)
+            return counts | dict(zip(structure.parameters, system.parameters, strict=True))
+
+        def along(direction: Direction, nodes: list[Node]) -> Array:
+            if direction.shape or not (len(nodes) > UNROLL_LIMIT or any(n.summed for n in nodes)):
+                return direction.slopes(nodes, named(), t)
+            return direction.grouped_slopes(self.kernel.formulas_of(tuple(nodes)), system, x, t)
+
         pairs = zip(self.directions, self._laws, strict=True)
-        rows = jnp.concatenate(
-            [d.slopes(list(laws.values()), named, t) for d, laws in pairs if laws]
-        )
+        rows = jnp.concatenate([along(d, list(laws.values())) for d, laws in pairs if laws])
         rates = xla.take(system.propensities(x, t), self.places[0])
         return jnp.where((rates == 0) & (rows != 0), jnp.nan, rows), rates

@@ -171,7 +171,7 @@ class Switching(Stepper):
     def _decide(
         self, context: StepContext, state: PathState, undecided: Lanes, horizon: Lanes
     ) -> PathState:
-        kernel = context.system.kernel
+        kernel, context = context.system.kernel, context._replace(system=context.system.at(state.x))
         rates = xla.stage(context.system.propensities, state.x, state.t)
         horizon = context.system.before_corner(state.t, horizon)
         reach = xla.stage(self.reach, context.start, state.t, horizon)

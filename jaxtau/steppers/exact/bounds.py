@@ -15,7 +15,7 @@ from jax import Array
 from jaxtau.arrays import Counts, Lanes
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
-from jaxtau.kernels.scattered import Lists, Mask, both, look_up, read, write
+from jaxtau.kernels.scattered import Lists, Mask, both, each, look_up, read, write
 from jaxtau.kernels.single import Box, single_laws
 from jaxtau.steppers.exact.tree import SumTree
 
@@ -108,7 +108,18 @@ class Upkeep(NamedTuple):
             moved = bounds.with_interval(species, jnp.maximum(count - room, 0), count + room, due)
             return self.rebound_readers(species, due, moved)
 
-        return policy.tasks.each(task, mask, move, bounds)
+        firing = single_laws(self.system.kernel).firing(task) if policy.narrowing is None else None
+        if firing is None:
+            return policy.tasks.each(task, mask, move, bounds)
+        # The same species, from a row that is in the cache already.
+        species = xla.stage(jnp.stack, [entry[0] for entry in firing])
+        count = xla.total(jnp.stack([entry[1] != 0 for entry in firing]).astype(jnp.int32))
+        count = count if mask is None else jnp.where(mask, count, 0)
+
+        def move_one(k: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
+            return move(jnp.stack([read(species, k), jnp.zeros_like(k)]), mask, bounds)
+
+        return each(jnp.zeros_like(count), count, move_one, bounds)
 
     def rebound_readers(self, species: Lanes, mask: Mask, bounds: Bounds) -> Bounds:
         """Bound anew the laws that read a species."""

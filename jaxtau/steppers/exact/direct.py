@@ -121,7 +121,7 @@ def _thinned_step(
             memory.idle + (go() & (memory.reaction >= none)),
         )
     )
-    unit_wait, u = draws(ticks)
+    system, (unit_wait, u) = system.at(x), draws(ticks)
     ceiling = xla.stage(signals.ceiling, system, x, memory.own)
     wait = xla.stage(
         lambda: window.wait(

@@ -23,7 +23,6 @@ from jaxtau.steppers.exact.tree import SumTree
 from jaxtau.steppers.exact.window import Patience, Window
 from jaxtau.steppers.state import PathState, StepContext
 
-_UNROLLED_CHANGES = 4  # Up to this many for a reaction, they are made with no loop.
 # A window may idle for so many steps, and more for each law that a new one must bound. Intervals
 # of counts cause idle steps too, so up to half of all are borne.
 _IDLE_STEPS, _STEPS_A_BOUND, _STEPS_AN_IDLE = 16, 4, 2
@@ -150,10 +149,8 @@ def _fire(kernel: Kernel, x: Counts, bounds: Bounds, reaction: Lanes) -> tuple[C
         return write(carry[0], species, count, mask), escaped
 
     carry = x, jnp.zeros(len(reaction), bool)
-    species, changes = kernel.firing_tables
-    if species.shape[1] > _UNROLLED_CHANGES:
+    if (entries := single_laws(kernel).firing(reaction)) is None:
         return single_laws(kernel).changes.each(reaction, None, change, carry)
-    entries = look_up(np.concatenate([species, changes], 1).astype(np.int32), reaction)
-    for k in range(species.shape[1]):
-        carry = change(entries[k :: species.shape[1]], None, carry)
+    for entry in entries:
+        carry = change(entry, None, carry)
     return carry

@@ -92,6 +92,7 @@ class FixedStep(Stepper):
 
     def take(self, context: StepContext, state: PathState) -> tuple[PathState, Rates | None]:
         """`advance`, and the firings of each lane that moved."""
+        context = context._replace(system=context.system.at(state.x))
         horizon = xla.stage(context.horizon, state.x)
         go = xla.stage_mask(jnp.less_equal, state.due, horizon)
         end = xla.stage(

@@ -65,7 +65,7 @@ def _sums_of(kernel: Kernel, limit: float = FIRST_ORDER) -> _Sums:
     ]
     rows = [(entry, row, weight) for row, terms in enumerate(kept) for entry, weight in terms]
     entries, row, weight = np.reshape(rows, (-1, 3)).T
-    shifted = Formulas([reads.shifted.nodes[e] for e in own], kernel.places)
+    shifted = reads.shifted_at(own)
     return _Sums(
         shifted, reads.reaction[own], entries.astype(np.int32), row.astype(np.int32), weight
     )
