@@ -8,13 +8,13 @@ import math
 import numbers
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, unknown_name
 from jaxtau.files import MAX_FILE_BYTES, read_text
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ _MOST_CELLS = 10_000_000  # A small workbook can unpack to far more than memory 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", "."}
 _GROUPING = str.maketrans({"−": "-", " ": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_ZONES = "Only some of the times have a time zone. Give all or none one."
 _LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
 
 
@@ -122,6 +123,14 @@ def frame_table(frame: "DataFrame | Dataset") -> CellTable:
     return CellTable(
         [(0, list(frame.columns)), *enumerate(frame.astype(object).to_numpy().tolist(), 1)]
     )
+
+
+def on_sheet(tables: Iterable[CellTable], sheet: str | None) -> list[CellTable]:
+    """Those of the sheet that a `sheet=` names, or all."""
+    listed = list(tables)
+    if sheet is not None and sheet not in (places := [table.place for table in listed]):
+        raise unknown_name("sheet", sheet, filter(None, places))
+    return [table for table in listed if sheet in (None, table.place)]
 
 
 def is_empty(cell: object) -> bool:
@@ -225,9 +234,10 @@ def _date(cell: object, day_first: bool) -> datetime.datetime | None:
         return None
 
 
-def _origin(given: object) -> datetime.datetime:
+def checked_date(given: object, argument: str = "origin") -> datetime.datetime:
+    """An argument that must be a date, with no doubt of its day and month."""
     if (date := _date(given, True)) is None or date != _date(given, False):
-        raise InputError(f"origin= must be a date such as 2026-01-31, not {given!r:.80}.")
+        raise InputError(f"{argument}= must be a date such as 2026-01-31, not {given!r:.80}.")
     return date
 
 
@@ -239,11 +249,19 @@ def serial_days(times: np.ndarray, origin: object = None) -> np.ndarray:
         raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
     if origin is None:
         return times - np.nanmin(times)
-    return times - (_origin(origin).replace(tzinfo=None) - _SERIAL_ORIGIN).total_seconds() / 86_400
+    return (
+        times
+        - (checked_date(origin).replace(tzinfo=None) - _SERIAL_ORIGIN).total_seconds() / 86_400
+    )
 
 
-def days_of(cells: Sequence[Any], rows: Sequence[int], origin: object = None) -> list[float] | None:
-    """The days since `origin` or the earliest of some dates, or None if the cells are not dates."""
+def serial_date(number: float) -> datetime.datetime:
+    """The date that a spreadsheet's number stands for."""
+    return _SERIAL_ORIGIN + datetime.timedelta(number)
+
+
+def dates_of(cells: Sequence[Any], rows: Sequence[int]) -> list[datetime.datetime] | None:
+    """The dates in some cells, or None if they are not dates."""
     if not any(_date(cell, True) or _date(cell, False) for cell in cells[:20]):
         return None
     orders = [[_date(cell, first) for cell in cells] for first in (True, False)]
@@ -256,8 +274,21 @@ def days_of(cells: Sequence[Any], rows: Sequence[int], origin: object = None) ->
             f"Dates such as {cells[0]!r} may have the day or the month first. Write them as "
             "2026-01-31."
         )
-    try:
-        first = min(readings[0]) if origin is None else _origin(origin)
-        return [(date - first).total_seconds() / 86_400 for date in readings[0]]
-    except TypeError:
-        raise InputError("Only some of the times have a time zone. Give all or none one.") from None
+    if len({date.tzinfo is None for date in readings[0]}) > 1:
+        raise InputError(_ZONES)
+    return readings[0]
+
+
+def days_since(origin: datetime.datetime, date: datetime.datetime) -> float:
+    """The days from one date to another."""
+    if (origin.tzinfo is None) != (date.tzinfo is None):
+        raise InputError(_ZONES)
+    return (date - origin).total_seconds() / 86_400
+
+
+def days_of(cells: Sequence[Any], rows: Sequence[int], origin: object = None) -> list[float] | None:
+    """The days since `origin` or the earliest of some dates, or None if the cells are not dates."""
+    if not (dates := dates_of(cells, rows)):
+        return None
+    first = min(dates) if origin is None else checked_date(origin)
+    return [days_since(first, date) for date in dates]

@@ -9,12 +9,12 @@ from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import COMPARISONS, FUNCTIONS
+from jaxtau.expressions.subscripts import BRACKETS, IDENTIFIER, canonical
 
 MAX_TEXT = 1_000_000  # Characters, which take some seconds to parse.
 MAX_COEFFICIENT = 1_000_000  # Far above any model's, and far below the largest count.
 
-IDENTIFIER = r"[^\W\d]\w*"
-_NAME = rf"{IDENTIFIER}|`[^`]+`"
+_NAME = rf"{IDENTIFIER}(?:{BRACKETS})?|`[^`]+`"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})"
     r"|(?P<symbol>\*\*|<=|>=|==|!=|&&|\|\||[-+*/^%<>!(),&|−×·≤≥≠])|(?P<other>\S)"
@@ -30,6 +30,7 @@ _ALIASES = {"ln": "log", "ceiling": "ceil"} | {f"arc{f}": f"a{f}" for f in ("sin
 Macros = dict[str, tuple[int, float, Callable[..., Node]]]
 _MACROS: Macros = {
     "pow": (2, 2, functools.partial(Node, "^")),
+    "sum": (1, 1, functools.partial(Node, "sum")),  # Over indices, until they are written out.
     "mod": (2, 2, functools.partial(Node, "%")),
     **dict.fromkeys(("if", "where"), (3, 3, lambda test, a, b: Node("piecewise", a, test, b))),
 }
@@ -42,6 +43,10 @@ class _Token(NamedTuple):
     kind: str
     text: str
     position: int
+
+
+def _name(text: str) -> str:
+    return text.strip("`") if text[0] == "`" else canonical(text)
 
 
 def _tokens(text: str) -> Iterator[_Token]:
@@ -100,7 +105,7 @@ class _Parser:
             return ex.number(float(token.text))
         if token.kind == "name":
             called = self.next.text == "("
-            return self.call(token.text, depth) if called else ex.name(token.text.strip("`"))
+            return self.call(token.text, depth) if called else ex.name(_name(token.text))
         if token.text == "(":
             inner = self.expression(0, depth + 1)
             self.expect(")")
@@ -165,7 +170,7 @@ def parse_expression(text: str, macros: Macros | None = None) -> Node:
 
 Side = tuple[tuple[str, int], ...]
 
-_QUOTED_OR_ARROW = re.compile(r"`[^`]+`|(<-->|<->|<=>|⇌|↔|-->|->|=>|→)")
+_QUOTED_OR_ARROW = re.compile(rf"`[^`]+`|(?<=\w){BRACKETS}|(<-->|<->|<=>|⇌|↔|-->|->|=>|→)")
 _TERM = re.compile(rf"\s*(?:([0-9]{{1,12}}(?:\.[0-9]*)?)\s*(?:\*\s*)?)?({_NAME})\s*(\+|\Z)")
 
 
@@ -179,7 +184,7 @@ def _side(text: str, equation: str) -> Side:
                 f"Cannot read {text.strip()!r:.200} in the equation {equation!r:.200}. Each side "
                 "is a sum of species such as 'A + 2 B', or 0."
             )
-        species, coefficient = term[2].strip("`"), float(term[1] or 1)
+        species, coefficient = _name(term[2]), float(term[1] or 1)
         if not coefficient.is_integer() or not 1 <= coefficient <= MAX_COEFFICIENT:
             raise InputError(
                 f"The coefficient {term[1]} of {species} in the equation {equation!r:.200} must "

@@ -6,12 +6,15 @@ import re
 
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import COMPARISONS
-from jaxtau.expressions.parser import IDENTIFIER, KEYWORDS, PRECEDENCE, Side
+from jaxtau.expressions.parser import KEYWORDS, PRECEDENCE, Side
+from jaxtau.expressions.subscripts import IDENTIFIER, canonical, split_name
 
 
 @functools.lru_cache(maxsize=2**16)
 def name_text(name: str) -> str:
-    """A name, in backticks if it is not a plain identifier."""
+    """A name, in backticks unless it is an identifier or an element of one."""
+    if split_name(name)[1] and canonical(name) == name:
+        return name
     return name if re.fullmatch(IDENTIFIER, name) and name not in KEYWORDS else f"`{name}`"
 
 
@@ -44,6 +47,11 @@ def expression_text(node: Node, time: str = "t") -> str:
             body = name_text(args[0].value)
         elif op == "time":
             body = time
+        elif op == "every":
+            body = f"every {text(args[1])}"
+        elif op == "at":
+            shown = [*map(_number_text, node.value[:3]), *["..."] * (len(node.value) > 3)]
+            body = f"at {', '.join(shown)}"
         elif op in ("function", "call"):
             body = f"<{getattr(node.value, '__name__', 'function').strip('<>')}>"
         elif op in ("neg", "not"):

@@ -17,6 +17,7 @@ from jaxtau.cells import (
     is_comment,
     is_empty,
     is_number,
+    on_sheet,
     require_no_overflow,
     serial_days,
     without_unit,
@@ -142,8 +143,5 @@ def read_series(
             raise InputError(f"{argument}= must be a name in quotes, not {text!r:.80}.")
     file = as_path(path)
     with naming(file):
-        tables = list(file_tables(file))
-        if sheet is not None and sheet not in (places := [table.place for table in tables]):
-            raise unknown_name("sheet", sheet, filter(None, places))
-        header = _chosen([t for t in tables if sheet in (None, t.place)], column, time)
+        header = _chosen(on_sheet(file_tables(file), sheet), column, time)
         return _series(header, column, origin)

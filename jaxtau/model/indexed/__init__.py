@@ -1,0 +1,1 @@
+"""Dimensions, and the plain network that a declaration with indices stands for."""
