@@ -153,17 +153,21 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
 
     def to_output(carry: _Carry, output: Array) -> tuple[_Carry, Any]:
         def unfinished(carry: _Carry) -> Array:
-            due = carry.agenda.wake[0] <= output if carry.agenda else False
+            due = carry.agenda.wake_by(output)[0] <= output if carry.agenda else False
             return (carry.status == SOLVED) & ((carry.t < output) | due)
 
         def onward(carry: _Carry) -> _Carry:
             if not (events and carry.agenda):
                 return _segment(ode, inputs, carry, output)
-            wake = carry.agenda.wake[0]
+            wake = carry.agenda.wake_by(output)[0]
             carry = _segment(ode, inputs, carry, jnp.where(wake <= output, wake, output))
             fire = functools.partial(_fire, ode, events, inputs)
             return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)
 
+        if kernel.structure.incidence:  # Each begins again from zero, as if an event had set it.
+            kept = 1.0 - kernel.structure.incidence_rows
+            others = ode.equations.carry_over(jnp.diag(kept), carry.y)
+            carry = carry._replace(y=(carry.y[0] * kept, *others))
         carry = lax.while_loop(unfinished, onward, carry)
         # A factor, so that the derivatives of a failed solve are NaN too.
         factor = jnp.where(carry.status == SOLVED, 1, jnp.nan)

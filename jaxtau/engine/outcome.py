@@ -40,7 +40,12 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
             "max_steps, shorten the run, or use a method that leaps."
         )
     if status is Status.OVERFLOW:
-        name = list(network.species)[culprit]
+        name = network.structure.species[culprit]
+        if name in network.structure.incidence:
+            return (
+                f"the firings that {name!r} counts came to over {MAX_COUNT:,} since the start, "
+                "which is the limit. Shorten the run, or leave out that incidence."
+            )
         makers = [r.label for r in network.reactions if r.change.get(name, 0) > 0]
         source = f" (made by {', '.join(makers[:3])})" if makers else ""
         return (
@@ -59,7 +64,7 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
         )
     if status is Status.OFF_LATTICE:
         return (
-            f"a leap took the count of {list(network.species)[culprit]!r} below zero. Lower "
+            f"a leap took the count of {network.structure.species[culprit]!r} below zero. Lower "
             "exit_probability or the step."
         )
     if status is Status.STEP_FAILED:
@@ -75,7 +80,7 @@ def _cause(network: Network, status: Status, culprit: int, steps: int) -> str:
         )
     if status is Status.EVENT_FAILED:
         return (
-            f"{event} had a negative or NaN delay, kept triggering itself at one instant, or had "
+            f"{event} had a bad period or delay, kept triggering itself at one instant, or had "
             "more firings waiting than its capacity. Check its trigger, delay and capacity."
         )
     if status is Status.COARSE_CLOCK:

@@ -4,17 +4,21 @@ A lane waits as soon as a jump changes a trigger, and never passes the next time
 can switch or a delayed event is due. `Events.settle` then follows SBML Level 3, section 4.12.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtau.arrays import Counts, Lanes, is_count, just_after
+from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.schedules import Appointment, schedule_of
 from jaxtau.kernels.triggers import Triggers
+from jaxtau.model.schedule import is_schedule
 from jaxtau.model.structure import Rule
 from jaxtau.random.bits import EVENT_DRAWS, Stream
 from jaxtau.random.variates import uniform
@@ -26,10 +30,13 @@ _UNDELAYED_SLOTS = 4
 
 
 class Queue(NamedTuple):
-    """The waiting firings of one event: when each is due (inf if none), and the values to set."""
+    """The waiting firings of one event: when each is due (inf if none), and the values to set.
+
+    Those are (slots, assignments, lanes), or None if they are computed when they are set.
+    """
 
     times: Array
-    values: tuple[Array, ...]
+    values: Array | None
 
 
 class Agenda(NamedTuple):
@@ -38,7 +45,8 @@ class Agenda(NamedTuple):
     Attributes:
         clock: the time at which `switches` were read.
         triggers, watched: the conditions, and the counts that switches read, when last settled.
-        wake: when to settle again if no jump calls for it first.
+        wake: when a trigger or a delay next calls for settling, if no jump does first.
+        appointments: the next firing of each event that has a schedule, by its number.
         draws: random tie-breaks made so far.
     """
 
@@ -49,6 +57,12 @@ class Agenda(NamedTuple):
     wake: Lanes
     queues: tuple[Queue, ...]
     draws: Lanes
+    appointments: dict[int, Appointment]
+
+    def wake_by(self, output: Any) -> Lanes:
+        """When to settle again, on the way to an output time."""
+        times = (appointment.due_by(output) for appointment in self.appointments.values())
+        return functools.reduce(jnp.fmin, times, self.wake)
 
 
 class Settled(NamedTuple):
@@ -78,16 +92,19 @@ class Events:
     def __init__(self, kernel: Kernel, stop: Node | None, integer: bool) -> None:
         self.kernel, self.rules, self.integer = kernel, kernel.structure.events, integer
         self.stops = stop is not None
-        conditions = [rule.trigger for rule in self.rules] + ([stop] if stop else [])
-        self.triggers = Triggers(kernel, conditions)
+        each = (schedule_of(rule.trigger) for rule in self.rules)
+        self.schedules = {e: schedule for e, schedule in enumerate(each) if schedule}
+        conditions = [ex.ZERO if is_schedule(r.trigger) else r.trigger for r in self.rules]
+        self.triggers = Triggers(kernel, conditions + ([stop] if stop else []))
 
     def blank(self, start: Array, lanes: int) -> Agenda:
         """The agenda of paths that have not begun."""
 
         def queue(rule: Rule) -> Queue:
             slots = _UNDELAYED_SLOTS if rule.delay is None else rule.capacity
-            stored = len(rule.assignments) * rule.use_values_from_trigger_time
-            return Queue(jnp.full((slots, lanes), jnp.inf), (jnp.zeros((slots, lanes)),) * stored)
+            stored = rule.assignments and rule.use_values_from_trigger_time
+            values = jnp.zeros((slots, len(rule.assignments), lanes)) if stored else None
+            return Queue(jnp.full((slots, lanes), jnp.inf), values)
 
         before = np.array([rule.initial_value for rule in self.rules] + [False] * self.stops)
         return Agenda(
@@ -98,6 +115,7 @@ class Events:
             wake=jnp.full(lanes, start),
             queues=tuple(map(queue, self.rules)),
             draws=jnp.zeros(lanes, jnp.int64),
+            appointments={e: Appointment.blank(lanes) for e in self.schedules},
         )
 
     def _watched(self, x: Counts) -> Array:
@@ -154,19 +172,25 @@ class Events:
         until = jnp.where(busy, until, -jnp.inf)
         switches, wake = self.triggers.read_switches(system, lanes.x, old.clock, until)
         triggers = self.triggers.values(system, lanes.x, switches)
-        evaluate, queues = system.evaluator(lanes.x, now), []
+        evaluate, queues, appointments = system.evaluator(lanes.x, now), [], {}
         for e, (rule, (times, values)) in enumerate(zip(self.rules, old.queues, strict=True)):
             if not rule.persistent:
                 times = jnp.where(triggers[e], times, jnp.inf)
             risen = busy & triggers[e] & ~old.triggers[e]
+            if schedule := self.schedules.get(e):
+                first, held = schedule.first(evaluate, now, rule.initial_value), old.appointments[e]
+                held = xla.where(jnp.isnan(held.number), first, held)
+                risen = busy & (held.opens <= now)
+                appointments[e] = schedule.numbered(evaluate, held.number + risen)
+                lanes = lanes.fail(busy & jnp.isnan(held.time), Status.EVENT_FAILED, e)
             delay = 0.0 if rule.delay is None else evaluate(rule.delay)
             free = xla.first_true(times == jnp.inf)
             refused = risen & ((free == len(times)) | jnp.logical_not(delay >= 0))
             lanes = lanes.fail(refused, Status.EVENT_FAILED, e)
             slot = risen & (jnp.arange(len(times))[:, None] == free)
-            new = [evaluate(value) for _, value in rule.assignments[: len(values)]]
-            stored = xla.where(slot, tuple(new), values)
-            queues.append(Queue(jnp.where(slot, now + delay, times), stored))
+            if values is not None:
+                values = jnp.where(slot[:, None], self._values(system, rule, lanes.x, now), values)
+            queues.append(Queue(jnp.where(slot, now + delay, times), values))
             wake = jnp.minimum(wake, xla.smallest(queues[-1].times))
         agenda = old._replace(
             switches=switches,
@@ -174,6 +198,7 @@ class Events:
             watched=self._watched(lanes.x),
             wake=wake,
             queues=tuple(queues),
+            appointments=appointments,
         )
         stopped = lanes.busy & triggers[-1] & self.stops
         return lanes._replace(
@@ -199,22 +224,35 @@ class Events:
             due &= lot == xla.largest(lot)
         return xla.first_true(due)
 
+    def _values(self, system: System, rule: Rule, x: Counts, now: Lanes) -> Array:
+        """What an event would set now: (assignments, lanes)."""
+        nodes = tuple(node for _, node in rule.assignments)
+        return system.evaluate(self.kernel.formulas_of(nodes), x, now)
+
     def _fire(self, system: System, lanes: Settled, chosen: Lanes, now: Lanes) -> Settled:
-        evaluate, queues = system.evaluator(lanes.x, now), []
-        tables = {"x": lanes.x, "p": lanes.parameters}
+        tables, queues = {"x": lanes.x, "p": lanes.parameters}, []
         for e, (rule, queue) in enumerate(zip(self.rules, lanes.agenda.queues, strict=True)):
             slot = xla.first_true(queue.times == xla.smallest(queue.times))
             taken = (chosen == e) & (jnp.arange(len(queue.times))[:, None] == slot)
             queues.append(queue._replace(times=jnp.where(taken, jnp.inf, queue.times)))
-            for k, (name, node) in enumerate(rule.assignments):
-                value = xla.pick(queue.values[k], slot) if queue.values else evaluate(node)
-                table, row = self.kernel.places[Node("name", value=name)]
+            if queue.values is None:
+                values = self._values(system, rule, lanes.x, now)
+            else:
+                values = xla.total(jnp.where(taken[:, None], queue.values, 0))
+            sources = {name: np.full(len(table), -1, np.int32) for name, table in tables.items()}
+            for k, (name, _) in enumerate(rule.assignments):
+                table, row = self.kernel.places[ex.name(name)]
+                sources[table][row] = k
+            for table, source in sources.items():
+                if source.max(initial=-1) < 0:
+                    continue
+                target = (chosen == e) & (source >= 0)[:, None]
+                new = xla.select_rows(values, source.clip(0))
                 if table == "x":
-                    valid = is_count(value, jnp) if self.integer else value >= 0
-                    lanes = lanes.fail((chosen == e) & ~valid, Status.BAD_ASSIGNMENT, e)
-                    value = jnp.abs(jnp.round(value)) if self.integer else value
-                target = (chosen == e) & (jnp.arange(len(tables[table]))[:, None] == row)
-                tables[table] = jnp.where(target, value, tables[table])
+                    valid = is_count(new, jnp) if self.integer else new >= 0
+                    lanes = lanes.fail(xla.some(target & ~valid), Status.BAD_ASSIGNMENT, e)
+                    new = jnp.abs(jnp.round(new)) if self.integer else new
+                tables[table] = jnp.where(target, new, tables[table])
         return lanes._replace(
             x=tables["x"],
             parameters=tables["p"],

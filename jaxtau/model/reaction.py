@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
+
+from numpy.typing import ArrayLike
 
 from jaxtau.arrays import as_floats, is_traced, whole_number
 from jaxtau.errors import InputError
@@ -11,6 +13,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.parser import Side, parse_equation, parse_expression
 from jaxtau.expressions.printer import equation_text, expression_text
+from jaxtau.model.schedule import SCHEDULED, at_node, every_node, is_schedule
 from jaxtau.model.table import Table
 
 Definition: TypeAlias = float | str | Node | Callable[..., Any]
@@ -50,15 +53,16 @@ def describe(definition: Definition) -> str:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Reaction:
-    """One reaction channel, such as `Reaction("S + I -> 2 I", rate="beta")`.
+    """A reaction, such as `Reaction("S + I -> 2 I", rate="beta")`.
 
     Args:
         equation: reactants and products. The empty side is `0`, `∅` or nothing.
         rate: the mass-action constant. The propensity is this times the falling factorial of each
             reactant, so `2 P -> D` fires at `rate * P * (P - 1)`.
         propensity: the whole rate law, in place of `rate`.
-        name: a label for messages and exported files.
+        name: a label for messages and exported files, and for `incidence=` to count it by.
 
+    With indices, as in `S[a] -> I[a]`, it stands for one channel for each of their values.
     Either law is a number, an expression, or a JAX function `f(x, p)` or `f(x, p, t)` of the
     mappings `x` (species) and `p` (parameters).
     """
@@ -85,6 +89,20 @@ class Reaction:
                 "rate law), and not both."
             )
         object.__setattr__(self, "law", to_node(given[0], f"the rate of {self.label}"))
+
+    def channel(self, reactants: Side, products: Side, law: Node, name: str | None = None) -> Self:
+        """A reaction of the same kind from parts that are already parsed, which is far quicker."""
+        made, mass_action = object.__new__(type(self)), self.rate is not None
+        vars(made).update(
+            equation=equation_text(reactants, products),
+            rate=law if mass_action else None,
+            propensity=None if mass_action else law,
+            name=name,
+            reactants=reactants,
+            products=products,
+            law=law,
+        )
+        return made
 
     @functools.cached_property
     def label(self) -> str:
@@ -150,6 +168,42 @@ class Event:
         for flag in ("initial_value", "persistent", "use_values_from_trigger_time"):
             if not isinstance(getattr(self, flag), bool):
                 raise InputError(f"{flag} of {self.label} must be true or false.")
+        if is_schedule(self.trigger) and not self.persistent:
+            raise InputError(
+                f"The {self.label} has no condition to cancel it. Leave out persistent."
+            )
+
+    @classmethod
+    def every(
+        cls,
+        period: float | str,
+        assignments: Mapping[str, Definition],
+        *,
+        first: float | str | None = None,
+        until: float | str | None = None,
+        **options: Any,
+    ) -> Self:
+        """An event at the times `first` + k × `period`, for k = 0, 1, 2, ...
+
+        Each time is computed afresh, so none drifts. An output time that equals one but for
+        rounding shows the state after it. Times before a run's start are passed over.
+
+        Args:
+            period: a number, or an expression of parameters that no event sets. So are the next.
+            first: by default one period after time 0.
+            until: no firing comes after this.
+            options: as for `Event`. With `initial_value=True`, it does not fire at a run's start.
+                Values are by default computed when they are set, so that two events at one time
+                both have their effect.
+        """
+        nodes = (None if v is None else to_node(v, "Event.every") for v in (first, until))
+        trigger = every_node(to_node(period, "Event.every"), *nodes)
+        return cls(trigger, assignments, **SCHEDULED | options)
+
+    @classmethod
+    def at(cls, times: ArrayLike, assignments: Mapping[str, Definition], **options: Any) -> Self:
+        """An event at each of some times, which are numbers. It is otherwise as `Event.every`."""
+        return cls(at_node(times), assignments, **SCHEDULED | options)
 
     @property
     def label(self) -> str:

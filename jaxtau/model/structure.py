@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxtau.expressions.nodes import Node, names_in
 from jaxtau.expressions.parser import Side
@@ -40,13 +42,35 @@ class Rule(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """Networks with equal structures share their compiled code."""
+    """Networks with equal structures share their compiled code.
+
+    Attributes:
+        species: every count of the state, those in `incidence` included.
+        incidence: the counts of firings, of which a result shows the gain since the last output.
+    """
 
     species: tuple[str, ...]
     parameters: tuple[str, ...]
     laws: tuple[Law, ...]
     changes: tuple[Side, ...]
     events: tuple[Rule, ...]
+    incidence: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def incidence_rows(self) -> np.ndarray:
+        """Whether each count is an incidence."""
+        counters = set(self.incidence)
+        return np.array([name in counters for name in self.species])
+
+    def stoichiometry(self, names: Sequence[str]) -> np.ndarray:
+        """The change that each reaction makes to each of some counts: (reactions, names)."""
+        index = {name: i for i, name in enumerate(names)}
+        matrix = np.zeros((len(self.changes), len(index)), np.int64)
+        for j, change in enumerate(self.changes):
+            for name, count in change:
+                if name in index:
+                    matrix[j, index[name]] = count
+        return matrix
 
     @functools.cached_property
     def rate_constants(self) -> dict[Node, int]:

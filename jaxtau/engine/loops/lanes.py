@@ -30,7 +30,7 @@ class Program:
     """Everything that fixes the compiled code, apart from the stepper's type and array shapes.
 
     Attributes:
-        kept: the indices of the species to record.
+        kept: the indices of the counts to record.
     """
 
     kernel: Kernel
@@ -38,6 +38,12 @@ class Program:
     kept: tuple[int, ...]
     lanes: int
     target: xla.Target
+
+    @property
+    def incidence(self) -> np.ndarray:
+        """Those of the kept counts that are recorded as their gain since the last output."""
+        kept = np.array(self.kept, np.int32)
+        return kept[self.kernel.structure.incidence_rows[kept]]
 
 
 class Batch(NamedTuple):
@@ -68,6 +74,7 @@ class Paths(NamedTuple):
         slot: the path's place in the batch.
         output: the index of its next output time. A lane with none left is idle.
         parameters: (parameters, lanes), or None if all lanes share them for good.
+        counted: the program's incidences at the last output, if it has any.
     """
 
     slot: Lanes
@@ -78,6 +85,7 @@ class Paths(NamedTuple):
     status: Lanes
     culprit: Lanes
     end_time: Lanes
+    counted: Array | None
 
 
 def _columns(rows: Array, slot: Lanes) -> Array:
@@ -144,6 +152,7 @@ class LaneOperations:
             status=zero,
             culprit=zero,
             end_time=jnp.full(lanes, jnp.inf),
+            counted=xla.select_rows(x, rows) if len(rows := self.program.incidence) else None,
         )
         return paths._replace(state=init_of(self.stepper, self._context(paths), paths.state))
 
@@ -160,7 +169,7 @@ class LaneOperations:
         return self.running(paths) & (paths.end_time == jnp.inf)
 
     def _target(self, paths: Paths, output: Lanes) -> Lanes:
-        return jnp.minimum(output, paths.agenda.wake) if paths.agenda else output
+        return jnp.minimum(output, paths.agenda.wake_by(output)) if paths.agenda else output
 
     def _horizon(self, system: System, paths: Paths, limit: Lanes) -> Callable[[Counts], Lanes]:
         def horizon(x: Counts) -> Lanes:
@@ -216,14 +225,14 @@ class LaneOperations:
         """
         paths = self._check_clock(paths, self._target(paths, output))
         if self.events and paths.agenda:
-            state, wake = paths.state, paths.agenda.wake
+            state, wake = paths.state, paths.agenda.wake_by(output)
             jolted = self.events.disturbed(self.system(paths), state.x, paths.agenda)
             woken = (wake <= output) & ((state.due > wake) | (state.t >= wake))
             mask, now = self._live(paths) & (jolted | woken), jnp.where(jolted, state.t, wake)
             paths = xla.if_any(mask, functools.partial(self._settle, mask, now), paths)
         ready = paths.state.due > output
         if paths.agenda:
-            ready &= paths.agenda.wake > output
+            ready &= paths.agenda.wake_by(output) > output
         paths = self._flag_faults(paths, ready, output)
         return paths, self.running(paths) & (ready | (paths.end_time < jnp.inf))
 

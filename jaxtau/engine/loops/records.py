@@ -83,6 +83,10 @@ def snapshot(operations: LaneOperations, paths: Paths) -> tuple[Array, Array]:
     x = paths.state.x
     if operations.program.kept != tuple(range(len(x))):
         x = xla.take(x, np.array(operations.program.kept, np.int32))
+    if paths.counted is not None:
+        counts = kernel.structure.incidence_rows[list(operations.program.kept)]
+        before = xla.select_rows(paths.counted, (counts.cumsum() - 1).clip(0).astype(np.int32))
+        x -= jnp.where(counts[:, None], before, 0)
     if operations.stepper.integer:
         x = jnp.where(failed, MISSING, x).astype(jnp.int32)
     else:
@@ -106,6 +110,9 @@ def record(operations: LaneOperations, loop: Loop, ready: Array, output: Array) 
         counts=xla.put_rows(records.counts, row, counts, ready),
         extras=xla.put_rows(records.extras, row, extras, ready),
     )
+    if paths.counted is not None:
+        present = xla.select_rows(paths.state.x, operations.program.incidence)
+        paths = paths._replace(counted=jnp.where(ready, present, paths.counted))
     return loop._replace(paths=paths._replace(output=paths.output + ready), records=records)
 
 

@@ -11,6 +11,7 @@ from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.model.pairs import laws_of
+from jaxtau.model.schedule import is_schedule
 
 _REACH = 12  # Standard deviations. A count that is further out is taken to be out of reach.
 FEW = 4  # Paths. What fewer of them show may be missing from the next sample.
@@ -39,6 +40,8 @@ def pushes_for(problem: EstimationProblem, probed: Probed, idle: np.ndarray) -> 
     network, sound = problem.network, ~probed.failed
     conditions = [law for law, waits in zip(laws_of(network), idle, strict=True) if waits]
     for rule in network.structure.events:
+        if is_schedule(rule.trigger):  # No count could wake it.
+            continue
         named = problem.values.named | {name: rows[sound] for name, rows in probed.series.items()}
         met = evaluator(named, probed.times)(rule.trigger) + np.zeros((sound.sum(), 1)) != 0
         conditions += [rule.trigger] * bool(met.any(1).sum() < FEW)
