@@ -25,6 +25,7 @@ from jaxtau.inference.observations import Observations
 from jaxtau.inference.optimum import LogLikelihood
 from jaxtau.inference.reader import read_observations
 from jaxtau.inference.result import Fit
+from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.model.table import Table
@@ -77,6 +78,8 @@ __all__ = [
     "Fit",
     "FixedStep",
     "GaussianNoise",
+    "Graph",
+    "Grid",
     "Hybrid",
     "Implicit",
     "InputError",

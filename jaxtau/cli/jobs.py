@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtau.arrays import as_floats, whole_number
+from jaxtau.deterministic.master.equation import master_equation
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.estimators.estimate import estimate
 from jaxtau.files import as_path, check_keys, naming, read_text, read_toml
@@ -17,8 +18,9 @@ from jaxtau.formats.models import example, example_names, load
 from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.fit import fit
 from jaxtau.inference.reader import read_observations
+from jaxtau.model.indexed.overrides import element_array
 from jaxtau.model.network import Network
-from jaxtau.model.text import with_tables
+from jaxtau.model.text import with_files
 from jaxtau.model.times import MAX_OUTPUTS
 from jaxtau.simulation.simulate import simulate
 from jaxtau.simulation.summarize import summarize
@@ -26,7 +28,8 @@ from jaxtau.simulation.trajectory import trajectory
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
-    verb.__name__: verb for verb in (simulate, summarize, trajectory, estimate, sensitivity, fit)
+    verb.__name__: verb
+    for verb in (simulate, summarize, trajectory, estimate, sensitivity, fit, master_equation)
 }
 _JOB_KEYS = (
     "model",
@@ -79,8 +82,13 @@ class Job:
         arguments = dict(self.arguments)
         if isinstance(grid := arguments.get("times"), dict):
             arguments["times"] = _grid(grid, arguments.get("start", 0))
-        if "parameters" in arguments:
-            arguments["parameters"] = with_tables(arguments["parameters"], self.folder)
+        families = network.scope.families
+        for kind in arguments.keys() & {"parameters", "initial"}:
+            given = arguments[kind] = with_files(arguments[kind], self.folder, families.select)
+            for key, value in given.items() if isinstance(given, dict) else ():
+                # Read now, so that a checkpoint knows what it held.
+                if isinstance(value, Path) and (target := families.select(key)):
+                    given[key] = element_array(value, target)
         if data := arguments.get("data"):
             options = dict(data) if isinstance(data, dict) else {"file": data}
             check_keys(options, ("file", "columns", "sheet"), ["file"], "data")

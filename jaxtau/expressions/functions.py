@@ -23,16 +23,26 @@ from jaxtau.settings import wide
 Shapes = Mapping[str, tuple[int, ...]]
 
 
+# For a name with dimensions, those of its elements and their shape; for any other, None.
+Elements = Callable[[str], tuple[Sequence[str], tuple[int, ...]] | None]
+
+
 class _Values(Mapping[str, Any]):
     """What a function gets as `x` or `p`: values by name, with a note of those it reads."""
 
-    def __init__(self, kind: str, values: Mapping[str, Any], where: str) -> None:
-        self._kind, self._values, self._where = kind, values, where
+    def __init__(
+        self, kind: str, values: Mapping[str, Any], elements: Elements, where: str
+    ) -> None:
+        self._kind, self._values, self._elements, self._where = kind, values, elements, where
         self.read: dict[str, None] = {}
+        self.groups: dict[str, tuple[tuple[str, ...], tuple[int, ...]]] = {}
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
-            raise unknown_name(self._kind, name, self._values, self._where)
+            if not (found := self._elements(name)) or found[0][0] not in self._values:
+                raise unknown_name(self._kind, name, self._values, self._where)
+            self.groups[name] = tuple(found[0]), found[1]
+            return jnp.stack([self[element] for element in found[0]]).reshape(found[1])
         self.read[name] = None
         return self._values[name]
 
@@ -59,6 +69,7 @@ class Call:
     primitives: frozenset[str]
     stepped: bool
     fingerprint: bytes
+    groups: tuple[tuple[str, tuple[tuple[str, ...], tuple[int, ...]]], ...] = ()
 
     @property
     def __name__(self) -> str:
@@ -78,8 +89,10 @@ class Call:
 
         def one(*scalars: Number) -> Array:
             named = dict(zip(names, map(jnp.asarray, scalars), strict=True))
-            x = {name: named[name] for name in self.states}
-            p = {name: named[name] for name in self.parameters}
+            x, p = (
+                _Values("name", {n: named[n] for n in own}, dict(self.groups).get, "a function")
+                for own in (self.states, self.parameters)
+            )
             result = self.function(*(x, p, named[None])[: self.arity])
             return jnp.asarray(result).astype(jnp.float64).reshape(())
 
@@ -117,6 +130,7 @@ def call_node(
     states: Sequence[str],
     parameters: Shapes,
     tables: Collection[str],
+    elements: Elements,
     where: str,
 ) -> Node:
     """Trace a function once, to check it and to learn what it depends on."""
@@ -125,8 +139,8 @@ def call_node(
     seen: list[_Values] = []
 
     def probe(t: Array, x: list[Any], p: list[Any]) -> Array:
-        seen.append(_Values("species", dict(zip(states, x, strict=True)), where))
-        seen.append(_Values("parameter", dict(zip(parameters, p, strict=True)), where))
+        seen.append(_Values("species", dict(zip(states, x, strict=True)), elements, where))
+        seen.append(_Values("parameter", dict(zip(parameters, p, strict=True)), elements, where))
         return jnp.asarray(function(*(*seen[-2:], t)[:arity]))
 
     def again() -> Callable[..., Any]:
@@ -154,8 +168,9 @@ def call_node(
     time = jaxpr.invars[-(1 + len(states) + len(parameters))]
     used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     arrays = frozenset(name for name in p if parameters[name])
+    facts = primitives_in(jaxpr), has_step(jaxpr), fingerprint(traced)
     call = Call(
-        function, arity, x, p, arrays, primitives_in(jaxpr), has_step(jaxpr), fingerprint(traced)
+        function, arity, x, p, arrays, *facts, tuple((seen[0].groups | seen[1].groups).items())
     )
     special = {n: Node("array", value=n) for n in arrays} | {n: ex.table(n) for n in tables}
     leaves = [special.get(name) or ex.name(name) for name in (*x, *p)]

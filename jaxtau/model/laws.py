@@ -89,14 +89,15 @@ def _mass_action(node: Node, species: Container[str]) -> tuple[Node, dict[str, i
     return constant, {name: len(found) for name, found in shifts.items()}
 
 
-def make_law(reaction: Reaction, law: Node, species: Mapping[str, int]) -> Law:
-    """The law of a reaction, given its resolved expression and each species' index."""
+def make_law(reaction: Reaction, law: Node, constant: bool, species: Mapping[str, int]) -> Law:
+    """A reaction's law, from its resolved expression, whether that `is_constant`, and the rows."""
 
     def ordered(counts: Mapping[str, int]) -> Side:
         return tuple(sorted(counts.items(), key=lambda item: species[item[0]]))
 
     if reaction.rate is not None:
-        orders, constant = ordered(dict(reaction.reactants)), is_constant(law, species)
+        side = reaction.reactants
+        orders = side if len(side) < 2 else ordered(dict(side))
         return Law(law, orders, () if constant else orders, constant)
     needs = {name: -change for name, change in reaction.change.items() if change < 0}
     found = _mass_action(law, species)

@@ -1,7 +1,7 @@
 """The reaction network."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from os import PathLike
 from types import ModuleType
 from typing import Any, NoReturn
@@ -9,11 +9,19 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxtau.arrays import Named, Number, as_floats, is_traced
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError
 from jaxtau.expressions.definitions import in_dependency_order
 from jaxtau.expressions.nodes import Node, tables_in
-from jaxtau.model.laws import make_law
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.expressions.subscripts import split_name
+from jaxtau.model.declaration import Declaration
+from jaxtau.model.indexed.arrays import is_single
+from jaxtau.model.indexed.expansion import expand
+from jaxtau.model.indexed.families import Families
+from jaxtau.model.laws import is_constant, make_law
 from jaxtau.model.reaction import Definition, Event, Reaction, to_node
+from jaxtau.model.replacing import replaced
+from jaxtau.model.schedule import is_schedule
 from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Rule, Structure
 from jaxtau.model.table import Table, packed
@@ -21,7 +29,20 @@ from jaxtau.model.values import Values, resolve_values
 
 
 class _ReadOnly(dict[str, Any]):
-    """A dictionary that refuses a change, which would have no effect on the network."""
+    """A dictionary that refuses a change, which would have no effect on the network.
+
+    It holds elements, and the name of a family gives their array.
+    """
+
+    def __init__(self, values: Mapping[str, Any], families: Families | None = None) -> None:
+        super().__init__(values)
+        self._families = families or Families()
+
+    def __missing__(self, name: str) -> Any:
+        found = self._families.select(name)
+        if not found or found.elements[0] not in self:
+            raise KeyError(name)
+        return self._families.gathered(name, self.__getitem__)
 
     def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError("A Network cannot be changed. Make another with network.replace(...).")
@@ -30,27 +51,7 @@ class _ReadOnly(dict[str, Any]):
     update = pop = popitem = clear = setdefault = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _ReadOnly, (dict(self),)
-
-
-def _named(values: object, kind: str, taken: dict[str, str]) -> dict[str, Any]:
-    if not isinstance(values, Mapping):
-        raise InputError(f"{kind} must map names to values, such as {{'X': 10}}.")
-    for name in values:
-        if not isinstance(name, str) or not name.strip() or "`" in name or not name.isprintable():
-            raise InputError(f"{name!r} in {kind} is no name: use printable text with no backtick.")
-        if taken.setdefault(name, kind) != kind:
-            raise InputError(f"{name!r} is in both {taken[name]} and {kind}. Rename one of them.")
-    return dict(values)
-
-
-def _listed(items: object, kind: type) -> tuple[Any, ...]:
-    listed = tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
-    for item in listed:
-        if not isinstance(item, kind):
-            name = kind.__name__
-            raise InputError(f"{name.lower()}s must be a list of jaxtau.{name}, not {item!r}.")
-    return tuple(listed)
+        return _ReadOnly, (dict(self), self._families)
 
 
 def _is_expression(value: object) -> bool:
@@ -74,31 +75,58 @@ class Network:
         observables: named expressions of the state, evaluated afresh wherever they are used.
         events: assignments made at given times or when counts meet a condition.
         name: a title for plots and files.
+        dimensions: each one's labels, its size, a `Grid` or a `Graph`. A name declared as
+            `"S[age]"` has an element for each label, such as `S[child]`. Its value is one for all,
+            a list, an array, a mapping by label, a pandas object or the path of a CSV file.
+        movement: for a species on a grid or a graph, the rate at which each one hops.
+        incidence: for each name, the reaction or the reactions whose firings it counts, since the
+            previous output time or row of data.
 
     An initial count or a parameter may be an expression of the others. It is evaluated once, at
     the start of a run and after that run's `parameters=` and `initial=`.
 
     Attributes:
         species, parameters: the names, in order, with their default values.
-        reactions, observables, events, name: as given.
+        reactions, observables, events: as given.
+        name, dimensions, movement, incidence: as given.
+
+    With dimensions, the first five are written out: they hold each element and each channel.
     """
 
     def __init__(
         self,
-        species: Mapping[str, Definition],
+        species: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
         reactions: Sequence[Reaction] = (),
         observables: Mapping[str, Definition] | None = None,
         events: Sequence[Event] = (),
         name: str = "",
+        *,
+        dimensions: Mapping[str, object] | None = None,
+        movement: Mapping[str, Definition] | None = None,
+        incidence: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
-        taken: dict[str, str] = {}
-        species = _named(species, "species", taken)
-        parameters = _named({} if parameters is None else parameters, "parameters", taken)
-        self.observables = _ReadOnly(_named(observables or {}, "observables", taken))
-        self.reactions: tuple[Reaction, ...] = _listed(reactions, Reaction)
-        self.events: tuple[Event, ...] = _listed(events, Event)
-        self.name = str(name)
+        plain = expand(
+            Declaration.checked(
+                species=species,
+                parameters=parameters,
+                reactions=reactions,
+                observables=observables,
+                events=events,
+                name=name,
+                dimensions=dimensions,
+                movement=movement,
+                incidence=incidence,
+            )
+        )
+        self._declared, self._counted, families = plain.declared, plain.counted, plain.families
+        species, parameters = plain.species, plain.parameters
+        self.observables = _ReadOnly(plain.observables)
+        self.reactions, self.events, self.name = plain.reactions, plain.events, plain.declared.name
+        self.dimensions, self.movement, self.incidence = (
+            _ReadOnly(getattr(plain.declared, kind))
+            for kind in ("dimensions", "movement", "incidence")
+        )
         if not species:
             raise InputError("A network needs at least one species.")
 
@@ -110,13 +138,15 @@ class Network:
             key: self._literal(key, value, key in species)
             for key, value in self.definitions.items()
             if not _is_expression(value)
-        }
+        } | dict.fromkeys(plain.incidence, np.float64(0))
         shapes = {key: np.shape(self.literals.get(key, 0)) for key in parameters}
         self.array_names = tuple(key for key in parameters if shapes[key])
         tables = [key for key, value in parameters.items() if isinstance(value, Table)]
-        self.scope = Scope(list(species), shapes, self.observables, tables)
+        self.scope = Scope(
+            list(species), shapes, self.observables, tables, plain.incidence, families
+        )
         derived = {
-            key: self.scope.resolve(value, f"the value of {key!r}")
+            key: self.scope.resolve_acting(value, f"the value of {key!r}")
             for key, value in self.definitions.items()
             if key not in self.literals
         }
@@ -129,15 +159,20 @@ class Network:
         self.derived = {key: derived[key] for key in in_dependency_order(derived)}
         self.structure = self._build_structure(list(species), shapes)
         defaults = self.values().named | {key: parameters[key] for key in tables}
-        self.species = _ReadOnly({key: int(defaults[key]) for key in species})
+        self.species = _ReadOnly({key: int(defaults[key]) for key in species}, families)
         self.parameters = _ReadOnly(
-            {key: defaults[key] if shapes[key] else float(defaults[key]) for key in parameters}
+            {key: defaults[key] if shapes[key] else float(defaults[key]) for key in parameters},
+            families,
         )
 
     @staticmethod
     def _literal(name: str, value: Any, is_species: bool) -> Number:
         if isinstance(value, Table) and not is_species and not is_traced(value):
             return packed(value, repr(name))
+        if type(value) is float:
+            return np.float64(value)
+        if is_species and split_name(name)[1] and not is_single(value):
+            raise InputError(f"{name!r} has several values. Give its labels in dimensions=.")
         if is_species or is_traced(value) or isinstance(value, numbers.Real):
             return np.float64(to_node(value, repr(name)).value)
         return as_floats(value, f"The parameter {name!r}")
@@ -145,29 +180,45 @@ class Network:
     def _build_structure(self, species: list[str], shapes: Mapping[str, Any]) -> Structure:
         index = {name: i for i, name in enumerate(species)}
         scalars = tuple(name for name, shape in shapes.items() if not shape)
-        laws = []
-        for reaction in self.reactions:
+        laws, changes = [], []
+        resolved: dict[int, tuple[Node, bool]] = {}  # By identity: many channels share a law.
+        for j, reaction in enumerate(self.reactions):
             for name, _ in reaction.reactants + reaction.products:
                 if name not in index:
-                    raise unknown_name("species", name, species, reaction.label)
-            law = self.scope.resolve(reaction.law, reaction.label)
-            laws.append(make_law(reaction, law, index))
-        changes = tuple(tuple(sorted(reaction.change.items())) for reaction in self.reactions)
-        rules = tuple(self._rule(event, [*species, *scalars]) for event in self.events)
-        return Structure(tuple(species), scalars, tuple(laws), changes, rules)
+                    raise self.scope.unknown("species", name, species, reaction.label)
+            if (known := resolved.get(id(reaction.law))) is None:
+                law = self.scope.resolve_acting(reaction.law, reaction.label)
+                known = resolved[id(reaction.law)] = law, is_constant(law, index)
+            laws.append(make_law(reaction, *known, index))
+            counted = [(name, 1) for name in self._counted.get(j, ())]
+            changes.append(tuple(sorted([*reaction.change.items(), *counted])))
+        targets = dict.fromkeys([*species, *scalars])
+        rules = tuple(self._rule(event, targets) for event in self.events)
+        changing = {*species, *(name for rule in rules for name, _ in rule.assignments)}
+        for event, rule in zip(self.events, rules, strict=True):
+            timing = rule.trigger.args[1:] if is_schedule(rule.trigger) else ()
+            if not all(is_constant(node, changing) for node in timing):
+                raise InputError(
+                    f"The times of the {event.label} must not change during a run. Let them read "
+                    "only parameters that no event sets, or write a trigger instead."
+                )
+        counts, incidence = tuple(self.scope.counts), tuple(self.scope.incidence)
+        return Structure(counts, scalars, tuple(laws), tuple(changes), rules, incidence)
 
-    def _rule(self, event: Event, targets: list[str]) -> Rule:
+    def _rule(self, event: Event, targets: Collection[str]) -> Rule:
+        label = event.label
+
         def resolve(definition: Definition | None) -> Any:
-            return None if definition is None else self.scope.resolve(definition, event.label)
+            return None if definition is None else self.scope.resolve_acting(definition, label)
 
         for name in event.assignments:
             if name in self.scope.tables:
                 raise InputError(
-                    f"The {event.label} sets {name!r}, which is a table. Multiply the table by "
+                    f"The {label} sets {name!r}, which is a table. Multiply the table by "
                     "another parameter, and set that."
                 )
             if name not in targets:
-                raise unknown_name("species or parameter", name, targets, event.label)
+                raise self.scope.unknown("species or parameter", name, targets, label)
         return Rule(
             resolve(event.trigger),
             tuple((name, resolve(value)) for name, value in event.assignments.items()),
@@ -197,36 +248,49 @@ class Network:
         self,
         *,
         parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Definition] | None = None,
-        observables: Mapping[str, Definition] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        observables: Mapping[str, Definition | None] | None = None,
         events: Sequence[Event] | None = None,
+        species: Mapping[str, Any] | None = None,
+        reactions: Sequence[Reaction] | None = None,
+        dimensions: Mapping[str, object] | None = None,
+        movement: Mapping[str, Definition | None] | None = None,
+        incidence: Mapping[str, str | Sequence[str] | None] | None = None,
+        name: str | None = None,
     ) -> "Network":
-        """A copy with other default values, more observables, or another list of events."""
+        """A copy with any parts changed.
 
-        def updated(kind: str, names: Mapping[str, Any], new: Named | None) -> dict[str, Any]:
-            for name in new or {}:
-                if name not in names:
-                    raise unknown_name(kind, name, names)
-            return {name: self.definitions[name] for name in names} | dict(new or {})
+        A list takes the place of the old one. A mapping is merged with the old one, and a value of
+        None removes its name. `initial` is `species` for names that the network has already. A new
+        parameter that nothing reads is refused as a slip. Arrays follow their labels when a
+        dimension loses some or is put in another order.
+        """
+        changes = {key: value for key, value in locals().items() if key != "self"}
+        made = Network(**replaced(self._declared, self.scope.families, changes))
+        if added := made.parameters.keys() - self.parameters.keys():
+            read = set(leaves_in(*made._expressions())) | set(made.structure.assigned_parameters)
+            known, used = ({n.partition("[")[0] for n in own} for own in (self.parameters, read))
+            for key in sorted(added):
+                if key.partition("[")[0] not in known | used:
+                    error = self.scope.unknown("parameter", key, self.parameters)
+                    raise type(error)(f"{error} A new one must be read by some part.")
+        return made
 
-        return Network(
-            updated("species", self.species, initial),
-            updated("parameter", self.parameters, parameters),
-            self.reactions,
-            {**self.observables, **(observables or {})},
-            self.events if events is None else events,
-            self.name,
+    def _expressions(self) -> Iterable[Node]:
+        """Every distinct expression, resolved."""
+        return dict.fromkeys(
+            [
+                *(law.factor for law in self.structure.laws),
+                *(node for event in self.structure.events for node in event.expressions),
+                *self.derived.values(),
+                *self.scope.observables.values(),
+            ]
         )
 
     @property
     def stoichiometry(self) -> np.ndarray:
         """The change that each reaction makes to each species: (reactions, species)."""
-        index = {name: i for i, name in enumerate(self.species)}
-        matrix = np.zeros((len(self.reactions), len(index)), np.int64)
-        for j, change in enumerate(self.structure.changes):
-            for name, count in change:
-                matrix[j, index[name]] = count
-        return matrix
+        return self.structure.stoichiometry(list(self.species))
 
     def to_sbml(self) -> str:
         """The network as an SBML Level 3 Version 2 document."""

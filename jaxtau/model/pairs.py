@@ -1,9 +1,11 @@
 """Networks that hold two coupled paths. The second path's names carry a prime."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from jaxtau.arrays import Named
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.parser import Side
@@ -47,6 +49,34 @@ def event_of(rule: Rule, change: Callable[[Node], Node] = lambda node: node) -> 
     return Event(**fields)
 
 
+def counts_of(network: Network) -> dict[str, int]:
+    """The initial counts, with those of the incidences."""
+    return network.species | dict.fromkeys(network.scope.incidence, 0)
+
+
+def reactions_of(network: Network) -> list[Reaction]:
+    """The channels, each of which also makes one of every incidence that counts it."""
+    reactions = list(network.reactions)
+    for j, names in network._counted.items():
+        own = reactions[j]
+        products = (*own.products, *((name, 1) for name in names))
+        reactions[j] = own.channel(own.reactants, products, own.law, own.name)
+    return reactions
+
+
+def assembled(
+    counts: Named,
+    parameters: Named,
+    reactions: Sequence[Reaction],
+    events: Sequence[Event],
+    incidence: Iterable[str],
+) -> Network:
+    """A network from `counts_of` and `reactions_of` others. Some of its species are `incidence`."""
+    network = Network(counts, parameters, reactions, events=events)
+    network.structure = dataclasses.replace(network.structure, incidence=tuple(incidence))
+    return network
+
+
 def _assignments(rule: Rule, names: Renaming) -> tuple[tuple[str, Node], ...]:
     return tuple((names[n], renamed(value, names)) for n, value in rule.assignments if n in names)
 
@@ -80,18 +110,20 @@ class Pair:
 @functools.lru_cache(maxsize=16)
 def side_by_side(network: Network) -> Pair:
     """Two copies of the species, with one set of parameters and of events triggered by time."""
-    names = primed(network.species, network.scope.names)
+    names = primed(network.scope.counts, network.scope.names)
     channels = [
         _channel(renamed(law, copy), (reaction, copy))
         for copy in ({}, names)
-        for reaction, law in zip(network.reactions, laws_of(network), strict=True)
+        for reaction, law in zip(reactions_of(network), laws_of(network), strict=True)
     ]
     events = [
         event_of(rule._replace(assignments=rule.assignments + _assignments(rule, names)))
         for rule in network.structure.events
     ]
-    species = network.species | {names[name]: n for name, n in network.species.items()}
-    return Pair(Network(species, network.parameters, channels, events=events), names)
+    counts, own = counts_of(network), network.structure.incidence
+    counts |= {names[name]: n for name, n in counts.items()}
+    incidence = (*own, *(names[name] for name in own))
+    return Pair(assembled(counts, network.parameters, channels, events, incidence), names)
 
 
 def _partners(first: Network, second: Network) -> dict[int, int]:
@@ -124,22 +156,21 @@ def split(first: Network, second: Network) -> Pair:
         Anderson (2012), "An efficient finite difference method for parameter sensitivities of
             continuous time Markov chains", SIAM Journal on Numerical Analysis 50, 2237–2258.
     """
-    names = primed([*second.species, *second.parameters], first.scope.names)
+    names = primed([*second.scope.counts, *second.parameters], first.scope.names)
     ours, theirs = laws_of(first), [renamed(law, names) for law in laws_of(second)]
-    channels = []
+    channels, (our_reactions, their_reactions) = [], map(reactions_of, (first, second))
     for j, k in _partners(first, second).items():
         both = Node("min", ours[j], theirs[k])
-        channels.append(_channel(both, (first.reactions[j], {}), (second.reactions[k], names)))
+        channels.append(_channel(both, (our_reactions[j], {}), (their_reactions[k], names)))
         ours[j], theirs[k] = _excess(ours[j], theirs[k]), _excess(theirs[k], ours[j])
-    for network, laws, copy in ((first, ours, {}), (second, theirs, names)):
-        pairs = zip(laws, network.reactions, strict=True)
+    for reactions, laws, copy in ((our_reactions, ours, {}), (their_reactions, theirs, names)):
+        pairs = zip(laws, reactions, strict=True)
         channels += [_channel(law, (reaction, copy)) for law, reaction in pairs]
     events = [event_of(rule) for rule in first.structure.events] + [
         event_of(rule._replace(assignments=_assignments(rule, names)), lambda n: renamed(n, names))
         for rule in second.structure.events
     ]
-    species, parameters = (
-        getattr(first, kind) | {names[name]: v for name, v in getattr(second, kind).items()}
-        for kind in ("species", "parameters")
-    )
-    return Pair(Network(species, parameters, channels, events=events), names)
+    counts = counts_of(first) | {names[name]: n for name, n in counts_of(second).items()}
+    parameters = first.parameters | {names[name]: v for name, v in second.parameters.items()}
+    incidence = (*first.structure.incidence, *(names[name] for name in second.structure.incidence))
+    return Pair(assembled(counts, parameters, channels, events, incidence), names)

@@ -2,13 +2,16 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.definitions import in_dependency_order
 from jaxtau.expressions.functions import Shapes, call_node
-from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.nodes import Node, is_total
+from jaxtau.expressions.subscripts import split_name
+from jaxtau.model.indexed.families import Families
+from jaxtau.model.indexed.indices import IndexScope
 from jaxtau.model.reaction import Definition, to_node
 
 BUILT_IN = {
@@ -22,7 +25,12 @@ BUILT_IN = {
 
 
 class Scope:
-    """Turns definitions into trees whose only names are species and scalar parameters."""
+    """Turns definitions into trees whose only names are counts and scalar parameters.
+
+    Attributes:
+        counts: the species, and then the incidences.
+        states: those, and then the observables.
+    """
 
     def __init__(
         self,
@@ -30,9 +38,15 @@ class Scope:
         parameters: Shapes,
         observables: Mapping[str, Definition],
         tables: Sequence[str],
+        incidence: Sequence[str],
+        families: Families,
     ) -> None:
-        self.parameters, self.tables = parameters, tables
-        self.states = [*species, *observables]
+        self.parameters, self.tables, self.families = parameters, tables, families
+        self.incidence, self.counts = (
+            dict.fromkeys(incidence),
+            dict.fromkeys([*species, *incidence]),
+        )
+        self.states = [*self.counts, *observables]
         self.names = dict.fromkeys([*self.states, *parameters])
         self.written = {
             name: self.check(definition, f"observable {name!r}")
@@ -48,7 +62,12 @@ class Scope:
 
         def leaf(node: Node) -> Node | None:
             if node.op == "function":
-                return call_node(node.value, self.states, self.parameters, self.tables, where)
+                names = self.states, self.parameters, self.tables
+                return call_node(node.value, *names, self._elements, where)
+            if node.op == "sum" or (node.op == "name" and self._needs_writing_out(node.value)):
+                return ex.rewrite(IndexScope(self.families, where).written_out(node), leaf)
+            if is_total(node) and self._plain.issuperset(ex.names_in(node)):
+                return node
             if node.op != "name":
                 return None
             if node.value in self.tables:
@@ -62,11 +81,34 @@ class Scope:
                 return node
             if node.value in BUILT_IN:
                 return BUILT_IN[node.value]
-            raise unknown_name("name", node.value, self.names, where)
+            raise self.unknown("name", node.value, self.names, where)
 
         if isinstance(definition, str) and definition in self.names:
             definition = ex.name(definition)  # Whatever characters it holds.
         return ex.rewrite(to_node(definition, where), leaf)
+
+    @functools.cached_property
+    def _plain(self) -> frozenset[str]:
+        """The names that stand as they are."""
+        return frozenset(name for name in self.names if not self.parameters.get(name))
+
+    def _needs_writing_out(self, name: str) -> bool:
+        return name not in self.names and split_name(name)[0] in self.families.by_name
+
+    def _elements(self, name: str) -> tuple[list[str], tuple[int, ...]] | None:
+        found = self.families.select(name)
+        return found and (found.elements, found.shape)
+
+    def unknown(self, kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+        """`unknown_name`, with each family listed once."""
+        stem, subscripts = split_name(str(name))
+        if subscripts and stem in self.names:
+            place = f" in {where}" if where else ""
+            return InputError(
+                f"{name}{place} has a subscript, but {stem!r} has no dimension. Declare it as "
+                f"'{stem}[dimension]', with dimensions=."
+            )
+        return unknown_name(kind, name, self.families.grouped(known), where)
 
     @functools.cached_property
     def _state_nodes(self) -> dict[str, Node]:
@@ -78,4 +120,18 @@ class Scope:
 
     def resolve(self, definition: Definition, where: str) -> Node:
         """The tree of a definition, with observables written out."""
-        return ex.substitute(self.check(definition, where), self.observables)
+        node = self.check(definition, where)
+        reads_any = self.observables and not self.observables.keys().isdisjoint(ex.names_in(node))
+        return ex.substitute(node, self.observables) if reads_any else node
+
+    def resolve_acting(self, definition: Definition, where: str) -> Node:
+        """`resolve`, for an expression that acts on the path."""
+        node = self.resolve(definition, where)
+        for name in ex.names_in(node) if self.incidence else ():
+            if name in self.incidence:
+                raise InputError(
+                    f"The incidence {name!r} cannot be read in {where}, since the output times "
+                    "would then change the path. For a running total, let the reaction make a "
+                    "species of its own."
+                )
+        return node

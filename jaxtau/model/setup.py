@@ -4,12 +4,17 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxtau.arrays import AnyArray, Named, Number, Seed, Times, is_traced, under_jit, whole_number
 from jaxtau.expressions.lookup import covers
+from jaxtau.expressions.nodes import names_in
+from jaxtau.expressions.operations import evaluator
 from jaxtau.model.network import Network, require_network
+from jaxtau.model.schedule import is_schedule, onto_schedule
 from jaxtau.model.table import require_covered
 from jaxtau.model.times import check_start, check_times
 from jaxtau.model.values import Values, as_declared
@@ -19,6 +24,10 @@ from jaxtau.settings import wide
 Overrides: TypeAlias = Mapping[str, Any] | None  # A user's `parameters=` or `initial=`.
 
 _MOST_THREADS = 4096  # Past any machine's cores, so a larger number is a slip.
+
+
+def _is_narrow(*given: PyTree) -> bool:
+    return any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(given))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +103,7 @@ class Setup:
     @property
     def overridden(self) -> frozenset[str]:
         """The names that the call sets."""
-        return frozenset([*self.parameters, *self.initial])
+        return frozenset(self.network.scope.families.expanded([*self.parameters, *self.initial]))
 
     def is_traced(self, *others: PyTree) -> bool:
         """Whether JAX is tracing this call, which has `others` as arguments too."""
@@ -107,6 +116,10 @@ class Setup:
         them, and that fails the run. A NaN in its values alone would be lost in a comparison.
         """
         grid = check_times(times, self.start)
+        for rule in self.network.structure.events:
+            own = self.given["parameters"] if self.given and names_in(rule.trigger) else None
+            if is_schedule(rule.trigger) and _is_narrow(times, own):
+                grid = onto_schedule(grid, rule.trigger, evaluator(self.values.named, self.start))
         self.require_tables(self.start, grid[-1])
         for name in self.network.scope.tables:
             if is_traced(table := self.values.named[name], self.start, grid):

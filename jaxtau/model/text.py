@@ -1,6 +1,7 @@
 """A network as TOML text, which model files and saved results both hold."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,33 @@ from jaxtau.arrays import Named
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.printer import expression_text
+from jaxtau.expressions.subscripts import split_name
 from jaxtau.files import as_path, check_keys, naming, read_toml
+from jaxtau.model.declaration import Declaration
+from jaxtau.model.indexed.arrays import is_file
+from jaxtau.model.indexed.labels import Label
+from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction, to_node
+from jaxtau.model.schedule import SCHEDULED, is_schedule
 from jaxtau.model.table import Table
 
-FORMAT_VERSION = 2  # It adds tables. A model with none is written as version 1.
+# Version 2 adds tables, and 3 dimensions, incidences and schedules. A model is written as the
+# earliest that holds it.
+FORMAT_VERSION = 3
 _FILE_KEYS = ("file", "column", "kind", "time", "sheet", "origin")
+_SCHEDULES: dict[str, tuple[Callable[..., Event], tuple[str, ...]]] = {
+    "every": (Event.every, ("first", "until")),
+    "at": (Event.at, ()),
+}
 
 
 def _fields(kind: type) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(kind) if field.init]
 
 
-def _is_default(field: dataclasses.Field[Any], value: object) -> bool:
-    return type(value) is type(field.default) and value == field.default
+def _is_default(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def _items(document: dict[str, Any], key: str, kind: type) -> list[Any]:
@@ -34,51 +47,116 @@ def _items(document: dict[str, Any], key: str, kind: type) -> list[Any]:
         raise InputError(f"{key} must be a list of tables. Head each one with [[{key}]].")
     known = [field.name for field in _fields(kind)]
     required = [field.name for field in _fields(kind) if field.default is dataclasses.MISSING]
-    for i, table in enumerate(tables):
-        check_keys(table, known, required, f"{key[:-1]} {i + 1}")
-    return [kind(**table) for table in tables]
+
+    def item(table: Any, where: str) -> Any:
+        for timing, (make, more) in _SCHEDULES.items() if kind is Event else ():
+            if isinstance(table, dict) and timing in table:
+                check_keys(table, [timing, *more, *known[1:]], required[1:], where)
+                return make(table[timing], **{k: v for k, v in table.items() if k != timing})
+        check_keys(table, [*known, *(_SCHEDULES if kind is Event else ())], required, where)
+        return kind(**table)
+
+    return [item(table, f"{key[:-1]} {i + 1}") for i, table in enumerate(tables)]
 
 
-def with_tables(parameters: Any, folder: Path | None) -> Any:
-    """Parameters from TOML, where a table has its rows, or the name of a file within `folder`."""
+def _table(keys: dict[str, Any], folder: Path | None) -> Table:
+    if "file" in keys and folder is not None:
+        check_keys(keys, _FILE_KEYS, [], "a table with a file")
+        options = {key: value for key, value in keys.items() if key != "file"}
+        return Table.read(folder / as_path(keys["file"]), **options)
+    check_keys(keys, ("times", "values", "kind"), ["times", "values"], "a table with no file")
+    return Table(**keys)
 
-    def table(name: str, keys: dict[str, Any]) -> Table:
+
+def _array(value: Any, folder: Path | None) -> Any:
+    """The value of an indexed name, where a file alone holds an array, and not a table in time."""
+    if is_file(value) or (isinstance(value, dict) and value.keys() == {"file"}):
+        if folder is None:
+            raise InputError("It names a file, which a saved result cannot. Write its values out.")
+        return folder / as_path(value["file"] if isinstance(value, dict) else value)
+
+    def inner(part: Any) -> Any:
+        if isinstance(part, dict):
+            in_time = "file" in part or {"times", "values"} <= part.keys()
+            return _table(part, folder) if in_time else {k: inner(v) for k, v in part.items()}
+        return list(map(inner, part)) if isinstance(part, list) else part
+
+    return inner(value)
+
+
+def with_files(values: Any, folder: Path | None, is_indexed: Callable[[str], object]) -> Any:
+    """Values from TOML, with their tables in time made, and their files found within `folder`."""
+
+    def one(name: str, value: Any) -> Any:
+        if is_indexed(name):
+            with naming(f"In the value of {name!r}"):
+                return _array(value, folder)
         with naming(f"In the table {name!r}"):
-            if "file" in keys and folder is not None:
-                check_keys(keys, _FILE_KEYS, [], "a table with a file")
-                options = {key: value for key, value in keys.items() if key != "file"}
-                return Table.read(folder / as_path(keys["file"]), **options)
-            check_keys(
-                keys, ("times", "values", "kind"), ["times", "values"], "a table with no file"
-            )
-            return Table(**keys)
+            return _table(value, folder) if isinstance(value, dict) else value
 
-    if not isinstance(parameters, dict):
-        return parameters
-    return {n: table(n, v) if isinstance(v, dict) else v for n, v in parameters.items()}
+    return {n: one(n, v) for n, v in values.items()} if isinstance(values, dict) else values
+
+
+def _dimension(name: str, given: Any, folder: Path | None) -> object:
+    if not isinstance(given, dict):
+        return given
+    with naming(f"In the dimension {name!r}"):
+        if "labels" not in given:
+            check_keys(given, ("shape", "periodic", "labels"), ["shape"], "a grid")
+            return Grid(**given)
+        if "links" not in given:
+            check_keys(given, ("labels", "weights", "links"), ["weights"], "a graph")
+            return Graph(given["labels"], _array(given["weights"], folder))
+        check_keys(given, ("labels", "links"), [], "a graph with links")
+        links = given["links"]
+        if not isinstance(links, list) or not all(_is_link(link) for link in links):
+            raise InputError("links must be a list of [from, to, weight].")
+        if len(weights := {(a, b): weight for a, b, weight in links}) < len(links):
+            raise InputError("Two links have the same ends. Remove one.")
+        return Graph(given["labels"], weights)
+
+
+def _is_link(link: object) -> bool:
+    return isinstance(link, list) and len(link) == 3 and all(isinstance(v, Label) for v in link[:2])
+
+
+def _dimension_table(given: object) -> object:
+    if isinstance(given, Grid):
+        return {"shape": given.shape, "periodic": given.periodic}
+    if isinstance(given, Graph):
+        hops = zip(*(part.tolist() for part in given._hops()), strict=True)
+        links = [[given.labels[i], given.labels[j], weight] for i, j, weight in hops]
+        return {"labels": given.labels, "links": links}
+    return given
 
 
 def from_toml(text: str, folder: Path | None = None) -> Network:
     """The network in a TOML document. It may name files only if it has a `folder`."""
     document = read_toml(text, FORMAT_VERSION)
-    known = ("name", "species", "parameters", "reactions", "observables", "events")
-    check_keys(document, known, ["species"], "the model")
+    check_keys(document, [field.name for field in _fields(Declaration)], ["species"], "the model")
     document["reactions"] = _items(document, "reactions", Reaction)
     document["events"] = _items(document, "events", Event)
-    document["parameters"] = with_tables(document.get("parameters"), folder)
+    if isinstance(dimensions := document.get("dimensions"), dict):
+        document["dimensions"] = {n: _dimension(n, own, folder) for n, own in dimensions.items()}
+    for kind in document.keys() & {"species", "parameters", "observables"}:
+        if dimensions or kind == "parameters":
+            document[kind] = with_files(
+                document[kind], folder, lambda n: dimensions and split_name(n)[1]
+            )
     return Network(**document)
+
+
+def model_version(network: Network) -> int:
+    """The earliest version of the format that holds a network."""
+    scheduled = any(is_schedule(event.trigger) for event in network.events)
+    if network.dimensions or network.incidence or scheduled:
+        return FORMAT_VERSION
+    return 2 if network.scope.tables else 1
 
 
 def uses_functions(network: Network) -> bool:
     """Whether part of a network is a JAX function, which no file can hold."""
-    structure = network.structure
-    nodes = [
-        *(law.factor for law in structure.laws),
-        *(node for event in structure.events for node in event.expressions),
-        *network.derived.values(),
-        *network.scope.observables.values(),
-    ]
-    return any(part.op == "call" for node in nodes for part in ex.walk(node))
+    return any(part.op == "call" for node in network._expressions() for part in ex.walk(node))
 
 
 def to_toml(network: Network) -> str:
@@ -96,6 +174,8 @@ def to_toml(network: Network) -> str:
                 "times": plain(definition.times),
                 "values": plain(definition.values),
             }
+        if isinstance(definition, np.ndarray) and definition.dtype == object:
+            return list(map(plain, definition))
         if np.ndim(definition):
             return np.asarray(definition).tolist()
         node = to_node(definition, "the model")
@@ -105,18 +185,44 @@ def to_toml(network: Network) -> str:
 
     def table(item: Reaction | Event) -> dict[str, Any]:
         given = {field: getattr(item, field.name) for field in _fields(type(item))}
-        return each({f.name: value for f, value in given.items() if not _is_default(f, value)})
+        usual = SCHEDULED if is_schedule(getattr(item, "trigger", None)) else {}
+        keys = {
+            f.name: v for f, v in given.items() if not _is_default(v, usual.get(f.name, f.default))
+        }
+        return each(timing(keys.pop("trigger")) | keys if "trigger" in keys else keys)
+
+    def timing(trigger: Any) -> dict[str, Any]:
+        if not is_schedule(trigger):
+            return {"trigger": trigger}
+        if trigger.op == "at":
+            return {"at": np.array(trigger.value)}
+        _, period, first, until = trigger.args
+        usual = {"first": period, "until": ex.number(np.inf)}
+        given = {"every": period, "first": first, "until": until}
+        return {key: node for key, node in given.items() if node != usual.get(key)}
+
+    def values(kind: str) -> dict[str, Any]:
+        """Whole numbers in an indexed name's array are written as such."""
+        return each(
+            {
+                key: own.astype(object)
+                if key not in network.scope.names and isinstance(own, np.ndarray)
+                else own
+                for key, own in getattr(declared, kind).items()
+            }
+        )
 
     def each(definitions: Named) -> dict[str, Any]:
         return {name: plain(value) for name, value in definitions.items()}
 
+    declared = network._declared
     document = {
-        "format_version": FORMAT_VERSION if network.scope.tables else 1,
+        "format_version": model_version(network),
         "name": network.name,
-        "reactions": list(map(table, network.reactions)),
-        "species": each({name: network.definitions[name] for name in network.species}),
-        "parameters": each({name: network.definitions[name] for name in network.parameters}),
-        "observables": each(network.observables),
-        "events": list(map(table, network.events)),
+        "dimensions": {name: _dimension_table(own) for name, own in declared.dimensions.items()},
+        "reactions": list(map(table, declared.reactions)),
+        **{kind: values(kind) for kind in ("species", "parameters", "observables", "movement")},
+        "incidence": declared.incidence,
+        "events": list(map(table, declared.events)),
     }
     return tomli_w.dumps({key: value for key, value in document.items() if value})

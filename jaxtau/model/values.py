@@ -1,6 +1,6 @@
 """The parameter values and initial counts of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtau.arrays import MAX_COUNT, AnyArray, Named, Number, as_floats, is_count, is_traced
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
 from jaxtau.expressions.printer import expression_text
-from jaxtau.model.reaction import Reaction
+from jaxtau.model.indexed.overrides import by_element
+from jaxtau.model.reaction import Event, Reaction
+from jaxtau.model.schedule import check_schedule
 from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Structure
 from jaxtau.model.table import Table, packed, unpacked
@@ -24,6 +26,7 @@ class _Declared(Protocol):
     """What a `Network` declares, as far as its values need it."""
 
     reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...]
     scope: Scope
     structure: Structure
     literals: dict[str, Any]
@@ -99,9 +102,11 @@ def _overrides(
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f"{argument}= must map names to values, not {given!r:.80}.")
-    kinds = {"initial": network.structure.species, "parameters": network.scope.parameters}
-    result = {}
-    for name, value in given.items():
+    scope, result = network.scope, {}
+    kinds: dict[str, Collection[str]] = {"initial": scope.counts, "parameters": scope.parameters}
+    for name, value in by_element(scope.families, given, argument, paths).items():
+        if name in scope.incidence:
+            raise InputError(f"{name!r} is an incidence: it is counted, and cannot be set.")
         if name not in kinds[argument]:
             for other, names in kinds.items():
                 if name in names:
@@ -109,7 +114,7 @@ def _overrides(
             if name in network.scope.observables:
                 raise InputError(f"{name!r} is an observable: it is computed, and cannot be set.")
             kind = "species" if argument == "initial" else "parameter"
-            raise unknown_name(kind, name, kinds[argument], f"{argument}=")
+            raise scope.unknown(kind, name, kinds[argument], f"{argument}=")
         if name in network.scope.tables:
             result[name] = packed(value, f"{name!r} in {argument}=")
             continue
@@ -173,4 +178,6 @@ def resolve_values(
             named[name] = _count(name, named[name], whole)
         if evaluate.xp is np:
             _check_rates(network, evaluate)
+            for event, rule in zip(network.events, network.structure.events, strict=True):
+                check_schedule(rule.trigger, evaluate, f"the {event.label}")
     return Values(named, network.array_names)
