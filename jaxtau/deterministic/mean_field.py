@@ -158,7 +158,7 @@ def mean_field(
     if withheld and not is_traced(x) and (stopped := withheld[0][:, 0] > _NOTICED * atol).any():
         first = x[stopped][0]
         gone = first < equations.layer + 1e3 * _MOMENT * np.abs(first).max()
-        empty = np.array(list(network.species))[gone]
+        empty = np.array(list(network.scope.counts))[gone]
         warn(
             f"A law would have taken {', '.join(empty) or 'an amount':.200} below zero by t = "
             f"{solved.times[stopped][0]:g}. The amount was stopped at zero, as a count would be."

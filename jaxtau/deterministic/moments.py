@@ -126,7 +126,7 @@ def shares_of(covariance: AnyArray, error: AnyArray) -> AnyArray:
 
 def is_linear(network: Network) -> bool:
     """Whether every law is linear in the counts, so that the moments are exact."""
-    as_time = dict.fromkeys(network.species, ex.TIME)
+    as_time = dict.fromkeys(network.scope.counts, ex.TIME)
     timeless = (
         ex.rewrite(law.polynomial, lambda part: ex.ONE if part == ex.TIME else None)
         for law in network.structure.laws
@@ -156,7 +156,7 @@ def moments(
         SimulationError: the closure broke down, giving a negative mean or variance.
     """
     require_timed_events(require_network(network), "moments", affine=True)
-    size = len(network.species) * (len(network.species) + 1)
+    size = len(network.scope.counts) * (len(network.scope.counts) + 1)
     remedy = "Ask for fewer times, pass stiff=False, or use summarize."
     require_memory(8 * size * (np.size(times) + 3 * size * bool(stiff)), "The covariances", remedy)
     equations = SecondOrder() if is_linear(network) else Watched()
@@ -177,7 +177,7 @@ def moments(
         if both is jnp:
             broken |= gross
         elif (doubtful := gross | (shares.max(1) > _DOUBTFUL)).any():
-            name = list(network.species)[shares[doubtful.argmax()].argmax()]
+            name = list(network.scope.counts)[shares[doubtful.argmax()].argmax()]
             warn(
                 f"The moment closure has left its range by t = {solved.times[doubtful][0]:g}: the "
                 f"law of {name!r} is too wide for its rates to be nearly linear, so means and "

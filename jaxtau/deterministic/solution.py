@@ -11,14 +11,22 @@ from jaxtyping import Float
 
 from jaxtau.arrays import AnyArray, Number, Times, as_caller_dtype, is_traced
 from jaxtau.deterministic.integrator import Solved
-from jaxtau.errors import unknown_name
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.model.network import Network
-from jaxtau.results.entries import Assigned, Coordinate, Observables, Species, Stacked, Variable
-from jaxtau.results.lookup import ByName
+from jaxtau.results.entries import (
+    Assigned,
+    Coordinate,
+    Incidences,
+    Observables,
+    Species,
+    Stacked,
+    Variable,
+)
+from jaxtau.results.lookup import ByName, columns_named
 from jaxtau.results.plots import QUANTILES, Axes, Figure, Names
-from jaxtau.results.reports import Report, final_values_report
+from jaxtau.results.reports import Report, final_values_report, listed_names
 from jaxtau.results.result import Result, declare_result
 from jaxtau.settings import wide
 
@@ -33,6 +41,7 @@ class _Curves(Result):
 
     @classmethod
     def of(cls, network: Network, solved: Solved, *arrays: AnyArray) -> Self:
+        """From arrays over all the counts."""
         inputs = solved.times, solved.start, solved.series, solved.values.named
         return cls(network, *jax.tree.map(as_caller_dtype, inputs), *arrays)
 
@@ -43,24 +52,33 @@ class _Curves(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The species, observables and event-set parameters that can be read."""
-        return (*self.network.scope.states, *self._series)
+        """The species, incidences, observables and event-set parameters that can be read."""
+        return (*self.network.scope.states, *self.network.structure.assigned_parameters)
 
-    def _at(self, name: str, states: AnyArray) -> Float[AnyArray, " times"]:
+    def _at(self, name: str, states: AnyArray) -> Float[AnyArray, "times ..."]:
         """A name's value at (times, species) states, in 64 bits."""
-        if name not in self.names and name not in self.network.structure.parameters:
-            raise unknown_name("species or observable", name, self.names)
+        scope = self.network.scope
         with wide():
-            named = self._values | self._series | dict(zip(self.species, states.T, strict=True))
-            if name in self.species or name in self._series:
-                return named[name]
+            if name in self._series:
+                return self._series[name]
+            if (found := columns_named(name, scope.families, self._places, states)) is not None:
+                return found
+            if name not in scope.names and scope.families.select(name):
+                return scope.families.gathered(name, lambda element: self._at(element, states))
+            if name not in scope.names or scope.parameters.get(name):
+                raise scope.unknown("species or observable", name, self.names)
+            node = scope.resolve(ex.name(name), "the solution")
+            named = {
+                n: self._at(n, states)
+                if n in self._places or n in self._series
+                else self._values[n]
+                for n in leaves_in(node)
+            }
             evaluate = evaluator(named, self.times)
-            node = self.network.scope.resolve(ex.name(name), "the solution")
             return evaluate(node) + evaluate.xp.zeros(len(states))
 
     def __repr__(self) -> str:
-        names = ", ".join(self.names)
-        return f"<{type(self).__name__} at {np.size(self.times):,} times; {names:.200}>"
+        return f"<{type(self).__name__} at {np.size(self.times):,} times; {listed_names(self)}>"
 
     def _report(self) -> Report:
         return final_values_report(self)
@@ -78,6 +96,17 @@ class Solution(_Curves):
 
     states: Float[AnyArray, "times species"]
 
+    @classmethod
+    def of(cls, network: Network, solved: Solved, *arrays: AnyArray) -> Self:
+        (counts,), species = arrays, len(network.species)
+        series = dict(zip(network.scope.incidence, counts[:, species:].T, strict=True))
+        return super().of(
+            network, solved._replace(series=series | solved.series), counts[:, :species]
+        )
+
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        return self[name], "mean field"
+
     def __getitem__(self, name: str) -> Float[AnyArray, " times"]:
         return as_caller_dtype(self._at(name, self.states))
 
@@ -85,6 +114,7 @@ class Solution(_Curves):
         Coordinate("times", ("time",)),
         Species(("time",)),
         Observables(("time",)),
+        Incidences(("time",)),
         Assigned(("time",)),
     )
 
@@ -105,16 +135,26 @@ class Moments(_Curves):
     Attributes:
         times: the output times.
         mean: (times, species).
-        covariance: (times, species, species).
+        covariance: (times, species, species). Any incidences come last among the `species`.
     """
 
     mean: Float[AnyArray, "times species"]
     covariance: Float[AnyArray, "times species species"]
 
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names along the species axes."""
+        return tuple(self.network.scope.counts)
+
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        return self[name], "the mean"
+
     def _expanded(self, name: str) -> tuple[Any, Any]:
-        if name in self.species:
-            i = self.species.index(name)
+        scope = self.network.scope
+        if (i := self._places.get(name)) is not None:
             return self.mean[:, i], self.covariance[:, i, i]
+        if name not in scope.names and scope.families.select(name):
+            return scope.families.gathered(name, self._expanded)
         with wide():
             mean, covariance = jnp.asarray(self.mean), jnp.asarray(self.covariance)
             gradient = jax.grad(lambda states: jnp.sum(self._at(name, states)))
@@ -133,12 +173,15 @@ class Moments(_Curves):
     @property
     def variance(self) -> ByName:
         """The variance of each species and observable, as (times,)."""
-        return ByName({name: self._expanded(name)[1] for name in self.network.scope.states})
+        scope = self.network.scope
+        return ByName({name: self._expanded(name)[1] for name in scope.states}).within(
+            scope.families
+        )
 
     @property
     def std(self) -> ByName:
         """The standard deviations."""
-        return ByName({name: value.clip(0) ** 0.5 for name, value in self.variance.items()})
+        return self.variance.mapped(lambda value: value.clip(0) ** 0.5)
 
     _entries = (
         Coordinate("network.scope.states", ("name",)),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +59,7 @@ class Outputs:
     Attributes:
         named: the array parameters, and the other values that the request's expressions read.
         recorded, assigned: the names of the columns of `counts`, and of the first of `extras`.
+        incidence: the columns of `counts` that hold a gain since the output before.
     """
 
     counts: Real[AnyArray, "paths times species"]
@@ -69,6 +69,22 @@ class Outputs:
     arrays: tuple[str, ...] = static()
     recorded: tuple[str, ...] = static()
     assigned: tuple[str, ...] = static()
+    incidence: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, request: Request, chunk: Chunk, paths: np.ndarray | None = None) -> "Outputs":
+        """Those of a chunk. `paths` says which of the request's they are, if the chunk cannot."""
+        values, structure = request.values, request.network.structure
+        own, assigned = chunk.span if paths is None else paths, structure.assigned_parameters
+        read = set(ex.names_in(*request.reads))
+        scalars = {
+            n: values.named[n] for n in read - {*request.recorded, *assigned, *values.arrays}
+        }
+        named = {name: v[own] if np.ndim(v) else v for name, v in scalars.items()}
+        counters = set(structure.incidence)
+        incidence = tuple(i for i, name in enumerate(request.recorded) if name in counters)
+        named |= values.array_parameters()
+        return cls(*chunk[1:], named, values.arrays, request.recorded, assigned, incidence)
 
     @property
     def measures(self) -> Float[AnyArray, "paths times rows"]:
@@ -87,15 +103,26 @@ class Outputs:
         return {name: place[0][..., place[1]] for name, place in found.items() if place}
 
     def at(self, index: AnyArray) -> "Outputs":
-        """Those at some of the times."""
-        assigned = self.extras[..., : len(self.assigned)]
-        return dataclasses.replace(self, counts=self.counts[:, index], extras=assigned[:, index])
+        """Those at some of the times, in order, as if there had been no others."""
+        counts, assigned = self.counts[:, index], self.extras[..., : len(self.assigned)]
+        if self.incidence:
+            xp, own = jnp if is_traced(self.counts) else np, np.array(self.incidence)
+            totals = self.counts[..., own].cumsum(1, counts.dtype)[:, index]
+            gains = xp.diff(totals, axis=1, prepend=xp.zeros_like(totals[:, :1]))
+            columns = np.arange(counts.shape[-1])
+            columns[own] = len(columns) + np.arange(len(own))
+            counts = xp.concatenate([counts, gains], -1)[..., columns]
+        return dataclasses.replace(self, counts=counts, extras=assigned[:, index])
 
-    def read(self, node: Node, times: Times) -> Float[AnyArray, "paths times"]:
-        """An expression, on paths of which none has failed."""
-        missing = (jnp if is_traced(self.counts) else np).zeros(self.counts.shape[:2], bool)
-        values = Values(self.named, self.arrays)
-        return read_outputs(node, self.series(node), values, slice(None), times, missing)
+    def read(
+        self, node: Node, times: Times, missing: Bool[AnyArray, "paths times"] | None = None
+    ) -> Float[AnyArray, "paths times"]:
+        """An expression, which is NaN where a path that failed is `missing`."""
+        if missing is None:
+            missing = (jnp if is_traced(self.counts) else np).zeros(self.counts.shape[:2], bool)
+        return read_outputs(
+            node, self.series(node), Values(self.named, self.arrays), times, missing
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -153,19 +180,9 @@ class Held:
         )
         return Chunk.of(Records._make(map(np.asarray, tables)), self.first, self.paths, outputs)
 
-    def _outputs(self, tables: Sequence[Any], paths: np.ndarray | slice) -> Outputs:
-        request, values = self.request, self.request.values
-        assigned = request.network.structure.assigned_parameters
-        read = set(ex.names_in(*request.reads)) - {*request.recorded, *assigned}
-        scalars = {name: values.named[name] for name in read - {*values.arrays}}
-        named = {name: v[paths] if np.ndim(v) else v for name, v in scalars.items()}
-        named |= values.array_parameters()
-        counts, extras, outcome = tables
-        return Outputs(counts, extras, outcome, named, values.arrays, request.recorded, assigned)
-
     def outputs(self) -> Outputs:
         """The `chunk`, for reading."""
-        return self._outputs(self.chunk[1:], self.chunk.span)
+        return Outputs.of(self.request, self.chunk)
 
     def padded(self) -> Padded:
         """The records, left on their device."""
@@ -173,7 +190,8 @@ class Held:
         room = min([len(outcomes) - 1, *((len(t) - 1) // outputs for t in tables if t.size)])
         room -= room % self.request.group
         index = np.arange(room)
-        like = self._outputs([None] * 3, self.first + np.where(index < self.paths, index, 0))
+        paths = self.first + np.where(index < self.paths, index, 0)
+        like = Outputs.of(self.request, Chunk._make([None] * 4), paths)
         calls = (part for node in self.request.reads for part in ex.walk(node) if part.op == "call")
         functions = tuple(call.value.present_fingerprint(like.named) for call in calls)
         return Padded(self.records, np.int32(self.paths), like, room, outputs, functions)
@@ -183,7 +201,6 @@ def read_outputs(
     node: Node,
     series: Named,
     values: Values,
-    paths: slice,
     times: Times,
     missing: Bool[AnyArray, "paths times"],
 ) -> Float[AnyArray, "paths times"]:
@@ -198,6 +215,6 @@ def read_outputs(
                 named[name] = series[name].astype(np.float64)
             else:
                 value = values.named[name]
-                named[name] = value[paths, None] if np.ndim(value) else value
+                named[name] = value[:, None] if np.ndim(value) else value
         evaluate = evaluator(named | {"": missing}, times)
         return evaluate.xp.where(missing, np.nan, evaluate(node))

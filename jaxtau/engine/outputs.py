@@ -1,18 +1,16 @@
-"""Reading a batch's outputs: expressions of the recorded states, failures and warnings."""
+"""What went wrong in a batch: its failures, and the warnings that it calls for."""
 
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Real
 
 from jaxtau.arrays import AnyArray, Times
-from jaxtau.engine.chunks import Chunk, read_outputs
+from jaxtau.engine.chunks import Chunk
 from jaxtau.engine.outcome import Outcome, failure_of
 from jaxtau.engine.request import Request
 from jaxtau.errors import warn
-from jaxtau.expressions.nodes import Node
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
@@ -23,30 +21,6 @@ def after_failure(
 ) -> Bool[AnyArray, "paths times"]:
     """Which outputs, (paths, times), their path did not reach."""
     return (outcome.status > 0)[:, None] & ~(times < end_time[:, None])
-
-
-def chunk_assigned(request: Request, chunk: Chunk) -> dict[str, Any]:
-    """The parameters that events set in a chunk, by name."""
-    assigned = request.network.structure.assigned_parameters
-    return {name: chunk.extras[..., i] for i, name in enumerate(assigned)}
-
-
-def chunk_series(request: Request, chunk: Chunk) -> dict[str, Any]:
-    """The recorded species and parameters of a chunk, by name."""
-    series = {name: chunk.counts[..., i] for i, name in enumerate(request.recorded)}
-    return series | chunk_assigned(request, chunk)
-
-
-def chunk_measures(request: Request, chunk: Chunk) -> Float[AnyArray, "paths times rows"]:
-    """What the stepper accumulated: (paths, times, rows)."""
-    return chunk.extras[..., len(request.network.structure.assigned_parameters) :]
-
-
-def chunk_values(request: Request, chunk: Chunk, node: Node) -> Float[AnyArray, "paths times"]:
-    """An expression at each path and time of a chunk."""
-    missing = after_failure(chunk.outcome, request.times, chunk.outcome.end_time)
-    series = chunk_series(request, chunk)
-    return read_outputs(node, series, request.values, chunk.span, request.times, missing)
 
 
 def require_sound(request: Request, chunk: Chunk, remedy: str = "") -> None:

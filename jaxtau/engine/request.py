@@ -32,7 +32,7 @@ def recorded_species(network: Network, reads: Sequence[Node]) -> tuple[str, ...]
     """The species that some expressions read, in the network's order."""
     read = {node.value for node in reads if node.op == "name"}
     read.update(ex.names_in(*(node for node in reads if node.args)))
-    return tuple(name for name in network.species if name in read)
+    return tuple(name for name in network.scope.counts if name in read)
 
 
 def row_bytes(network: Network, stepper: Stepper, species: int) -> int:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxtau.errors import unknown_name
 from jaxtau.estimators.quantities import Answer, Quantities
-from jaxtau.results.entries import Attribute, Coordinate, Entry, Fields
+from jaxtau.results.entries import Attribute, Conditional, Coordinate, Entry, Fields
 from jaxtau.results.lookup import ByName
 from jaxtau.results.plots import Names
 
@@ -19,6 +19,7 @@ ASKED: tuple[Entry, ...] = (
     Coordinate("times", ("time",)),
     Attribute("_several_quantities", bool, "several_quantities"),
     Attribute("_several_times", bool, "several_times"),
+    Conditional(Attribute("_shape", tuple, "shape"), lambda own: bool(own._shape), lambda _: ()),
     Attribute("converged", bool),
     Attribute("confidence", float),
     Attribute("work", int),
@@ -27,14 +28,18 @@ ASKED: tuple[Entry, ...] = (
 
 def by_column(result: Any, value: Answer) -> Float[np.ndarray, "quantities times numbers"]:
     """A value of a result as a table."""
-    rows = list(value.values()) if isinstance(value, ByName) else [value]
-    return np.array(rows).reshape(len(result.quantities), len(result.times), -1)
+    sizes = len(result.quantities), len(result.times)
+    if isinstance(value, ByName):
+        return np.array(list(value.values())).reshape(*sizes, -1)
+    return np.reshape(value, (*sizes[::-1], -1)).swapaxes(0, 1)
 
 
 def as_asked(table: Float[np.ndarray, "quantities times ..."], fields: Fields) -> Answer:
     """The inverse of `by_column`, for a result that is being read."""
     shape = fields["times"].shape if fields["_several_times"] else ()
-    asked = Quantities(fields["quantities"], (), fields["_several_quantities"], shape)
+    asked = Quantities(
+        fields["quantities"], (), fields["_several_quantities"], shape, fields["_shape"]
+    )
     return asked.shaped(table.reshape(-1, *table.shape[2:]))
 
 

@@ -127,4 +127,5 @@ def estimate(
         seed=seed,
         start=setup.start,
         _values=problem.values.named,
+        _shape=problem.quantities.shape,
     )

@@ -114,9 +114,14 @@ def linearise_mean_field(
         jacobian = kernel.leap(jnp.zeros((len(x), len(x))), _finite(slopes))
         return jnp.maximum(_finite(a), 0), jacobian, jnp.eye(len(x)) - implicit * h * jacobian
 
-    def forward(x: Array, cell: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        a, _, matrix = linearised(x, *cell)
-        after = _finite(x + cell[1] * jnp.linalg.solve(matrix, change @ a))
+    def cleared(counts: Array, point: Array) -> Array:
+        """With no incidence, if that point of the mesh is an output. The counts come last."""
+        rows = kernel.structure.incidence_rows
+        return jnp.where((ends == point).any() & rows, 0, counts) if rows.any() else counts
+
+    def forward(x: Array, cell: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        a, _, matrix = linearised(x, *cell[:2])
+        after = _finite(cleared(x, cell[2]) + cell[1] * jnp.linalg.solve(matrix, change @ a))
         return after.clip(0, 2.0**31), (x, a * cell[1])
 
     def columns(x: Array, t: Array, nodes: Sequence[Node]) -> Array:
@@ -125,7 +130,7 @@ def linearise_mean_field(
 
     def backward(phi: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
         n, x, t, h = cell
-        phi += jnp.where(ends == n + 1, terminal, 0).reshape(phi.shape)
+        phi = cleared(phi.T, n + 1).T + jnp.where(ends == n + 1, terminal, 0).reshape(phi.shape)
         _, jacobian, matrix = linearised(x, t, h)
         return _finite(phi + h * jacobian.T @ jnp.linalg.solve(matrix.T, phi)), change.T @ phi
 
@@ -134,7 +139,7 @@ def linearise_mean_field(
         within = implicit * (np.arange(len(mesh) - 1) * _GOLDEN % 1)
         cells = mesh[:-1] + within * jnp.diff(mesh), jnp.diff(mesh)
         system = kernel.bind(parameters[:, None], arrays)
-        last, course = lax.scan(forward, x, cells)
+        last, course = lax.scan(forward, x, (*cells, jnp.arange(len(mesh) - 1)))
         states, exposures = course
         at = xla.take(jnp.concatenate([states, last[None]]), ends), times
         sloped = functools.partial(columns, nodes=list(map(_sloped, nodes)))

@@ -147,7 +147,7 @@ class EstimationProblem:
     @functools.cached_property
     def smooth(self) -> bool:
         """Whether every quantity is free of steps, so that dual weights mean something."""
-        arrays, species = self.network.scope.parameters, self.network.species
+        arrays, species = self.network.scope.parameters, self.network.scope.counts
         return not any(jumps_with(node, arrays, species) for node in self.quantities.nodes)
 
     @functools.cached_property

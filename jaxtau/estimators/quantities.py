@@ -13,6 +13,7 @@ from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.subscripts import split_name
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition, describe
 from jaxtau.model.values import Values
@@ -34,12 +35,14 @@ class Quantities:
     Attributes:
         several: whether the answer is a mapping by name.
         times_shape: () for one time given as a number.
+        shape: that of the one quantity, if it is a family. Its elements are the `names`.
     """
 
     names: tuple[str, ...]
     nodes: tuple[Node, ...]
     several: bool
     times_shape: tuple[int, ...]
+    shape: tuple[int, ...] = ()
 
     @classmethod
     def checked(cls, network: Network, asked: Asked, times: ArrayLike) -> "Quantities":
@@ -54,12 +57,24 @@ class Quantities:
                 raise InputError("Two quantities have one name. Pass a mapping from names to them.")
         if not named:
             raise InputError("Name at least one quantity, such as a species.")
-        nodes = [network.scope.resolve(d, f"the quantity {n!r}") for n, d in named.items()]
-        return cls(tuple(named), tuple(nodes), several, np.shape(times))
+        flat: dict[str, Definition] = {}
+        shape: tuple[int, ...] = ()
+        for name, definition in named.items():
+            found = network.scope.families.select(definition, f"the quantity {name!r}")
+            if found and (shape := found.shape):
+                stem = split_name(name)[0]
+                flat |= {stem + own[own.index("[") :]: own for own in found.elements}
+            else:
+                flat[name] = definition
+        nodes = [network.scope.resolve(d, f"the quantity {n!r}") for n, d in flat.items()]
+        return cls(tuple(flat), tuple(nodes), several, np.shape(times), () if several else shape)
 
     def shaped(self, columns: AnyArray) -> Answer:
         """Values with the columns first, arranged as the quantities and times were given."""
         table = columns.reshape(len(self.names), *self.times_shape, *columns.shape[1:])
+        if self.shape:
+            by_time = columns.reshape(len(self.names), -1, *columns.shape[1:]).swapaxes(0, 1)
+            return by_time.reshape(*self.times_shape, *self.shape, *columns.shape[1:])
         return ByName(zip(self.names, table, strict=True)) if self.several else table[0]
 
     def label(self, column: int, times: Times) -> str:
@@ -73,7 +88,7 @@ def unseen_change(node: Node, network: Network, values: Values, t: float) -> flo
 
     That is its range if it is bounded, as a probability is, and else what one more molecule does.
     """
-    read = [name for name in ex.names_in(node) if name in network.species]
+    read = [name for name in ex.names_in(node) if name in network.scope.counts]
 
     def at(moved: Sequence[str], count: Callable[[float], float]) -> float:
         named = values.named | {name: np.float64(count(values.named[name])) for name in moved}

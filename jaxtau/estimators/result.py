@@ -69,13 +69,13 @@ def _level_rows(fields: Fields) -> tuple[LevelRow, ...]:
     return tuple(map(LevelRow, *(fields[f"level_{name}"] for name in LevelRow._fields)))
 
 
-@declare_result("method", "reason", "quantities", "confidence", "converged", "levels")
+@declare_result("method", "reason", "quantities", "confidence", "converged", "levels", "_shape")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
     """An expectation, and how far it may be from the truth.
 
     Each value is a number for one time, an array for several, and a mapping of those by name if
-    several quantities were given.
+    several quantities were given. A name with dimensions has them as last axes.
 
     Attributes:
         value, error: the true mean is within `error` of `value`, at the `confidence`.
@@ -104,6 +104,7 @@ class Estimate(Result):
     seed: Seed
     start: Number
     _values: dict[str, Any]
+    _shape: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         single = isinstance(self.value, float)
@@ -119,7 +120,7 @@ class Estimate(Result):
     )
     _headlines = ("value", "error", "converged")
     _several_quantities = property(lambda self: isinstance(self.value, ByName))
-    _several_times = property(lambda self: axes_of(self.value) > 0)
+    _several_times = property(lambda self: axes_of(self.value) > len(self._shape))
 
     def _report(self) -> Report:
         values, *errors = (by_column(self, getattr(self, f)).ravel() for f in ("value", *_ERRORS))

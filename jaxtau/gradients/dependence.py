@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import AnyArray, Named, Number
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
@@ -20,7 +20,7 @@ from jaxtau.expressions.smoothness import TIME, jumps_with, leaves_in
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Direction, Terms, is_steady
 from jaxtau.model.network import Network
-from jaxtau.model.pairs import event_of, primed
+from jaxtau.model.pairs import assembled, counts_of, event_of, primed, reactions_of
 from jaxtau.model.structure import Rule
 from jaxtau.model.values import Values
 
@@ -33,9 +33,9 @@ def checked_wrt(network: Network, wrt: object) -> tuple[str, ...]:
         wrt = [name for name in network.parameters if name not in network.derived]
         wrt = [name for name in wrt if name not in network.scope.tables]
     listed = wrt if isinstance(wrt, Iterable) and not isinstance(wrt, str) else [wrt]
-    names = tuple(dict.fromkeys(map(str, listed)))
+    names = network.scope.families.expanded(map(str, listed), "wrt=")
     for name in names:
-        if name in network.species:
+        if name in network.scope.counts:
             raise InputError(f"{name!r} in wrt= is a species. Only parameters can be varied.")
         if name in network.scope.tables:
             raise InputError(
@@ -43,7 +43,7 @@ def checked_wrt(network: Network, wrt: object) -> tuple[str, ...]:
                 "and vary that."
             )
         if name not in network.parameters:
-            raise unknown_name("parameter", name, network.parameters, "wrt=")
+            raise network.scope.unknown("parameter", name, network.parameters, "wrt=")
     if not names:
         raise InputError("There is no parameter to vary. Name the network's rates, and give wrt=.")
     return names
@@ -178,8 +178,8 @@ def dependence(
         directions.append(Direction(name, network.scope.parameters[name], pairs))
     if slopes:
         rules = (_with_slopes(network, rule, (*directions,)) for rule in network.structure.events)
-        parts = network.reactions, network.observables, list(map(event_of, rules)), network.name
-        network = Network(network.species, network.parameters | slopes, *parts)
+        parts = reactions_of(network), list(map(event_of, rules)), network.structure.incidence
+        network = assembled(counts_of(network), network.parameters | slopes, *parts)
     return ParameterDependence(
         network, wrt, tuple(derived), Terms(kernel_of(network), tuple(directions))
     )

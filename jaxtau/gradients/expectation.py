@@ -1,29 +1,44 @@
 """An expectation as a JAX function of the parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Seed, is_traced, under_jit, whole_number
+from jaxtau.arrays import AnyArray, Named, Seed, is_traced, under_jit, whole_number
 from jaxtau.cluster.devices import on_accelerator
 from jaxtau.engine.outcome import failure_of
 from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, SimulationError
-from jaxtau.estimators.quantities import Asked, Quantities
+from jaxtau.estimators.quantities import Answer, Asked, Quantities
 from jaxtau.gradients.dependence import USE_DIFFERENCES, dependence
 from jaxtau.gradients.means import Means, MeansProgram, means
 from jaxtau.kernels.derivatives import Points, all_at_once, one_by_one, split_traced, with_jacobian
 from jaxtau.kernels.kernel import kernel_of
+from jaxtau.model.indexed.overrides import most_specific_last
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup
 from jaxtau.random.bits import MAX_PATHS, seed_word
+from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient, wide
 from jaxtau.steppers import resolve_stepper
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
+
+
+def _sources(network: Network, given: Named, keys: Sequence[str]) -> dict[str, tuple[str, int]]:
+    """For each parameter that some keys of `parameters=` set: its key, and its place there."""
+    targets = {key: network.scope.families.select(key) for key in given}
+    sources = {}
+    for key in most_specific_last(targets):
+        for k, name in enumerate(own.elements if (own := targets[key]) else [key]):
+            sources[name] = key, k if np.ndim(given[key]) else 0
+    return {name: source for name, source in sources.items() if source[0] in keys}
 
 
 @lenient()
@@ -69,6 +84,10 @@ def expectation(
 
     accelerated = on_accelerator()
 
+    def shaped(columns: AnyArray) -> Answer:
+        answer = quantities.shaped(columns)
+        return answer.within(network.scope.families) if isinstance(answer, ByName) else answer
+
     def run(
         leaves: list[Any], points: Points, wrt: tuple[str, ...] = ()
     ) -> tuple[Means, MeansProgram]:
@@ -95,14 +114,25 @@ def expectation(
                     f"expectation has derivatives in whole entries of parameters=, not in this "
                     f"{kind.key}=. {USE_DIFFERENCES}"
                 )
-        found, program = run(leaves, points, tuple(places[i][1].key for i in varied))
+        keys, given = [places[i][1].key for i in varied], rebuild(leaves)["parameters"]
+        sources = _sources(network, given, keys)
+        found, program = run(leaves, points, tuple(sources))
         assert program.dependence and found.jacobian is not None
         blocks = program.dependence.unflatten(found.jacobian)
-        return found.value, tuple(blocks.values())
+
+        def block(key: str) -> Array:
+            if not network.scope.families.select(key):
+                return blocks[key]
+            flat = jnp.zeros((len(found.value), np.size(given[key])))
+            for name, (owner, place) in sources.items():
+                flat = flat.at[:, place].add(blocks[name]) if owner == key else flat
+            return flat.reshape(-1, *np.shape(given[key]))
+
+        return found.value, tuple(map(block, keys))
 
     if leaves or under_jit():
         mappable = all_at_once if accelerated else one_by_one
-        return quantities.shaped(
+        return shaped(
             with_jacobian(lambda *given: run(*given)[0].value, linearise, leaves, mappable)
         )
     with wide():
@@ -113,4 +143,4 @@ def expectation(
         raise SimulationError("A quantity is NaN or infinite on some path, so it has no mean.")
     warn_of_leaps(stepper, paths, found.faults)
     warn_of_aliasing(kernel_of(network), stepper, setup.values, setup.start, grid)
-    return quantities.shaped(found.value)
+    return shaped(found.value)

@@ -12,9 +12,9 @@ from jaxtyping import Float, PyTree
 
 from jaxtau.arrays import Scalar
 from jaxtau.cluster.devices import default_platform
-from jaxtau.engine.chunks import read_outputs
+from jaxtau.engine.chunks import Outputs
 from jaxtau.engine.outcome import Outcome
-from jaxtau.engine.outputs import chunk_measures, chunk_series, leap_faults
+from jaxtau.engine.outputs import leap_faults
 from jaxtau.engine.request import Request
 from jaxtau.engine.traced import run_batch
 from jaxtau.estimators.linearisation import (
@@ -144,17 +144,19 @@ def means(
         chunk = run_batch(lane_program, size, request.batch(0, size)._replace(first_path=first))
         index = first + jnp.arange(size)
         half = ((index % 2 == jnp.arange(2)[:, None]) & (index < program.paths)).astype(jnp.float64)
-        series = {n: xla.take(rows.T, at).T for n, rows in chunk_series(request, chunk).items()}
-        inputs = series, values, slice(None), times, jnp.zeros((size, len(times)), bool)
-        g = jnp.concatenate([read_outputs(node, *inputs) for node in program.nodes], axis=1)
-        m, s, d = parts_of(jnp, chunk_measures(request, chunk), weights, at, terms.owners, spread)
+        outputs = Outputs.of(request, chunk)
+        asked = outputs.at(at)
+        g = jnp.concatenate([asked.read(node, times) for node in program.nodes], axis=1)
+        m, s, d = parts_of(jnp, outputs.measures, weights, at, terms.owners, spread)
         each = {"g": g, "m": m, "gg": g * g, "gm": g * m, "mm": m * m, "paths": jnp.ones(size)}
         each["faults"] = leap_faults(chunk.outcome.exits, chunk.outcome.unstable, jnp)
         if depends:
             each |= {"s": s, "d": d, "gs": g[..., None] * s, "ms": m[..., None] * s}
             if reads_parameters(depends, program.nodes):
                 tiled = jnp.tile(times, (size, 1))
-                each["gs"] += direct_slopes(depends, program.nodes, named, series, tiled, inner)
+                each["gs"] += direct_slopes(
+                    depends, program.nodes, named, asked.series(), tiled, inner
+                )
         failed = (chunk.outcome.status > 0) & (index < program.paths)
         worst = jnp.where(failed, index, program.paths).min()
         outcome = jax.tree.map(

@@ -34,7 +34,7 @@ def _entry(field: str) -> Variable:
     return Variable(field, dimensions, save=lambda own: own._table(getattr(own, field)), load=load)
 
 
-@declare_result("method", "quantities", "confidence", "converged", "paths")
+@declare_result("method", "quantities", "confidence", "converged", "paths", "_shape")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
     """Derivatives of an expectation.
@@ -61,6 +61,7 @@ class Sensitivity(Result):
     seed: Seed
     start: Number
     _values: dict[str, Any]
+    _shape: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         parts = (
@@ -85,7 +86,7 @@ class Sensitivity(Result):
     @property
     def _several_times(self) -> bool:
         first = self._wrt[0]
-        return axes_of(self.value[first]) > len(self.network.scope.parameters[first])
+        return axes_of(self.value[first]) > len(self.network.scope.parameters[first] + self._shape)
 
     @property
     def _numbers(self) -> list[str]:

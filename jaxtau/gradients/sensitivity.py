@@ -156,4 +156,5 @@ def sensitivity(
         seed=seed,
         start=setup.start,
         _values=problem.values.named,
+        _shape=problem.quantities.shape,
     )

@@ -2,29 +2,42 @@
 
 import json
 from collections.abc import Container, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
 from jaxtau.arrays import AnyArray, Named
+from jaxtau.model.indexed.families import Reference
 from jaxtau.model.network import Network
+from jaxtau.model.pairs import counts_of
 from jaxtau.model.table import Table, packed
-from jaxtau.model.text import to_toml
+from jaxtau.model.text import model_version, to_toml
 from jaxtau.model.values import as_declared
 from jaxtau.random.bits import seed_word
 from jaxtau.results.entries import Contents, Entry, Fields, Species, unclaimed
-from jaxtau.results.records import FORMAT_VERSION, method_of, plain
+from jaxtau.results.labelled import (
+    elements_of,
+    join_families,
+    label_names,
+    split_families,
+    with_axes,
+)
+from jaxtau.results.records import method_of, plain
 from jaxtau.version import VERSION
 
 if TYPE_CHECKING:
     import xarray
 
 
+# It adds dimensions, incidences and schedules. A result with none is written as version 1.
+DATASET_VERSION = 2
+
+
 def provenance(result: Any) -> dict[str, object]:
     """The attributes that record what was run."""
     attributes = {
-        "format_version": FORMAT_VERSION,
+        "format_version": DATASET_VERSION if model_version(result.network) > 2 else 1,
         "result": type(result).__name__,
         "model": to_toml(result.network),
         "start": float(result.start),
@@ -42,14 +55,41 @@ def provenance(result: Any) -> dict[str, object]:
 
 
 def _claimed(entries: Sequence[Entry], network: Network) -> Container[str]:
-    """The model's names, if they name variables."""
-    return network.scope.names if any(isinstance(e, Species) for e in entries) else ()
+    """The model's dimensions, and its other names if they name variables."""
+    scope = network.scope
+    names = {*scope.names, *scope.families.by_name} if _has_species(entries) else set()
+    return names | scope.families.axes.keys()
 
 
-def _add_overrides(network: Network, values: Named, variables: dict[str, Any]) -> None:
+def path_label(network: Network) -> str:
+    """The name of the dimension along which a dataset has its paths."""
+    return unclaimed("path", {*network.scope.names, *network.scope.families.by_name})
+
+
+def _has_species(entries: Sequence[Entry]) -> bool:
+    return any(isinstance(entry, Species) for entry in entries)
+
+
+def _add_overrides(network: Network, values: Named, contents: Contents) -> None:
     """A variable for each of a run's values that differs from the model's."""
-    defaults = network.species | network.parameters
-    for name, value in as_declared(network, values).items():
+    defaults, variables = counts_of(network) | network.parameters, contents.variables
+    families, given = network.scope.families, as_declared(network, values)
+    path = path_label(network)
+    for name, found in families.grouped(
+        n for n, v in given.items() if not isinstance(v, Table)
+    ).items():
+        if found:
+            own = {element: given.pop(element) for element in found.elements}
+            if any(np.ndim(value) or value != defaults[n] for n, value in own.items()):
+                kind = "initial" if found.elements[0] in network.species else "parameter"
+                array = np.asarray(families.gathered(name, own.__getitem__))
+                dimensions = with_axes(contents, found, [path] * (array.ndim - len(found.shape)))
+                variables[unclaimed(f"{kind}_{name}", variables)] = (
+                    dimensions,
+                    array,
+                    {"sets": name},
+                )
+    for name, value in given.items():
         if isinstance(value, Table):
             if value != defaults[name]:  # Its times and its values, as two columns.
                 label = unclaimed(f"parameter_{name}", variables)
@@ -62,9 +102,9 @@ def _add_overrides(network: Network, values: Named, variables: dict[str, Any]) -
         elif not np.array_equal(value, defaults[name]):
             kind = "initial" if name in network.species else "parameter"
             label = unclaimed(f"{kind}_{name}", variables)
-            dimensions = [unclaimed("path", network.scope.names)] * np.ndim(value)
+            dimensions = (path,) * np.ndim(value)
             if name in network.array_names:
-                dimensions = [f"{label}_{axis}" for axis in range(np.ndim(value))]
+                dimensions = tuple(f"{label}_{axis}" for axis in range(np.ndim(value)))
             variables[label] = (dimensions, np.asarray(value), {"sets": name})
 
 
@@ -82,7 +122,9 @@ def to_dataset(result: Any, entries: Sequence[Entry]) -> "xarray.Dataset":
     contents = Contents(_claimed(entries, result.network), attributes=provenance(result))
     for entry in entries:
         entry.write(result, contents)
-    _add_overrides(result.network, result._values, contents.variables)
+    if (families := result.network.scope.families).by_name:
+        (join_families if _has_species(entries) else label_names)(contents, families)
+    _add_overrides(result.network, result._values, contents)
     return xarray.Dataset(contents.variables, contents.coordinates, contents.attributes)
 
 
@@ -90,6 +132,11 @@ def fields_of(dataset: "xarray.Dataset", entries: Sequence[Entry], network: Netw
     """The inverse of `to_dataset`: all that the dataset holds, by field."""
     attributes, variables = dict(dataset.attrs), {str(k): v for k, v in dataset.variables.items()}
     overrides = {v.attrs["sets"]: _override(v) for v in variables.values() if "sets" in v.attrs}
+    families = network.scope.families
+    for name in overrides.keys() & families.by_name.keys():
+        overrides |= elements_of(
+            cast(Reference, families.find(name)), np.asarray(overrides.pop(name))
+        )
     fields = {
         "network": network,
         "start": np.float64(attributes["start"]),
@@ -101,6 +148,8 @@ def fields_of(dataset: "xarray.Dataset", entries: Sequence[Entry], network: Netw
     if "seed" in attributes:
         fields["seed"] = int(attributes["seed"])
     contents = Contents(_claimed(entries, network), variables, attributes=attributes)
+    if _has_species(entries):
+        split_families(contents, families)
     for entry in entries:
         fields |= entry.read(contents, fields)
     return fields

@@ -178,16 +178,23 @@ class Conditional:
 
 @dataclasses.dataclass(frozen=True)
 class Species:
-    """The field `states`, as a variable for each of the result's `species`, by its own name."""
+    """The field `states`, as a variable for each of the result's `species`, by its own name.
+
+    With `incidence`, those are all the network's counts, unless the dataset lists them.
+    """
 
     dimensions: Dimensions
+    incidence: bool = False
 
     def write(self, result: Any, contents: Contents) -> None:
         for i, name in enumerate(result.species):
             contents.variables[name] = contents.labelled(self.dimensions, result.states[..., i])
 
     def read(self, contents: Contents, fields: Fields) -> Fields:
-        if species := fields.get("species", fields["network"].species):
+        network = fields["network"]
+        if species := fields.get(
+            "species", network.scope.counts if self.incidence else network.species
+        ):
             return {"states": np.stack(list(map(contents.array, species)), -1)}
         sizes = (len(contents.array(contents.label(name))) for name in self.dimensions)
         return {"states": np.zeros((*sizes, 0), np.int32)}
@@ -208,6 +215,25 @@ class Observables:
         names = fields["network"].observables if self.kept else ()
         stored = [name for name in names if stored_name(name) in contents.variables]
         return {"_series": {name: contents.array(name) for name in stored}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Incidences:
+    """A variable for each incidence in the field `_series`."""
+
+    dimensions: Dimensions
+
+    def write(self, result: Any, contents: Contents) -> None:
+        for name in filter(result._series.__contains__, result.network.scope.incidence):
+            contents.variables[name] = contents.labelled(self.dimensions, result._series[name])
+
+    def read(self, contents: Contents, fields: Fields) -> Fields:
+        names = (
+            n for n in fields["network"].scope.incidence if stored_name(n) in contents.variables
+        )
+        return {
+            "_series": {name: contents.array(name) for name in names} | fields.get("_series", {})
+        }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,7 @@ from jaxtau.files import as_path, naming
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.text import from_toml, to_toml
-from jaxtau.results.datasets import fields_of
-from jaxtau.results.records import FORMAT_VERSION
+from jaxtau.results.datasets import DATASET_VERSION, fields_of
 from jaxtau.results.result import RESULTS, Result
 from jaxtau.results.storage import LOCK_REMEDY, is_locking
 
@@ -53,10 +52,10 @@ def load_result(path: str | PathLike[str], *, network: Network | None = None) ->
             raise InputError("There is no such file. Check its path.")
         try:
             with xarray.open_dataset(as_path(path), engine="h5netcdf") as dataset:
-                if (version := dataset.attrs["format_version"]) > FORMAT_VERSION:
+                if (version := dataset.attrs["format_version"]) > DATASET_VERSION:
                     raise InputError(
                         f"format_version is {version}, and this release reads up to "
-                        f"{FORMAT_VERSION}. Upgrade jaxtau."
+                        f"{DATASET_VERSION}. Upgrade jaxtau."
                     )
                 if "points" not in dataset.attrs:
                     return _result(dataset, network)

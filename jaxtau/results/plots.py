@@ -21,6 +21,9 @@ Names: TypeAlias = Sequence[str] | str | None
 QUANTILES = (0.05, 0.25, 0.75, 0.95)  # The edges of the 90% and the 50% band.
 MOST_NAMES = 10  # As many as there are colours.
 
+_MOST_SHADES = 100  # Of one scale, for names that were asked for.
+_LEGEND_ROWS = 14
+
 
 def choose_kind(kind: str | None, time: float | None, usual: str, known: Sequence[str]) -> str:
     """The kind of plot asked for. Naming a time asks for a histogram."""
@@ -57,20 +60,28 @@ class Figure:
         if names is None:
             names = [name for name in result.names if name in result.network.species]
             others = [name for name in result.names if name in result.network.observables]
+            others = others or [n for n in result.names if n in result.network.scope.incidence]
             # A large network's observables say more than its first few species.
             names = others if not names or (len(names) > MOST_NAMES and others) else names
             if len(names) > MOST_NAMES:
                 self.more = f"first {MOST_NAMES} of {len(names)}"
             names = names[:MOST_NAMES]
-        self.names = [names] if isinstance(names, str) else list(names)
+        scope, known = result.network.scope, set(result.names)
+        self.names = list(scope.families.expanded([names] if isinstance(names, str) else names))
         for name in self.names:
-            if name not in result.names:
-                raise unknown_name("species or observable", name, result.names)
+            if name not in known:
+                raise scope.unknown("species or observable", name, result.names)
+        if len(self.names) > _MOST_SHADES:
+            self.more = f"first {_MOST_SHADES} of {len(self.names)}"
+            self.names = self.names[:_MOST_SHADES]
         self.ax = new_axes() if ax is None else ax
         self.handles: dict[str, Any] = {}
 
-    def _colour(self, name: str) -> str:
-        return f"C{self.names.index(name)}"
+    def _colour(self, name: str) -> Any:
+        from matplotlib import colormaps
+
+        k = self.names.index(name)
+        return f"C{k}" if len(self.names) <= MOST_NAMES else colormaps["turbo"](k / len(self.names))
 
     def lines(self, name: str, times: ArrayLike, rows: np.ndarray, **style: Any) -> None:
         """One line for each row."""
@@ -122,14 +133,18 @@ class Figure:
     def finish(self, kind: str, note: str, time: Number | None = None) -> Axes:
         """Label the axes, and return them."""
         if kind == "histogram":
-            self.ax.set(xlabel=f"value at time {time:g}", ylabel="probability density")
+            label = "stationary value" if time == np.inf else f"value at time {time:g}"
+            self.ax.set(xlabel=label, ylabel="probability density")
         else:
             self.ax.set(xlabel="time", ylabel="count")
         if kind == "bands":
             note = f"mean, 50% and 90% bands; {note}"
         self.ax.set_title(literal(f"{self.title:.50}: {note}" if self.title else note), fontsize=10)
         labels = [literal(name) for name in self.handles]
-        self.ax.legend(self.handles.values(), labels, title=self.more or None, frameon=False)
+        style: dict[str, Any] = {"title": self.more or None, "frameon": False}
+        if len(labels) > MOST_NAMES:
+            style |= {"ncols": -(-len(labels) // _LEGEND_ROWS), "fontsize": 7}
+        self.ax.legend(self.handles.values(), labels, **style)
         return self.ax
 
 

@@ -1,6 +1,7 @@
 """Methods and results as plain lists, tables and numbers, for JSON."""
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -40,6 +41,8 @@ def plain(value: Any) -> Any:
         return list(map(plain, value))
     if hasattr(value, "__array__"):
         return plain(np.asarray(value).tolist())
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if callable(value):
         return f"<{getattr(value, '__name__', 'function')}>"
     return None if isinstance(value, float) and not math.isfinite(value) else value

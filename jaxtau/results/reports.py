@@ -100,6 +100,13 @@ def final_values_report(result: Any) -> Report:
     if np.ndim(result.times) > 1:  # From vmap.
         return [repr(result)]
     std = getattr(result, "std", {})
-    rows = [(n, result[n][-1], *([std[n][-1]] if std else [])) for n in result.network.scope.states]
+    states = [n for n in result.names if n not in result.network.structure.assigned_parameters]
+    rows = [(n, result[n][-1], *([std[n][-1]] if std else [])) for n in states]
     header = [f"t = {result.times[-1]:g}", "mean", "std"][: len(rows[0])]
     return [repr(result).strip("<>"), ReportTable(header, rows)]
+
+
+def listed_names(result: Any) -> str:
+    """A result's names for its `repr`, with each family as one."""
+    grouped = result.network.scope.families.grouped(result.names)
+    return f"{', '.join(str(own.family) if own else name for name, own in grouped.items()):.200}"

@@ -1,15 +1,19 @@
 """What every result can do, given what it declares."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 
+from jaxtau.arrays import AnyArray
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import to_dataset
 from jaxtau.results.entries import Entry
+from jaxtau.results.lookup import ByName
+from jaxtau.results.maps import animate_maps, names_on_grids, plot_maps
 from jaxtau.results.reports import Report, as_html
 from jaxtau.results.storage import save_dataset
 
@@ -45,6 +49,18 @@ class Result(Displayed):
     # The variables and attributes that a sweep stacks, beginning with a value and its error.
     _headlines: ClassVar[tuple[str, ...]] = ()
     _plot: ClassVar[Callable[..., Any]]
+    # If it can be drawn as maps: a name's (times, *grid) values on some path, and what they are.
+    _course: ClassVar[Callable[..., tuple[AnyArray, str]] | None] = None
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, ByName):
+                value.within(self.network.scope.families)
+
+    @functools.cached_property
+    def _places(self) -> dict[str, int]:
+        """Where each of its `species` is, if it has them."""
+        return {name: i for i, name in enumerate(self.species)}  # type: ignore[attr-defined]
 
     def _summarised(self) -> dict[str, object]:
         """The fields of its JSON form."""
@@ -72,11 +88,25 @@ class Result(Displayed):
         Args:
             names: one name or several; by default, the first ten.
             kind: for paths and summaries, "paths", "bands" (quantiles) or "histogram". For an
-                estimate, "levels" or "values". For a fit, "fit" or "history".
-            time: the output time of a histogram; by default, the last.
+                estimate, "levels" or "values". For a fit, "fit" or "history". Names on a grid are
+                drawn as a "map".
+            time: the output time of a histogram or a map; by default, the last.
+            path: which path a map shows; by default, the first.
             ax: axes to draw on.
         """
+        kind = options.get("kind")
+        if kind == "map" or (kind is None and names_on_grids(self, names)):
+            return plot_maps(self, names, **{k: v for k, v in options.items() if k != "kind"})
         return self._plot(names, **options)
+
+    def animate(
+        self, names: Sequence[str] | str | None = None, *, path: int = 0, interval: float = 100
+    ) -> Any:
+        """The maps of `plot` as a matplotlib animation, with `interval` milliseconds a frame.
+
+        A notebook plays it, and its `save("film.gif")` writes it.
+        """
+        return animate_maps(self, names, path, interval)
 
 
 def declare_result(*static: str) -> Callable[[Kind], Kind]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtau.files import as_path, writing
 from jaxtau.results.entries import stored_name
+from jaxtau.results.labelled import as_one_table
 
 if TYPE_CHECKING:
     import xarray
@@ -25,11 +27,9 @@ def _as_text(name: object) -> str:
 
 
 def _write_csv(dataset: "xarray.Dataset", path: Path, more: bool) -> None:
-    # One long table, over the dimensions of the first variable. Histograms do not fit in it.
-    dimensions = next(iter(dataset.data_vars.values())).dims
-    dataset = dataset.drop_dims(set(dataset.dims) - set(dimensions))
+    dataset, dimensions = as_one_table(dataset)  # Histograms do not fit in it.
     first = dimensions[0]
-    stride = max(1, _CSV_ROWS // next(iter(dataset.data_vars.values()))[0].size)
+    stride = max(1, _CSV_ROWS // math.prod(dataset.sizes[own] for own in dimensions[1:]))
     with open(path, "a" if more else "w", encoding="utf-8", newline="") as file:
         for begin in range(0, dataset.sizes[first], stride):
             part = dataset.isel({first: slice(begin, begin + stride)})

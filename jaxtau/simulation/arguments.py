@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.engine.request import Request
-from jaxtau.errors import unknown_name
+from jaxtau.model.indexed.overrides import paths_in
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup
@@ -18,13 +18,14 @@ from jaxtau.steppers.base import Stepper
 
 
 def kept_names(network: Network, keep: Sequence[str] | str | None) -> tuple[str, ...]:
-    """The species and observables that `keep=` asks for; by default, all the species."""
+    """The species and observables that `keep=` asks for; by default, all the counts."""
+    scope = network.scope
     if keep is None:
-        return tuple(network.species)
-    names = tuple(dict.fromkeys([keep] if isinstance(keep, str) else keep))
+        return tuple(scope.counts)
+    names = scope.families.expanded([keep] if isinstance(keep, str) else keep, "keep=")
     for name in names:
-        if name not in network.species and name not in network.observables:
-            raise unknown_name("species or observable", name, network.scope.states, "keep=")
+        if name not in scope.counts and name not in network.observables:
+            raise scope.unknown("species or observable", name, scope.states, "keep=")
     return names
 
 
@@ -32,6 +33,10 @@ def _paths_implied(network: Network, *overrides: Overrides) -> int:
     """The length of the first sweep among some overrides, or 1."""
     for given in overrides:
         for name, value in given.items() if isinstance(given, Mapping) else ():
+            if (target := network.scope.families.select(name)) and target.shape:
+                if paths := paths_in(target, value):
+                    return paths
+                continue
             shape = () if isinstance(value, Table) else as_floats(value, repr(name)).shape
             if shape and not network.scope.parameters.get(name):
                 return shape[0]
@@ -67,7 +72,7 @@ def checked_request(
         grid,
         setup.paths or 1,
         tuple(map(scope.state, names)),
-        None if stop is None else scope.resolve(stop, "stop="),
+        None if stop is None else scope.resolve_acting(stop, "stop="),
         whole_number(max_steps, "max_steps"),
         None if batch_size is None else whole_number(batch_size, "batch_size"),
     )

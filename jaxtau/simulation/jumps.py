@@ -9,12 +9,21 @@ from jaxtyping import Float, Int, Real
 from jaxtau.arrays import AnyArray, Number, Seed
 from jaxtau.engine.chunks import read_outputs
 from jaxtau.engine.following import NO_REACTION
-from jaxtau.errors import unknown_name
+from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network
 from jaxtau.model.values import Values
-from jaxtau.results.entries import Assigned, Attribute, Coordinate, Observables, Species, Variable
+from jaxtau.results.entries import (
+    Assigned,
+    Attribute,
+    Coordinate,
+    Incidences,
+    Observables,
+    Species,
+    Variable,
+)
+from jaxtau.results.lookup import columns_named
 from jaxtau.results.plots import Axes, Figure, Names
-from jaxtau.results.reports import Report, ReportTable, heading
+from jaxtau.results.reports import Report, ReportTable, heading, listed_names
 from jaxtau.results.result import Result, declare_result
 from jaxtau.steppers.base import Stepper
 
@@ -23,6 +32,8 @@ from jaxtau.steppers.base import Stepper
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Result):
     """One path: a row for its start, then one for each jump or event. `path["name"]` is a column.
+
+    An incidence is its running total, since the only output is the last.
 
     Attributes:
         times: when each row began. It lasts until the next, and the last until `end`.
@@ -52,27 +63,36 @@ class Trajectory(Result):
     @property
     def names(self) -> tuple[str, ...]:
         """The species, observables and event-set parameters that can be read."""
-        return (*self.network.scope.states, *self._series)
+        return (*self.network.scope.states, *self.network.structure.assigned_parameters)
 
     def __getitem__(self, name: str) -> Real[AnyArray, " rows"]:
-        series = dict(zip(self.species, self.states.T, strict=True)) | self._series
-        if name in series:
-            return series[name]
-        if name not in self.names:
-            raise unknown_name("species or observable", name, self.names)
+        scope = self.network.scope
+        if name in self._series:
+            return self._series[name]
+        if (found := columns_named(name, scope.families, self._places, self.states)) is not None:
+            return found
+        if name not in scope.names and scope.families.select(name):
+            return scope.families.gathered(name, self.__getitem__)
+        if name not in scope.observables:
+            raise scope.unknown("species or observable", name, self.names)
         values = Values(self._values, self.network.array_names)
-        node, missing = self.network.scope.observables[name], np.zeros(len(self.times), bool)
-        return read_outputs(node, series, values, slice(None), self.times, missing)
+        node, missing = scope.observables[name], np.zeros(len(self.times), bool)
+        series = {n: self[n] for n in ex.names_in(node) if n in self._places or n in self._series}
+        return read_outputs(node, series, values, self.times, missing)
+
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        return self[name], "one exact path"
 
     def __repr__(self) -> str:
         jumps = np.count_nonzero(np.asarray(self.reactions) != NO_REACTION)
-        return f"<Trajectory: {jumps:,} jumps by {self.method}; {', '.join(self.names):.200}>"
+        return f"<Trajectory: {jumps:,} jumps by {self.method}; {listed_names(self)}>"
 
     _entries = (
         Coordinate("times", ("jump",), "time"),
         Variable("reactions", ("jump",), "reaction"),
         Species(("jump",)),
         Observables(("jump",)),
+        Incidences(("jump",)),
         Assigned(("jump",)),
         Attribute("end", float),
         Attribute("path", int),

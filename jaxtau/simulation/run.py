@@ -1,16 +1,17 @@
 """The result of `simulate`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from jaxtau.arrays import AnyArray, Number, Seed, Times, as_caller_dtype
+from jaxtau.arrays import AnyArray, Number, Seed, Times, as_caller_dtype, whole_number
 from jaxtau.engine.chunks import read_outputs
 from jaxtau.engine.loops.records import MISSING
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.model.network import Network
 from jaxtau.model.values import Values
@@ -19,13 +20,14 @@ from jaxtau.results.entries import (
     Attribute,
     Conditional,
     Coordinate,
+    Incidences,
     Observables,
     Species,
     Variable,
 )
-from jaxtau.results.lookup import time_index
+from jaxtau.results.lookup import columns_named, time_index
 from jaxtau.results.plots import Axes, Figure, Names, choose_kind
-from jaxtau.results.reports import Report, heading, sample_report
+from jaxtau.results.reports import Report, heading, listed_names, sample_report
 from jaxtau.results.result import Result, declare_result
 from jaxtau.results.sample_moments import SampleMoments
 from jaxtau.status import Status
@@ -56,6 +58,8 @@ def sample_fields(
 class Run(Result):
     """Simulated paths. `run["name"]` is a species or an observable, as (paths, times).
 
+    So is an incidence. A name with dimensions has them as further axes.
+
     Attributes:
         times: the output times.
         species: the names along the last axis of `states`.
@@ -82,7 +86,7 @@ class Run(Result):
     exits: Int[AnyArray, " paths"]
     seed: Seed
     start: Number
-    _series: dict[str, Any]  # Observables that `keep=` named, and parameters that events set.
+    _series: dict[str, Any]  # Incidences, observables that were kept, and parameters events set.
     _values: dict[str, Any]
     unstable: Int[AnyArray, " paths"] = 0  # type: ignore[assignment]
 
@@ -93,37 +97,48 @@ class Run(Result):
 
     @property
     def _missing(self) -> Bool[AnyArray, "paths times"]:
-        first = self.states[..., 0]
-        return (first < 0) | (first != first)
+        counts = (self._series[n] for n in self.network.scope.incidence if n in self._series)
+        first = self.states[..., 0] if self.species else next(counts)
+        return (self.status[..., None] > 0) & ((first < 0) | (first != first))
 
-    def _missing_species(self, observable: str) -> list[str]:
-        read = ex.names_in(self.network.scope.observables[observable])
-        return [name for name in read if name in self.network.species and name not in self.species]
+    def _is_computable(self, observable: str) -> bool:
+        scope = self.network.scope
+        read = [name for name in ex.names_in(scope.observables[observable]) if name in scope.counts]
+        kept = all(name in self._places or name in self._series for name in read)
+        return kept and bool(self.species or read)
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """The species, observables and event-set parameters that can be read."""
+        """The species, incidences, observables and event-set parameters that can be read."""
+        network = self.network
+        incidence = [name for name in network.scope.incidence if name in self._series]
         observables = [
-            name
-            for name in self.network.observables
-            if name in self._series or (self.species and not self._missing_species(name))
+            n for n in network.observables if n in self._series or self._is_computable(n)
         ]
-        return (*self.species, *observables, *self.network.structure.assigned_parameters)
+        return (*self.species, *incidence, *observables, *network.structure.assigned_parameters)
 
-    def __getitem__(self, name: str) -> Real[AnyArray, "paths times"]:
-        if name in self.species:
-            return self.states[..., self.species.index(name)]
+    def __getitem__(self, name: str) -> Real[AnyArray, "paths times ..."]:
+        scope = self.network.scope
         if name in self._series:
             return self._series[name]
-        if name not in self.names and name not in self.network.structure.parameters:
-            if name in self.network.scope.states:
-                raise InputError(f"{name!r} was not kept. Name it in keep= when you simulate.")
-            raise unknown_name("species or observable", name, self.names)
-        node = self.network.scope.resolve(ex.name(name), "the run")
-        series = {n: self[n] for n in ex.names_in(node) if n in self.species or n in self._series}
-        values, missing = Values(self._values, self.network.array_names), self._missing
-        result = read_outputs(node, series, values, slice(None), self.times, missing)
+        if (found := columns_named(name, scope.families, self._places, self.states)) is not None:
+            return found
+        if name not in scope.names and scope.families.select(name):
+            return scope.families.gathered(name, self.__getitem__)
+        if name in scope.counts or (name in scope.observables and not self._is_computable(name)):
+            raise InputError(f"{name!r} was not kept. Name it in keep= when you simulate.")
+        if name not in scope.names or scope.parameters.get(name):
+            raise scope.unknown("species or observable", name, self.names)
+        node = scope.resolve(ex.name(name), "the run")
+        series = {n: self[n] for n in ex.names_in(node) if n in self._places or n in self._series}
+        values = Values(self._values, self.network.array_names)
+        result = read_outputs(node, series, values, self.times, self._missing)
         return result if isinstance(result, np.ndarray) else as_caller_dtype(result)
+
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        path = whole_number(path, "path", 0, len(self.status) - 1)
+        course, failed = np.asarray(self[name][path], float), self.status[path] > 0
+        return np.where(failed & (course == MISSING), np.nan, course), f"path {path}"
 
     def __repr__(self) -> str:
         if not hasattr(self.states, "shape"):
@@ -132,7 +147,7 @@ class Run(Result):
         failed = int((self.status > 0).sum()) if isinstance(self.status, np.ndarray) else 0
         return (
             f"<Run: {paths:,} paths{f' ({failed:,} failed)' if failed else ''} at {times:,} times "
-            f"by {self.method}; {', '.join(self.names):.200}>"
+            f"by {self.method}; {listed_names(self)}>"
         )
 
     _entries = (
@@ -141,6 +156,7 @@ class Run(Result):
         Attribute("species", tuple),
         Species(_EACH_OUTPUT),
         Observables(_EACH_OUTPUT, kept=True),
+        Incidences(_EACH_OUTPUT),
         Assigned(_EACH_OUTPUT),
         Variable("status", _EACH_PATH, notes=_FLAGS),
         *(Variable(name, _EACH_PATH) for name in ("stop_time", "exact_steps", "leaps", "exits")),
@@ -202,7 +218,9 @@ class Run(Result):
             values = np.asarray(self[name], float)
             if kind == "paths":
                 shown = (
-                    np.where(values == MISSING, np.nan, values) if name in self.species else values
+                    np.where(values == MISSING, np.nan, values)
+                    if name in self.network.scope.counts
+                    else values
                 )
                 figure.lines(name, self.times, shown[:_MOST_PATHS])
             elif kind == "bands":

@@ -1,5 +1,6 @@
 """Simulating paths and keeping them."""
 
+import itertools
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, cast
@@ -14,14 +15,8 @@ from jaxtau.arrays import Seed, as_caller_dtype
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.cluster.tasks import results_are_shared
 from jaxtau.engine.batches import each_batch
-from jaxtau.engine.chunks import Chunk, Held
-from jaxtau.engine.outputs import (
-    chunk_assigned,
-    chunk_values,
-    leap_faults,
-    require_sound,
-    warn_of_run,
-)
+from jaxtau.engine.chunks import Chunk, Held, Outputs
+from jaxtau.engine.outputs import after_failure, leap_faults, require_sound, warn_of_run
 from jaxtau.engine.request import DEFAULT_MAX_STEPS, Request
 from jaxtau.engine.traced import run_traced
 from jaxtau.engine.upgrades import upgraded_paths
@@ -65,9 +60,10 @@ def simulate(
         method: a stepper; by default `Direct()`, or `Rejection()` for a large network.
         seed: an integer or a JAX key. Left out, one is drawn and kept on the result. Path `i`
             depends on the seed and `i` alone.
-        parameters, initial: values to use in place of the network's: one each, or one a path.
+        parameters, initial: values to use in place of the network's: one each, or one a path. A
+            name with dimensions takes one value, an array, or an array for each path.
         start: the time at which paths begin.
-        keep: the species and observables to store; by default, all.
+        keep: the species, incidences and observables to store; by default, all.
         stop: a condition such as `"I == 0"`. A path stays where it first meets it, and
             `Run.stop_time` says when that was.
         max_steps: the steps after which a path is flagged as failed.
@@ -109,6 +105,11 @@ def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
             fields = _fields(request, names, run_traced(request), jnp)
         else:
             fields = _gather(request, names, throw)
+    species, incidence = _counts(network, names)
+    if incidence:  # They were kept side by side, which is the quickest way to copy them.
+        counts = fields["states"]
+        fields["states"] = counts[..., : len(species)]
+        fields["_series"] |= {n: counts[..., k] for k, n in enumerate(incidence, len(species))}
     fields |= {
         "times": request.times,
         "start": request.setup.start,
@@ -117,23 +118,34 @@ def run_request(request: Request, names: Sequence[str], throw: bool) -> Run:
     return Run(
         network=network,
         method=request.stepper,
-        species=tuple(name for name in names if name in network.species),
+        species=species,
         stop=request.stop_text,
         seed=cast(Seed, request.setup.seed),
         **(jax.tree.map(as_caller_dtype, fields) if traced else fields),
     )
 
 
+def _counts(network: Network, names: Sequence[str]) -> list[tuple[str, ...]]:
+    """The species among some names, and the incidences."""
+    return [
+        tuple(filter(own.__contains__, names)) for own in (network.species, network.scope.incidence)
+    ]
+
+
 def _fields(request: Request, names: Sequence[str], chunk: Chunk, xp: ModuleType) -> dict[str, Any]:
     """A chunk's part of each field of a `Run` that has a value for every path."""
     network, outcome = request.network, chunk.outcome
-    place = {name: i for i, name in enumerate(request.recorded)}
-    columns = [place[name] for name in names if name in place]
-    whole = columns == list(range(len(request.recorded)))
-    series = chunk_assigned(request, chunk)
-    for name in names:
-        if name in network.observables:
-            series[name] = chunk_values(request, chunk, network.scope.observables[name])
+    place, outputs = (
+        {name: i for i, name in enumerate(request.recorded)},
+        Outputs.of(request, chunk),
+    )
+    columns = [place[name] for name in itertools.chain(*_counts(network, names))]
+    whole = columns == list(range(len(place)))
+    series = {name: chunk.extras[..., i] for i, name in enumerate(outputs.assigned)}
+    if observables := [name for name in names if name in network.observables]:
+        missing = after_failure(outcome, request.times, outcome.end_time)
+        for name in observables:
+            series[name] = outputs.read(network.scope.observables[name], request.times, missing)
     work = {name: getattr(outcome, name).astype(np.int64) for name in Tally._fields}
     return {
         "states": chunk.counts if whole else chunk.counts[..., np.array(columns, int)],

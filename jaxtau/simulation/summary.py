@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Number, Seed, Times
+from jaxtau.arrays import AnyArray, Number, Seed, Times
+from jaxtau.errors import InputError
 from jaxtau.model.network import Network
 from jaxtau.results.entries import Attribute, Conditional, Coordinate, Stacked, Variable
 from jaxtau.results.lookup import ByName, quantile_levels, time_index
 from jaxtau.results.plots import Axes, Figure, Names, plot_law
-from jaxtau.results.reports import Report, sample_report
+from jaxtau.results.reports import Report, listed_names, sample_report
 from jaxtau.results.result import Result, declare_result
 from jaxtau.steppers.base import Stepper
 
@@ -56,33 +57,40 @@ class Summary(Result):
     @property
     def std(self) -> ByName:
         """The sample standard deviations."""
-        return ByName({name: np.sqrt(value) for name, value in self.variance.items()})
+        return self.variance.mapped(np.sqrt)
 
     @property
     def standard_error(self) -> ByName:
         """The standard errors of the means."""
-        return ByName({name: value / np.sqrt(self.paths) for name, value in self.std.items()})
+        return self.std.mapped(lambda value: value / np.sqrt(self.paths))
 
     def histogram(self, name: str, time: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Counts and bin edges, as from `numpy.histogram`, at an output time (the last)."""
         k = time_index(self.times, time)
+        if (found := self.network.scope.families.select(name)) and found.shape:
+            raise InputError(f"A histogram is of one element, such as {found.elements[0]}.")
         counts, edges = self.bin_counts[name][k], self.bin_edges[name][k]
         used = np.flatnonzero(counts).max(initial=0) + 1
         return counts[:used], edges[: used + 1]
 
     def quantile(self, name: str, q: ArrayLike) -> np.ndarray:
         """Quantiles at each time, to within half a bin: exact for counts with a bin each."""
-        levels = quantile_levels(q)
+        levels, families = quantile_levels(q), self.network.scope.families
+        if name not in self.mean and families.select(name):
+            return families.gathered(name, lambda element: self.quantile(element, levels))
         running, edges = self.bin_counts[name].cumsum(1), self.bin_edges[name]
         index = (running >= np.maximum(levels * self.paths, 1)[..., None, None]).argmax(-1)
         centres = (edges[:, 1:] + edges[:, :-1]) / 2
         value = centres[np.arange(len(edges)), index].clip(self.minimum[name], self.maximum[name])
         return np.where(running[:, -1] == self.paths, value, np.nan)
 
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        return self.mean[name], f"the mean of {self.paths:,} paths"
+
     def __repr__(self) -> str:
         return (
             f"<Summary: {self.paths:,} paths at {np.size(self.times):,} times by {self.method}; "
-            f"{', '.join(self.names):.200}>"
+            f"{listed_names(self)}>"
         )
 
     _entries = (

@@ -42,7 +42,7 @@ def trajectory(
     setup = Setup.checked(network, parameters, initial, start, seed, progress=progress, paths=1)
     if setup.is_traced(time):
         raise InputError("trajectory runs outside jit, since its length is random. Use simulate.")
-    request = checked_request(setup, time, list(network.species), method, stop, max_steps)
+    request = checked_request(setup, time, list(network.scope.counts), method, stop, max_steps)
     if len(request.times) != 1:
         raise InputError("trajectory takes one final time. For a grid of times, use simulate.")
     if not isinstance(request.stepper, ExactStepper):
@@ -55,6 +55,8 @@ def trajectory(
     if outcome.status:
         raise failure_of(network, path, outcome)
     times, reactions, states, extras = columns
+    species, structure = len(network.species), network.structure
+    series = dict(zip(structure.incidence, states[:, species:].T, strict=True))
     return Trajectory(
         network=network,
         method=request.stepper,
@@ -62,10 +64,10 @@ def trajectory(
         stop=request.stop_text,
         times=times,
         reactions=reactions,
-        states=states,
+        states=states[:, :species],
         end=min(float(outcome.end_time), float(request.times[0])),
         seed=seed,
         start=request.setup.start,
-        _series=dict(zip(network.structure.assigned_parameters, extras.T, strict=True)),
+        _series=series | dict(zip(structure.assigned_parameters, extras.T, strict=True)),
         _values=request.values.named,
     )

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxtau as jt
 from jaxtau.engine.batches import run_batches
-from jaxtau.engine.outputs import chunk_measures
+from jaxtau.engine.chunks import Outputs
 from jaxtau.engine.request import Request
 from jaxtau.expressions import nodes as ex
 from jaxtau.model.pairs import side_by_side, split
@@ -40,7 +40,7 @@ def run_coupled(model, members):
 
     def kept(chunk):
         assert not chunk.outcome.status.any()
-        return chunk.counts[:, 0].copy(), chunk_measures(request, chunk)[:, 0].copy()
+        return chunk.counts[:, 0].copy(), Outputs.of(request, chunk).measures[:, 0].copy()
 
     parts = zip(*run_batches(dataclasses.replace(request, paths=PATHS), kept), strict=True)
     counts, ledgers = map(np.concatenate, parts)

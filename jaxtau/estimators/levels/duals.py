@@ -25,8 +25,8 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import Named
 from jaxtau.engine.batches import run_batches
-from jaxtau.engine.chunks import Chunk
-from jaxtau.engine.outputs import chunk_measures, require_sound
+from jaxtau.engine.chunks import Chunk, Outputs
+from jaxtau.engine.outputs import require_sound
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Columns
 from jaxtau.estimators.state import EstimatorState
@@ -105,7 +105,7 @@ def _sweep(
 
 def _variances(problem: EstimationProblem, x: np.ndarray) -> np.ndarray:
     """That of each column, from the counts at the output times: (times, species, paths)."""
-    counts = dict(zip(problem.network.species, x.transpose(1, 0, 2), strict=True))
+    counts = dict(zip(problem.network.scope.counts, x.transpose(1, 0, 2), strict=True))
     evaluate = evaluator(problem.values.named | counts, problem.times[:, None])
     return np.concatenate([(evaluate(n) + 0 * x[:, 0]).var(1) for n in problem.quantities.nodes])
 
@@ -120,6 +120,8 @@ def dual_estimates(
     network, kernel, columns = problem.network, kernel_of(problem.network), len(problem.unseen)
     if network.events or not isinstance(member.step, float) or not problem.smooth:
         return None
+    if any(name in network.structure.incidence for name in ex.names_in(*problem.quantities.nodes)):
+        return None  # The weights follow counts, and not their gains between outputs.
     if isinstance(member, Hybrid) and member.step * problem.stiffness > _UNCUT:
         return None  # Its leaps are shorter than the mesh, along which the weights would blow up.
     steps = problem.span / member.step
@@ -130,12 +132,12 @@ def dual_estimates(
     apart = np.abs(points[:, None] - problem.times).min(1) > SNAP * member.step
     mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
     stepper = Coupled((member,), kernel, "leaps")
-    reads = tuple(map(ex.name, network.species))
+    reads = tuple(map(ex.name, network.scope.counts))
     request = problem.request(stepper, state.seeds.spawn(), times=mesh, reads=reads, paths=_PATHS)
 
     def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         require_sound(request, chunk)
-        return np.array(chunk.counts, float), np.array(chunk_measures(request, chunk))
+        return np.array(chunk.counts, float), np.array(Outputs.of(request, chunk).measures)
 
     parts = zip(*run_batches(request, kept), strict=True)
     x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)

@@ -22,7 +22,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
-from jaxtau.model.pairs import renamed, side_by_side, split
+from jaxtau.model.pairs import counts_of, renamed, side_by_side, split
 from jaxtau.model.values import as_declared
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
@@ -115,10 +115,10 @@ def reduced_levels(
     """A reduced model's exact paths, and the difference of coupled paths of the full model."""
     nodes = problem.quantities.nodes
     for name in ex.names_in(*nodes):
-        if name not in reduced.species and name not in reduced.parameters:
+        if name not in reduced.scope.counts and name not in reduced.parameters:
             raise InputError(f"The quantity reads {name!r}, so the reduced model must have it too.")
     # The reduced model follows the run's overrides wherever it has the same names.
-    defaults = problem.network.species | problem.network.parameters
+    defaults = counts_of(problem.network) | problem.network.parameters
     given = as_declared(problem.network, problem.values.named)
     moved = {n: v for n, v in given.items() if not np.array_equal(v, defaults[n])}
     parameters, initial = (

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from jaxtau.engine.batches import run_batches
-from jaxtau.engine.chunks import Chunk, read_outputs
-from jaxtau.engine.outputs import after_failure, chunk_measures, chunk_series
+from jaxtau.engine.chunks import Chunk, Outputs
+from jaxtau.engine.outputs import after_failure
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
-from jaxtau.model.pairs import event_of
+from jaxtau.model.pairs import assembled, counts_of, event_of, reactions_of
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.model.values import Values
 from jaxtau.random.bits import MAX_PATHS, seed_word, substream
@@ -71,7 +71,7 @@ def _pushable(network: Network, pushed: tuple[str, ...]) -> tuple[Network, list[
             propensity=ex.multiply(ex.name(boost), law.guard(law.polynomial)),
         )
         for reaction, law, boost in zip(
-            network.reactions, network.structure.laws, boosts, strict=True
+            reactions_of(network), network.structure.laws, boosts, strict=True
         )
     ]
     events = [event_of(rule) for rule in network.structure.events]
@@ -83,7 +83,8 @@ def _pushable(network: Network, pushed: tuple[str, ...]) -> tuple[Network, list[
         }
         events.append(Event(Node(">=", ex.TIME, time), counts))
     parameters = network.parameters | dict.fromkeys([*boosts, *push], 1.0)
-    return Network(network.species, parameters, reactions, events=events), boosts, push
+    parts = counts_of(network), parameters, reactions, events, network.structure.incidence
+    return assembled(*parts), boosts, push
 
 
 def probe(
@@ -113,20 +114,20 @@ def probe(
         seed,
         times=times,
         paths=paths,
-        reads=tuple(map(ex.name, network.species)),
+        reads=(*map(ex.name, network.scope.counts), *problem.quantities.nodes),
         max_steps=max_steps,
     )
     at, order = np.searchsorted(times, problem.times), np.argsort(kernel_of(network).order)
     kept = np.searchsorted(times, np.append(looks, times[-1]))
 
     def digest(chunk: Chunk) -> dict[str, Any]:
-        series, outcome = chunk_series(request, chunk), chunk.outcome
+        outputs = Outputs.of(request, chunk)
+        outcome, series, asked = chunk.outcome, outputs.series(), outputs.at(at)
         missing = after_failure(outcome, problem.times, outcome.end_time)
-        inputs = {n: v[:, at] for n, v in series.items()}, request.values, chunk.span, problem.times
-        fired, exposure = np.split(chunk_measures(request, chunk)[:, -1], 2, axis=1)
+        fired, exposure = np.split(outputs.measures[:, -1], 2, axis=1)
         return {
             "values": np.hstack(
-                [read_outputs(n, *inputs, missing) for n in problem.quantities.nodes]
+                [asked.read(n, problem.times, missing) for n in problem.quantities.nodes]
             ),
             "fired": fired[:, order],
             "exposure": exposure[:, order] / boosts,

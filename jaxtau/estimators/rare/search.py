@@ -106,7 +106,7 @@ def _culprit(problem: EstimationProblem, blame: np.ndarray) -> str:
 
 def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> np.ndarray:
     """(paths, columns). A path that failed is taken to have run away, in any one direction."""
-    species, nodes = problem.network.species, problem.quantities.nodes
+    species, nodes = problem.network.scope.counts, problem.quantities.nodes
     worst = problem.unseen
     for moved in [
         species,

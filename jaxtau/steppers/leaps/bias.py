@@ -91,6 +91,6 @@ def leap_bias(
         warn_of_aliasing(kernel_of(network), method, solved.values, solved.start, solved.times)
     shift = -(method.step**order) * error
     exact, leapt = Solution.of(network, solved, x), Solution.of(network, solved, x + shift)
-    bias = ByName(zip(network.species, shift.T, strict=True))
+    bias = ByName(zip(network.scope.counts, shift.T, strict=True))
     bias.update({name: leapt[name] - exact[name] for name in network.observables})
-    return bias
+    return bias.within(network.scope.families)
