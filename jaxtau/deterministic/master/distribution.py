@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Named, Number, Times
+from jaxtau.arrays import AnyArray, Named, Number, Times
 from jaxtau.deterministic.master.solver import solve_master
 from jaxtau.deterministic.master.state_space import evaluate_at
 from jaxtau.errors import InputError
@@ -32,10 +33,11 @@ class Distribution(Result):
 
     Attributes:
         times: the output times.
-        states: (states, species).
+        states: (states, species). Any incidences come last among the `species`.
         probabilities: (times, states). Each is a lower bound on the true probability.
         truncation_error: the probability, at each time, that is in no state. It bounds the error
-            in any probability.
+            in any probability. For the stationary law it is the probability at the edge of the
+            states, which estimates that error.
         stopped: the probability of having met `stop=` by each time.
     """
 
@@ -56,16 +58,37 @@ class Distribution(Result):
     @property
     def species(self) -> tuple[str, ...]:
         """The names along the last axis of `states`."""
-        return tuple(self.network.species)
+        return tuple(self.network.scope.counts)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The species and observables."""
-        return tuple(self.network.scope.states)
+        scope = self.network.scope
+        lacking = scope.incidence if self.times[-1] == np.inf else {}
+        return tuple(
+            n for n in scope.states if lacking.keys().isdisjoint(ex.names_in(scope.state(n)))
+        )
+
+    def _each_element(self, quantity: Definition, method: Callable[[str], PyTree]) -> PyTree | None:
+        """What a method gives for each element, if the quantity is the name of a family."""
+        families = self.network.scope.families
+        return (
+            families.gathered(quantity, method)
+            if (own := families.select(quantity)) and own.shape
+            else None
+        )
+
+    def _course(self, name: str, path: int) -> tuple[AnyArray, str]:
+        return self[name], "the mean"
 
     def _each_time(self, quantity: Definition) -> list[np.ndarray]:
         """A quantity at every state, for each time."""
         node = self.network.scope.resolve(quantity, "the quantity")
+        if self.times[-1] == np.inf and self.network.scope.incidence.keys() & ex.names_in(node):
+            raise InputError(
+                "An incidence has no stationary law, since it counts the firings in a period. Ask "
+                "for finite times, or take the expectation of the reaction's propensity."
+            )
 
         def at(k: int) -> np.ndarray:
             named = self._values | {name: series[k] for name, series in self._series.items()}
@@ -86,25 +109,27 @@ class Distribution(Result):
 
     def expectation(self, quantity: Definition) -> np.ndarray:
         """The mean of a quantity at each time. That of a condition is its probability."""
-        return self._averages(quantity)[0]
+        found = self._each_element(quantity, self.expectation)
+        return self._averages(quantity)[0] if found is None else found
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.expectation(ex.name(name))
+        return self.expectation(name if self.network.scope.families.select(name) else ex.name(name))
 
     @functools.cached_property
     def mean(self) -> ByName:
         """The mean of each species and observable, as (times,)."""
-        return ByName({name: self[name] for name in self.names})
+        return ByName({name: self[name] for name in self.names}).within(self.network.scope.families)
 
     @functools.cached_property
     def variance(self) -> ByName:
         """The variances."""
-        return ByName({name: self._averages(ex.name(name))[1] for name in self.names})
+        each = {name: self._averages(ex.name(name))[1] for name in self.names}
+        return ByName(each).within(self.network.scope.families)
 
     @property
     def std(self) -> ByName:
         """The standard deviations."""
-        return ByName({name: np.sqrt(value) for name, value in self.variance.items()})
+        return self.variance.mapped(np.sqrt)
 
     def marginal(self, quantity: Definition, time: float | None = None) -> tuple[Any, Any]:
         """A quantity's values, and their probabilities at an output time (the last)."""
@@ -115,6 +140,10 @@ class Distribution(Result):
     def quantile(self, quantity: Definition, q: ArrayLike) -> np.ndarray:
         """Quantiles of a quantity, with the times along the last axis."""
         levels = quantile_levels(q)
+        if (
+            found := self._each_element(quantity, lambda own: self.quantile(own, levels))
+        ) is not None:
+            return found
         columns, previous = [], None
         for p, values in zip(self.probabilities, self._each_time(quantity), strict=True):
             if values is not previous:
@@ -170,7 +199,7 @@ class Distribution(Result):
     _entries = (
         Coordinate("times", ("time",)),
         Variable("probabilities", ("time", "state"), "probability"),
-        Species(("state",)),
+        Species(("state",), incidence=True),
         Variable("truncation_error", ("time",)),
         Variable("stopped", ("time",)),
         Assigned(("time",)),

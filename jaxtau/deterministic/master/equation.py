@@ -1,8 +1,9 @@
 """The chemical master equation."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import number_between, whole_number
+from jaxtau.arrays import Times, as_floats, number_between, whole_number
 from jaxtau.deterministic.master.distribution import Distribution
 from jaxtau.deterministic.master.solver import solve_master
 from jaxtau.deterministic.timeline import require_timed_events
@@ -14,6 +15,23 @@ from jaxtau.settings import lenient
 
 _ROUNDING = 1e-14  # A sum of probabilities is no more precise than this.
 _MOST_STATES = 2**31 - 10**6  # With the sinks, they are indexed by 32 bits.
+
+
+def _checked_times(setup: Setup, times: ArrayLike) -> Times:
+    grid, network = as_floats(times, "times"), setup.network
+    if grid.ndim > 1 or not grid.size or grid.flat[-1] != np.inf:
+        return setup.checked_times(times)
+    timed = [
+        r
+        for r, law in zip(network.reactions, network.structure.laws, strict=True)
+        if law.factor.timed
+    ]
+    if causes := timed or network.events:
+        raise InputError(
+            f"There is no stationary law to solve for, since the {causes[0].label} makes the "
+            "network change with time. Ask for a late time, or take that out with network.replace."
+        )
+    return np.append(setup.checked_times(grid[:-1]) if grid.size > 1 else [], np.inf)
 
 
 @lenient()
@@ -36,7 +54,8 @@ def master_equation(
     (states) × (the largest total propensity) × (the time span).
 
     Args:
-        network, times, parameters, initial, start, progress: as for `simulate`.
+        network, times, parameters, initial, start, progress: as for `simulate`. The last time, or
+            the only one, may be `math.inf`, for the stationary law.
         stop: a condition on counts. States that meet it absorb, and `stopped` is the distribution
             function of the time at which that happens.
         tolerance: the most probability that may be lost to truncation.
@@ -44,6 +63,7 @@ def master_equation(
 
     Raises:
         TooLargeError: there are too many states.
+        SimulationError: there is no stationary law, or more than one.
 
     References:
         Munsky and Khammash (2006), "The finite state projection algorithm for the solution of the
@@ -55,9 +75,10 @@ def master_equation(
             "master_equation runs outside jit, vmap and grad. Under them, use moments."
         )
     require_timed_events(network, "master_equation")
-    grid = setup.checked_times(times)
+    grid = _checked_times(setup, times)
     tolerance = number_between(tolerance, "tolerance", _ROUNDING, 1)
     max_states = whole_number(max_states, "max_states", 1, _MOST_STATES)
+    incidence = network.scope.incidence if grid[-1] < np.inf else ()
     return Distribution(
         network=network,
         times=grid,
@@ -66,5 +87,5 @@ def master_equation(
         _tolerance=tolerance,
         _max_states=max_states,
         _progress=setup.progress,
-        **solve_master(setup, grid, stop, tolerance, max_states),
+        **solve_master(setup, grid, stop, tolerance, max_states, incidence),
     )

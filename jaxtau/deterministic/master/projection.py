@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import integrate, sparse
+from scipy import sparse
 
 from jaxtau.arrays import Lanes, Named, Scalar
 from jaxtau.deterministic.master.propagation import Constant, Varying
-from jaxtau.deterministic.master.state_space import StateSpace
+from jaxtau.deterministic.master.state_space import ZERO_RATE, StateSpace
 from jaxtau.deterministic.timeline import resolved_window, settle
 from jaxtau.errors import SimulationError
 from jaxtau.expressions.lookup import next_corner
@@ -23,10 +23,7 @@ from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, kernel_of
 from jaxtau.status import Status
 
-_ROUGH = {"rtol": 1e-2, "atol": 0.1}  # The mean field that suggests a box need only be rough,
-_ROUGH_STEPS = 500  # and cheap, since the box grows if it is wrong.
-_SPREADS, _SPARE = 6, 8  # Its margin, in Poisson standard deviations and then in counts.
-_ZERO_RATE = -1e-12  # A law that vanishes may round to this.
+_SPREADS, _SPARE = 6, 8  # That of a first box, in Poisson standard deviations and then in counts.
 _STRETCHES = 16  # The fewest in a run with rates that vary, so that a leak repeats little work.
 _SAMPLED_STATES = 32  # At which the rates' course in time is examined.
 _NEGLIGIBLE = 1e-3  # The share of the tolerance that may sit on states where an event fails.
@@ -80,19 +77,9 @@ class Projection:
     def _guess_box(self) -> None:
         """Start from a rough mean field, which also refuses a hopeless problem before any work."""
         space = self.space
-
-        def drift(t: float, x: np.ndarray) -> np.ndarray:
-            return (
-                np.nan_to_num(space.rates(x.clip(0, 2**31)[None], t)[:, 0], posinf=0) @ space.change
-            )
-
-        end = self.start if self.network.events else self.end
-        solver = integrate.LSODA(drift, self.start, space.low.astype(float), end, **_ROUGH)
-        low, high = solver.y.copy(), solver.y.copy()
-        for _ in range(_ROUGH_STEPS):
-            if solver.status != "running" or solver.step() or not np.all(solver.y < 2**31):
-                break
-            low, high = np.minimum(low, solver.y), np.maximum(high, solver.y)
+        low, high, _ = space.mean_field_range(
+            self.start, self.start if self.network.events else self.end
+        )
         margin = _SPREADS * np.sqrt(high - low) + _SPARE
         space.low = (low - margin).clip(0).astype(np.int64)
         space.high = (high + margin).astype(np.int64)
@@ -114,7 +101,7 @@ class Projection:
         for name in self.kernel.tables:  # A stretch that ends at a corner keeps its own row.
             t = min(t, np.nextafter(next_corner(self.arrays[name], self.t), -np.inf))
         rates = self.space.rates(self.space.states, t)
-        self.bad = ~((rates >= _ZERO_RATE) & (rates < np.inf))
+        self.bad = ~((rates >= ZERO_RATE) & (rates < np.inf))
         return np.where(self.bad.any(0), 0, rates.clip(0))
 
     def _generator(self, t: float) -> sparse.csr_array:
@@ -138,17 +125,11 @@ class Projection:
         weight = self.bad * self.p[self.space.sinks :]
         if weight.sum() > self.tolerance:
             j, i = np.unravel_index(weight.argmax(), weight.shape)
-            rate = self.space.rates(self.space.states[i : i + 1], self.t)[j, 0]
-            state = dict(zip(self.network.species, self.space.states[i].tolist(), strict=True))
-            raise SimulationError(
-                f"The propensity of the {self.network.reactions[j].label} is negative, infinite or "
-                f"NaN at {state}, by t = {self.t:g}. Correct its law, or wrap it in max(..., 0).",
-                status=Status.NEGATIVE_PROPENSITY if rate < 0 else Status.NAN_PROPENSITY,
-            )
+            raise self.space.bad_rate(int(j), int(i), f"by t = {self.t:g}", self.t)
 
     def advance(self, end: float) -> None:
         """Go some way towards `end`, or fire the events that are due. Call until `reached`."""
-        wake = float(self.agenda.wake[0]) if self.agenda else np.inf
+        wake = float(self.agenda.wake_by(end)[0]) if self.agenda else np.inf
         if wake <= self.t:
             return self._fire()
         end = self.propagate.stretch(self.t, min(end, wake))
@@ -163,7 +144,7 @@ class Projection:
 
     def reached(self, end: float) -> bool:
         """Whether the probabilities are those at `end`, its events included."""
-        return self.t >= end and not (self.agenda and self.agenda.wake[0] <= end)
+        return self.t >= end and not (self.agenda and self.agenda.wake_by(end)[0] <= end)
 
     def _fire(self) -> None:
         space, sinks = self.space, self.space.sinks
@@ -193,7 +174,20 @@ class Projection:
         space.named |= zip(
             self.network.structure.parameters, np.asarray(parameters)[:, 0], strict=True
         )
+        self._move(after, weights)
+
+    def close_period(self) -> None:
+        """Set the incidences back to zero."""
+        space = self.space
+        if space.counted.any():
+            held = np.flatnonzero(self.p[space.sinks :] > 0)
+            self._move(space.states[held] * ~space.counted, self.p[space.sinks + held], False)
+
+    def _move(self, after: np.ndarray, weights: np.ndarray, new_rates: bool = True) -> None:
+        """Put all the probability in the box on some states."""
+        space, sinks = self.space, self.space.sinks
         space.low = np.minimum(space.low, after.min(0))
         space.high = np.maximum(space.high, after.max(0))
-        self._rebuild(np.concatenate([space.states, after]))
+        if new_rates or space.find(after).min() < 0:
+            self._rebuild(np.concatenate([space.states, after]))
         self.p[sinks:] = np.bincount(space.find(after), weights, len(space.states))

@@ -1,5 +1,7 @@
 """The states that a network can reach inside a box, and the jumps among them."""
 
+import warnings
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtau.expressions.operations import evaluator
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
+from jaxtau.status import Status
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -19,12 +22,16 @@ if TYPE_CHECKING:
 # index.
 _BYTES_A_SPECIES, _BYTES_A_REACTION, _BYTES_A_STATE = 16, 50, 200
 
+_ROUGH = {"rtol": 1e-2, "atol": 0.1}  # The mean field that suggests a box need only be rough,
+_ROUGH_STEPS = 500  # and cheap, since the box grows if it is wrong.
+ZERO_RATE = -1e-12  # A law that vanishes may round to this.
+
 
 def evaluate_at(
     network: Network, nodes: list[Node], states: np.ndarray, named: Named, t: Number
 ) -> np.ndarray:
     """Some expressions at each of the (n, species) states: (expressions, n)."""
-    columns = dict(zip(network.species, states.T.astype(np.float64), strict=True))
+    columns = dict(zip(network.scope.counts, states.T.astype(np.float64), strict=True))
     evaluate = evaluator({**named, **columns}, np.float64(t))
     values = np.empty((len(nodes), len(states)))
     for row, node in zip(values, nodes, strict=True):
@@ -41,16 +48,27 @@ class StateSpace:
         low, high: the box. A jump through a face goes to that face's sink: index 2i below species
             i, and 2i + 1 above it. The sinks come before the states in a vector of probabilities.
         named: the parameters, which events may change.
+        counted: whether each count is an incidence that is followed. Any other stays at zero.
     """
 
-    def __init__(self, network: Network, named: Named, stop: Node | None, limit: int) -> None:
+    def __init__(
+        self,
+        network: Network,
+        named: Named,
+        stop: Node | None,
+        limit: int,
+        incidence: Collection[str] = (),
+    ) -> None:
         self.network, self.named, self.stop, self.limit = network, dict(named), stop, limit
-        self.change = network.stoichiometry
+        structure = network.structure
+        self.counted = np.array([name in incidence for name in structure.species])
+        moved = self.counted | ~structure.incidence_rows
+        self.change = structure.stoichiometry(structure.species) * moved
         self.laws = laws_of(network)
-        self.sinks = 2 * len(network.species)
-        self.states = np.zeros((0, len(network.species)), np.int64)
-        self.low = np.array([named[name] for name in network.species], np.int64)
-        self.high = self.low.copy()
+        self.sinks = 2 * len(network.scope.counts)
+        self.states = np.zeros((0, len(network.scope.counts)), np.int64)
+        self.first = np.array([named[name] for name in network.scope.counts], np.int64)
+        self.low, self.high = self.first.copy(), self.first.copy()
         self._weights = np.random.default_rng(0).integers(0, 2**63, len(self.low)) * 2 + 1
         self._index: dict[int, int] = {}
 
@@ -111,12 +129,46 @@ class StateSpace:
         self.states = np.concatenate(pieces)
 
     def _too_many(self, found: int) -> TooLargeError:
-        spans = zip(self.network.species, self.low, self.high, strict=True)
+        spans = zip(self.network.scope.counts, self.low, self.high, strict=True)
         ranges = ", ".join(f"{name} {low:,} to {high:,}" for name, low, high in spans if high > low)
         return TooLargeError(
             f"The master equation needs at least {found:,} states, and max_states is "
             f"{self.limit:,}. The counts span {ranges:.300}. Raise max_states, or use summarize or "
-            "estimate."
+            f"estimate{', or leave out an incidence' * bool(self.counted.any())}."
+        )
+
+    def mean_field_range(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The least and the greatest counts on a rough mean field, and whether it runs away."""
+        from scipy import integrate
+
+        change = self.change * ~self.counted  # An incidence is not its running total.
+
+        def drift(t: float, x: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(self.rates(x.clip(0, 2**31)[None], t)[:, 0], posinf=0) @ change
+
+        solver = integrate.LSODA(drift, start, self.first.astype(float), end, **_ROUGH)
+        low, high = solver.y.copy(), solver.y.copy()
+        with warnings.catch_warnings(action="ignore"):  # It is no harm if the solver gives up.
+            for _ in range(_ROUGH_STEPS):
+                if solver.status != "running" or solver.step() or not np.all(solver.y < 2**31):
+                    break
+                low, high = np.minimum(low, solver.y), np.maximum(high, solver.y)
+        return low, high, not np.all(solver.y < 2**31)
+
+    def bad_rate(self, reaction: int, state: int, when: str, t: Number = 0.0) -> SimulationError:
+        """The error for a propensity that is negative, infinite or NaN."""
+        rate = self.rates(self.states[state : state + 1], t)[reaction, 0]
+        return SimulationError(
+            f"The propensity of the {self.network.reactions[reaction].label} is negative, infinite "
+            f"or NaN at {self.describe(state)}, {when}. Correct its law, or wrap it in "
+            "max(..., 0).",
+            status=Status.NEGATIVE_PROPENSITY if rate < 0 else Status.NAN_PROPENSITY,
+        )
+
+    def describe(self, state: int) -> str:
+        """How messages give a state."""
+        return (
+            f"{dict(zip(self.network.species, self.states[state].tolist(), strict=False))!s:.200}"
         )
 
     def widen(self, faces: np.ndarray) -> None:
