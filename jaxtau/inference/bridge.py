@@ -64,12 +64,13 @@ def bridge(
     if len(times) > 1 or times[0] == setup.start or not 0 < rtol < 1:
         raise InputError("A bridge needs one time, after the start, and an rtol between 0 and 1.")
     ends = setup.values, network.values(parameters, final, None, setup.start)
-    counts = np.array([[values.named[name] for name in final] for values in ends])
+    names = network.scope.families.expanded(final)
+    counts = np.array([[values.named[name] for name in names] for values in ends])
     times = np.append(setup.start, times)
-    data = Observations(tuple(final), times, counts, np.zeros(2), np.arange(1, 3))
+    data = Observations(names, times, counts, np.zeros(2), np.arange(1, 3))
     problem = InferenceProblem.checked(setup, data)
     if not problem.complete:
-        missing = ", ".join(name for name in problem.needed if name not in final)
+        missing = ", ".join(name for name in problem.needed if name not in names)
         raise InputError(f"A bridge needs the final counts of {missing} too.")
     transitions = Transitions.of(problem, "the initial and final counts")
     sampler = AdaptiveSampler(

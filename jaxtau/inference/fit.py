@@ -1,5 +1,6 @@
 """Fitting parameters to data."""
 
+import datetime
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,7 +14,9 @@ from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood, likelihood_for
 from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
+from jaxtau.inference.periods import with_start
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.reader import as_observations
 from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup
@@ -57,11 +60,12 @@ def log_likelihood(
     seed: Seed | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
-    start: float = 0.0,
+    start: float | str | datetime.date | None = None,
     threads: int | None = None,
 ) -> LogLikelihood:
     """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s."""
-    setup = Setup.checked(network, parameters, initial, start, resolve_seed(seed), threads, False)
+    data, begin = with_start(network, as_observations(data, network), start)
+    setup = Setup.checked(network, parameters, initial, begin, resolve_seed(seed), threads, False)
     problem = InferenceProblem.checked(setup, data, noise)
     return likelihood_for(problem, method)[0].evaluate(problem)
 
@@ -77,7 +81,7 @@ def fit(
     seed: Seed | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
-    start: float = 0.0,
+    start: float | str | datetime.date | None = None,
     progress: bool | None = None,
     threads: int | None = None,
 ) -> Fit:
@@ -95,10 +99,13 @@ def fit(
             `f(observed, true, p)` that gives the log density.
         method: by default `FREM()` for complete and exact data, and `ParticleFilter()` for others.
         parameters: the values of fixed parameters, and the guesses for fitted ones.
-        seed, initial, start, progress, threads: as for `simulate`, with one value each.
+        start: a time, or for dated data a date. By default it is 0, or for dated incidences one
+            reporting period before the first row.
+        seed, initial, progress, threads: as for `simulate`, with one value each.
     """
     seed = resolve_seed(seed)
-    setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
+    data, begin = with_start(network, as_observations(data, network), start)
+    setup = Setup.checked(network, parameters, initial, begin, seed, threads, progress)
     problem = InferenceProblem.checked(setup, data, noise, checked_wrt(network, wrt))
     chosen, reason = likelihood_for(problem, method)
     found = chosen.maximise(problem)

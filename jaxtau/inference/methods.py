@@ -41,6 +41,8 @@ def _chosen(problem: InferenceProblem, method: object) -> tuple[Likelihood, str]
     if method is not None:
         return resolve_method(LIKELIHOODS, method), ""
     changes = np.abs(np.diff(problem.data.values, axis=0))[~problem.data.opens_path[1:]]
+    if counts := [name for name in problem.incidence if name in problem.data.names]:
+        changes = np.stack([problem.data[name] for name in counts], 1)
     built_in = all(
         noise is None or isinstance(noise, Noise) for noise in problem.measurements.noises
     )

@@ -11,6 +11,8 @@ from jax import Array
 from jax.scipy import special
 
 from jaxtau.errors import InputError, unknown_name
+from jaxtau.model.indexed.families import Families
+from jaxtau.model.indexed.overrides import most_specific_last
 from jaxtau.model.reaction import Definition
 from jaxtau.names import method_table, resolve_method
 
@@ -119,7 +121,9 @@ NOISES = method_table(
 Measurement = Noise | Callable[..., Any] | None
 
 
-def noise_by_column(noise: object, names: tuple[str, ...]) -> tuple[Measurement, ...]:
+def noise_by_column(
+    noise: object, names: tuple[str, ...], families: Families
+) -> tuple[Measurement, ...]:
     """The observation model of each column, from a `noise=` argument."""
 
     def one(given: object) -> Measurement:
@@ -132,7 +136,11 @@ def noise_by_column(noise: object, names: tuple[str, ...]) -> tuple[Measurement,
 
     if not isinstance(noise, Mapping) or ("name" in noise and "name" not in names):
         return (one(noise),) * len(names)
-    for name in noise:
-        if name not in names:
-            raise unknown_name("column", name, names, "noise=")
-    return tuple(one(noise.get(name)) for name in names)
+    targets = {key: families.select(key, "noise=") for key in noise}
+    each: dict[str, Measurement] = {}
+    for key in most_specific_last(targets):
+        own = found.elements if (found := targets[key]) else [key]
+        if set(own).isdisjoint(names):
+            raise unknown_name("column", key, families.grouped(names), "noise=")
+        each |= dict.fromkeys(own, one(noise[key]))
+    return tuple(map(each.get, names))

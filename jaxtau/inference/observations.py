@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxtau.errors import unknown_name
+from jaxtau.model.indexed.families import Families
+from jaxtau.results.lookup import columns_named
 from jaxtau.results.reports import Report, ReportTable
 from jaxtau.results.result import Displayed
 
@@ -16,11 +18,12 @@ class Observations(Displayed):
     """Rows sorted by path and then by time, from `read_observations`.
 
     Attributes:
-        names: the species and observables that have a column.
+        names: the species, incidences and observables that have a column.
         times: (rows,).
         values: (rows, names); NaN where nothing was observed.
         paths: the label of each row's path.
         rows: where each row was in its file or table, counting from 1, for messages.
+        origin: if the times were dates, that of time 0 in ISO form.
     """
 
     names: tuple[str, ...]
@@ -28,11 +31,16 @@ class Observations(Displayed):
     values: np.ndarray
     paths: np.ndarray
     rows: np.ndarray
+    origin: str = ""
+    _families: Families | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.names:
+        places = {own: i for i, own in enumerate(self.names)}
+        if (
+            found := columns_named(name, self._families or Families(), places, self.values)
+        ) is None:
             raise unknown_name("column", name, self.names)
-        return self.values[:, self.names.index(name)]
+        return np.asarray(found)
 
     @property
     def opens_path(self) -> np.ndarray:

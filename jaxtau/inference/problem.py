@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+import itertools
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,11 @@ from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.inference.noise import Measurement, Noise, noise_by_column
 from jaxtau.inference.observations import Observations
-from jaxtau.inference.reader import read_observations
+from jaxtau.model.indexed.families import Reference
+from jaxtau.model.indexed.indices import IndexScope
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import event_of, laws_of
+from jaxtau.model.reaction import Definition, to_node
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.random.bits import Seeds
@@ -66,16 +69,17 @@ class InferenceProblem:
 
     @classmethod
     def checked(
-        cls, setup: Setup, data: object, noise: object = None, wrt: tuple[str, ...] = ()
+        cls, setup: Setup, rows: Observations, noise: object = None, wrt: tuple[str, ...] = ()
     ) -> "InferenceProblem":
         """From a user's arguments."""
         if setup.is_traced():
             raise InputError("Likelihoods are computed outside jit, vmap and grad.")
         network = setup.network
-        rows = data if isinstance(data, Observations) else read_observations(data, network)
         nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in rows.names)
-        noises = noise_by_column(noise, rows.names)
-        settings = tuple(_settings(network, noise) for noise in noises)
+        noises = noise_by_column(noise, rows.names, network.scope.families)
+        settings = tuple(
+            noise_settings(network, *own) for own in zip(noises, rows.names, strict=True)
+        )
         problem = cls(setup, rows, Measurements(nodes, noises, settings), wrt, Seeds(setup.seed))
         problem._check()
         return problem
@@ -102,13 +106,23 @@ class InferenceProblem:
                     "it a guess in parameters=, or leave it out of wrt=."
                 )
         for name, noise in zip(self.data.names, self.measurements.noises, strict=True):
-            exact = noise is None and name in self.network.species
+            counted = (
+                name in self.network.scope.counts
+                if noise is None
+                else getattr(noise, "counts", False)
+            )
             values = np.nan_to_num(self.data[name])
             bad = ~is_count(values) | (values > MAX_COUNT)
-            if (exact or getattr(noise, "counts", False)) and bad.any():
+            if counted and bad.any():
                 raise InputError(
                     f"{name!r} in row {self.data.rows[bad.argmax()]} is {values[bad][0]:g}, which "
                     "is no count. If it was measured with error, pass noise=GaussianNoise(...)."
+                )
+            at_once = self.data.opens_path & ~self.anchored & (self.data.times == self.start)
+            if counted and name in self.incidence and (at_once := at_once & (values > 0)).any():
+                raise InputError(
+                    f"Row {self.data.rows[at_once.argmax()]} counts {name!r} over no time, since "
+                    f"it is at the start, t = {self.start:g}. Set start= to when its period began."
                 )
         early = self.data.opens_path & ~self.anchored & (self.data.times < self.start)
         if early.any():
@@ -142,21 +156,30 @@ class InferenceProblem:
     def needed(self) -> tuple[str, ...]:
         """The species whose counts matter: those that a law, an event or a column reads."""
         events = (node for rule in self.network.structure.events for node in rule.expressions)
-        read = leaves_in(*laws_of(self.network), *events, *self.measurements.nodes)
-        return tuple(name for name in self.network.species if name in read)
+        settings = itertools.chain(*self.measurements.settings)
+        read = set(leaves_in(*laws_of(self.network), *events, *self.measurements.nodes, *settings))
+        return tuple(name for name in self.network.scope.counts if name in read)
+
+    @functools.cached_property
+    def incidence(self) -> tuple[str, ...]:
+        """The incidences that the data measure."""
+        return tuple(name for name in self.needed if name in self.network.scope.incidence)
 
     @functools.cached_property
     def states(self) -> np.ndarray:
         """The counts that each row fixes exactly: (rows, species), and NaN for the others.
 
-        A species that nothing changes, or that nothing reads, counts as known.
+        A species that nothing changes, or that nothing reads, counts as known. An incidence is
+        zero once a row has closed its period, but a row of incidences alone fixes nothing.
         """
         network, data = self.network, self.data
         changed = {name for change in network.structure.changes for name, _ in change}
         changed |= {name for event in network.events for name in event.assignments}
-        states = np.full((len(data.times), len(network.species)), np.nan)
-        for i, name in enumerate(network.species):
-            if name in data.names:
+        states = np.full((len(data.times), len(network.scope.counts)), np.nan)
+        for i, name in enumerate(network.scope.counts):
+            if name in self.incidence:
+                states[:, i] = 0 if network.species.keys() & data.names else np.nan
+            elif name in data.names:
                 if self.measurements.noises[data.names.index(name)] is None:
                     states[:, i] = np.round(data[name])
             elif name not in self.needed or name not in changed:
@@ -171,15 +194,14 @@ class InferenceProblem:
     @property
     def complete(self) -> bool:
         """Whether the data are transitions between known states."""
-        return bool(self.anchored.all()) and all(
-            noise is None for noise in self.measurements.noises
-        )
+        exact = all(noise is None for noise in self.measurements.noises)
+        return bool(self.anchored.all()) and exact and not self.incidence
 
     def beginning(self, rows: np.ndarray) -> tuple[float, dict[str, Any], np.ndarray]:
         """When a path begins, the counts that replace the network's, and its rows after that."""
         if not self.anchored[rows[0]]:
             return self.start, {}, rows
-        counts = dict(zip(self.network.species, self.states[rows[0]], strict=True))
+        counts = dict(zip(self.network.scope.counts, self.states[rows[0]], strict=True))
         return float(self.data.times[rows[0]]), counts, rows[1:]
 
     def log_weights(self, row: int, named: Named, size: int) -> np.ndarray:
@@ -190,9 +212,31 @@ class InferenceProblem:
         return np.where(found < np.inf, found, -np.inf)
 
 
-def _settings(network: Network, noise: Measurement) -> tuple[Node, ...]:
+def noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:
+    """An index in a setting takes the column's label, as in `PoissonNoise("rho[a]")`."""
+    scope, element = (
+        IndexScope(network.scope.families, "noise="),
+        network.scope.families.find(column),
+    )
+
+    def resolved(setting: Definition) -> Node:
+        if element and isinstance(setting, str):
+            node, whole = (
+                to_node(setting, "noise="),
+                network.scope.families.find(element.family.name),
+            )
+            indices = (
+                scope.defining(cast(Reference, whole), node, {}).indices if scope.uses(node) else []
+            )
+            places = {
+                index: cast(int, place)
+                for (index, _), place in zip(indices, element.picks, strict=False)
+            }
+            setting = scope.prepared(node, dict(indices)).at(places)
+        return network.scope.resolve(setting, "noise=")
+
     fields = dataclasses.fields(noise) if isinstance(noise, Noise) else ()
-    return tuple(network.scope.resolve(getattr(noise, f.name), "noise=") for f in fields)
+    return tuple(resolved(getattr(noise, field.name)) for field in fields)
 
 
 @functools.lru_cache(maxsize=16)

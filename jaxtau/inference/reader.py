@@ -1,98 +1,50 @@
 """Tables of observations."""
 
 import contextlib
+import dataclasses
+import itertools
+import math
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxtau.cells import (
     HEADER_ROWS,
-    TIME_HEADINGS,
     CellTable,
     Numbers,
-    days_of,
+    dates_of,
+    days_since,
     file_tables,
     frame_table,
-    heading_of,
     is_comment,
     is_empty,
+    on_sheet,
     require_no_overflow,
+    serial_date,
     serial_days,
-    without_unit,
 )
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.files import as_path, naming
+from jaxtau.inference.headings import Header, Headings
 from jaxtau.inference.observations import Observations
+from jaxtau.inference.periods import incidence_in, warn_of_gaps
+from jaxtau.model.indexed.families import Families
+from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network, require_network
-from jaxtau.names import normalised
 
-_PATHS = ("path", "replicate", "rep", "run", "trajectory", "series", "id")
-_OUR_OWN = ("status", "stoptime", "exactsteps", "leaps", "exits", "formatversion")  # From Run.save.
-
-
-class _Header(NamedTuple):
-    """The index of each column that is read, and the headings of the others."""
-
-    time: int
-    path: int | None
-    names: dict[str, int]
-    unknown: list[str]
-    dated: bool
+Rows: TypeAlias = list[tuple[int, list[Any]]]
+_CALENDAR = ("day", "days", "week", "month", "year")  # Numbered periods, which stand for dates.
 
 
-def _only(found: dict[int, str], kind: str) -> int | None:
-    """The time or the path column. Among several, only one that has that very name is sure."""
-    sure = list(found) if len(found) < 2 else [i for i, name in found.items() if name == kind]
-    if found and len(sure) != 1:
-        first, second, *_ = found
-        raise InputError(
-            f"Columns {first + 1} and {second + 1} could both be the {kind}. Leave one out, as "
-            "with columns={'heading': None}."
-        )
-    return sure[0] if sure else None
-
-
-def _header(cells: Iterable[Any], network: Network, renames: Mapping[str, Any]) -> _Header | None:
-    """What a row's cells name, if they name a time and a species."""
-    known, observed, times, paths, unknown = network.scope.states, {}, {}, {}, []
-    for i, cell in enumerate(cells):
-        text = heading_of(cell)
-        text = renames.get(text, text) or ""
-        bare = without_unit(text)
-        alike = [name for name in known if normalised(name) in (normalised(text), normalised(bare))]
-        exact = [name for name in (text, bare) if name in known]
-        if exact or (alike and bare != "t"):
-            observed[i] = exact[:1] or alike
-        elif normalised(bare) in TIME_HEADINGS:
-            times[i] = normalised(bare)
-        elif normalised(bare) in _PATHS:
-            paths[i] = normalised(bare)
-        elif text and normalised(text) not in _OUR_OWN:
-            unknown.append(text)
-    if not observed or (time := _only(times, "time")) is None:
-        return None
-    columns: dict[str, int] = {}
-    for i, names in observed.items():
-        if len(names) > 1:
-            raise InputError(f"Column {i + 1} could be {' or '.join(names)}. Match its case.")
-        if columns.setdefault(names[0], i) != i:
-            raise InputError(f"Two columns are {names[0]!r}. Remove or rename one.")
-    return _Header(time, _only(paths, "path"), columns, unknown, times[time] == "date")
-
-
-def _table(
-    tables: Iterable[CellTable], network: Network, renames: Mapping[str, Any]
-) -> tuple[_Header, CellTable, int]:
+def _table(tables: Iterable[CellTable], headings: Headings) -> tuple[Header, CellTable, int]:
     """The header, the table below it, and its width, from the reading that has most columns."""
     found, first = [], ""
     for table in tables:
         filled = [(n, cells) for n, cells in table.rows if not all(map(is_empty, cells))]
         first = first or ", ".join(str(cell) for _, cells in filled[:1] for cell in cells)
-        headers = (
-            (k, _header(row[1], network, renames)) for k, row in enumerate(filled[:HEADER_ROWS])
-        )
+        headers = ((k, headings.header(row[1])) for k, row in enumerate(filled[:HEADER_ROWS]))
         # A title can look like a header, so the fullest row wins, and the earliest of those.
         if own := [(len(h.names), -len(h.unknown), -k, h) for k, h in headers if h]:
             *score, k, header = max(own, key=lambda entry: entry[:3])
@@ -102,7 +54,7 @@ def _table(
     if not found:
         raise InputError(
             f"No row names both a time column (time, t or date) and one of "
-            f"{', '.join(network.scope.states):.200}. The first row is: {first:.200}. Rename the "
+            f"{', '.join(headings.listed):.200}. The first row is: {first:.200}. Rename the "
             "columns, as with columns={'heading': 'time'}."
         )
     if len(sheets := [entry[1] for entry in found if entry[1]]) > 1:
@@ -110,51 +62,115 @@ def _table(
     return max(found, key=lambda entry: entry[0])[2:]
 
 
-def _observations(header: _Header, table: CellTable, width: int, network: Network) -> Observations:
-    rows = [(n, cells) for n, cells in table.rows if not is_comment(cells[0])]
-    require_no_overflow(rows, width)
+def _elements(header: Header, rows: Rows, families: Families) -> dict[str, list[str]]:
+    """For each measured column, the name that each row gives a value of."""
+    found, used = {}, set()
+    for name in header.names:
+        if not (target := families.select(name)) or not target.shape:
+            found[name] = [name] * len(rows)
+            continue
+        places = []
+        for heading, axis in named_axes(target.axes).items():
+            if heading not in header.labels:
+                raise InputError(
+                    f"{name!r} has the dimension {heading}. Add a column {heading!r} of its "
+                    f"labels, or head each column with one, as in {target.elements[0]}."
+                )
+            used.add(heading)
+            places.append(
+                [axis.place(cells[header.labels[heading]], f"row {n}") for n, cells in rows]
+            )
+        found[name] = (
+            np.array(target.elements, object).reshape(target.shape)[tuple(places)].tolist()
+        )
+    if unused := header.labels.keys() - used:
+        raise InputError(
+            f"No measured name has the dimension {min(unused)}, whose labels are in a column. Add "
+            "up its rows, or measure a name that has it."
+        )
+    return found
 
-    def column(i: int) -> list[Any]:
-        return [cells[i] if i < len(cells) else None for _, cells in rows]
 
-    names = tuple(name for name in network.scope.states if name in header.names)
-    lines, clock = [n for n, _ in rows], column(header.time)
-    measured = {name: column(header.names[name]) for name in names}
-    days = days_of(clock, lines)
-    number = Numbers(
-        [cell for own in (*measured.values(), [] if days else clock) for cell in own],
-        table.semicolons,
+def _times(header: Header, rows: Rows, semicolons: bool) -> tuple[np.ndarray, str, Numbers]:
+    """Each row's time, the date of time 0 if there is one, and the reader of the numbers."""
+    lines, clock = [n for n, _ in rows], [cells[header.time] for _, cells in rows]
+    dates = dates_of(clock, lines)
+    measured = [cells[i] for i in header.names.values() for _, cells in rows]
+    number = Numbers(measured + ([] if dates else clock), semicolons)
+    if dates:
+        origin = min(dates)
+        return np.array([days_since(origin, date) for date in dates]), origin.isoformat(), number
+    times = np.array(
+        [number(cell, f"The time in row {n}") for cell, n in zip(clock, lines, strict=True)]
     )
+    if header.clock != "date" or not np.any(times > 0):
+        return times, "", number
+    return serial_days(times), serial_date(np.nanmin(times)).isoformat(), number
 
-    def numbers(own: list[Any], what: str) -> list[float]:
-        return [number(cell, f"{what} in row {n}") for cell, n in zip(own, lines, strict=True)]
 
-    times = np.array(days or numbers(clock, "The time"))
-    if header.dated and not days:
-        times = serial_days(times)
-    values = np.array([numbers(measured[name], repr(name)) for name in names]).T
-    labels = ["0"] * len(rows) if header.path is None else column(header.path)
+def _merged(
+    header: Header, rows: Rows, keys: list[tuple[str, float]], values: np.ndarray, network: Network
+) -> Observations:
+    """One row for each path and time, which in a long table several rows share."""
+    elements = _elements(header, rows, network.scope.families)
+    present = set(itertools.chain(*elements.values()))
+    names = tuple(name for name in network.scope.states if name in present)
+    order = sorted(set(keys), key=lambda key: (len(key[0]), *key))
+    places, columns = ({key: i for i, key in enumerate(own)} for own in (order, names))
+    table, listed = (
+        np.full((len(order), len(names)), np.nan),
+        np.zeros((len(order), len(names)), bool),
+    )
+    lines, seen = np.zeros(len(order), int), dict[Any, int]()
+    for k, ((n, _), key) in enumerate(zip(rows, keys, strict=True)):
+        own, i = tuple(each[k] for each in elements.values()), places[key]
+        if (first := seen.setdefault((key, own), n)) != n:
+            raise InputError(
+                f"Rows {first} and {n} have the same time{' and labels' * bool(header.labels)}. "
+                "Remove one, or add a path column if they are from different runs."
+            )
+        lines[i] = lines[i] or n
+        for name, value in zip(own, values[k].tolist(), strict=True):
+            if abs(table[i, j := columns[name]] - value) > 0:
+                raise InputError(f"Row {n} gives {name!r} a second value for its time. Remove one.")
+            table[i, j], listed[i, j] = table[i, j] if math.isnan(value) else value, True
+    if (skipped := np.argwhere(~listed & [bool(incidence_in(network, [n])) for n in names])).size:
+        warn(
+            f"There is no row for {names[skipped[0, 1]]} at the time of row "
+            f"{lines[skipped[0, 0]]}. That period is taken as not reported, and not as a count of "
+            "zero. Add a row with 0, or with an empty cell to say so."
+        )
+    paths, times = map(np.array, zip(*order, strict=True))
+    return Observations(names, times, table, paths, lines, _families=network.scope.families or None)
+
+
+def _observations(header: Header, table: CellTable, width: int, network: Network) -> Observations:
+    rows = [(n, list(cells)) for n, cells in table.rows if not is_comment(cells[0])]
+    require_no_overflow(rows, width)
+    rows = [(n, [*cells, *[None] * (width - len(cells))]) for n, cells in rows]
+    times, origin, number = _times(header, rows, table.semicolons)
+    values = np.array(
+        [
+            [number(cells[i], f"{name!r} in row {n}") for n, cells in rows]
+            for name, i in header.names.items()
+        ]
+    ).T
     seen = ~np.isnan(values).all(1)
-    for n, time, label in zip(
-        np.compress(seen, lines),
-        times[seen],
-        np.compress(seen, np.array(labels, object)),
-        strict=True,
-    ):
-        if np.isnan(time) or is_empty(label):
-            raise InputError(f"Row {n} has no {'time' if np.isnan(time) else 'path'}. Fill it in.")
     if not seen.any():
         raise InputError("There are no observations below the header. Add some rows.")
-    paths = np.array([str(label).strip().removesuffix(".0") for label in labels])
-    order = np.flatnonzero(seen)[
-        np.lexsort((times[seen], paths[seen], np.char.str_len(paths[seen])))
-    ]
-    data = Observations(names, times[order], values[order], paths[order], np.array(lines)[order])
-    if (twice := np.flatnonzero((np.diff(data.times) == 0) & ~data.opens_path[1:])).size:
-        raise InputError(
-            f"Rows {data.rows[twice[0]]} and {data.rows[twice[0] + 1]} have the same time. Remove "
-            "one, or add a path column if they are from different runs."
-        )
+    if counts := incidence_in(network, network.scope.families.expanded(header.names)):
+        seen |= ~np.isnan(times)  # An empty row still closes its period.
+    rows, keys = list(itertools.compress(rows, seen)), []
+    for (n, cells), time in zip(rows, times[seen].tolist(), strict=True):
+        label = "0" if header.path is None else cells[header.path]
+        if math.isnan(time) or is_empty(label):
+            raise InputError(
+                f"Row {n} has no {'time' if math.isnan(time) else 'path'}. Fill it in."
+            )
+        keys.append((str(label).strip().removesuffix(".0"), time))
+    data = dataclasses.replace(_merged(header, rows, keys, values[seen], network), origin=origin)
+    if counts and (origin or header.clock in _CALENDAR):
+        warn_of_gaps(data, "days" if origin else f"{header.clock.removesuffix('s')}s")
     return data
 
 
@@ -167,7 +183,10 @@ def read_observations(
 ) -> Observations:
     """A table with a time column, a column for each observed name, and perhaps a path column.
 
-    An empty cell means not observed. Dates become days since the earliest.
+    An empty cell means not observed. Dates become days since the earliest. An element has a column
+    such as `I[child]`; or the table is long, with a column `I` and its labels in a column `age`.
+
+    An incidence covers the time since the row before, even if that row's cell is empty.
 
     Args:
         source: the path of a CSV, TSV or xlsx file, a pandas DataFrame, or an xarray Dataset.
@@ -175,27 +194,25 @@ def read_observations(
         columns: other headings, each mapped to such a name, "time", "path", or None to drop it.
         sheet: which sheet of a workbook, if several hold data.
     """
-    require_network(network)
     renames = {heading: name or None for heading, name in dict(columns or {}).items()}
-    for name in filter(None, renames.values()):
-        if name not in (known := ["time", "path", *network.scope.states]):
-            raise unknown_name("name", name, known, "columns=")
+    headings = Headings(require_network(network), renames)
     is_file = isinstance(source, str | PathLike)
     if not is_file and not hasattr(source, "to_dataframe") and not hasattr(source, "columns"):
         raise InputError(
             f"Observations come from a file, a DataFrame or a Dataset, not {source!r:.80}."
         )
     with naming(source) if is_file else contextlib.nullcontext():
-        tables = list(file_tables(as_path(source))) if is_file else [frame_table(source)]
-        if sheet is not None and sheet not in (places := [table.place for table in tables]):
-            raise unknown_name("sheet", sheet, filter(None, places))
-        header, table, width = _table(
-            [g for g in tables if sheet in (None, g.place)], network, renames
-        )
+        tables = file_tables(as_path(source)) if is_file else [frame_table(source)]
+        header, table, width = _table(on_sheet(tables, sheet), headings)
         if header.unknown:
-            hint = str(unknown_name("column", header.unknown[0], network.scope.states))
+            hint = str(unknown_name("column", header.unknown[0], headings.listed))
             warn(
                 f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use "
                 "columns=."
             )
         return _observations(header, table, width, network)
+
+
+def as_observations(data: object, network: Network) -> Observations:
+    """The argument `data=` of a verb."""
+    return data if isinstance(data, Observations) else read_observations(data, network)

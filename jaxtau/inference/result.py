@@ -2,21 +2,32 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxtau.arrays import Number, Seed
 from jaxtau.deterministic.master.equation import master_equation
 from jaxtau.errors import JaxtauError
+from jaxtau.expressions.operations import evaluator
 from jaxtau.inference.methods import Likelihood
-from jaxtau.inference.noise import Measurement
+from jaxtau.inference.noise import Measurement, Noise
 from jaxtau.inference.observations import Observations
-from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.periods import incidence_in
+from jaxtau.inference.problem import InferenceProblem, noise_settings
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
-from jaxtau.results.entries import Attribute, Coordinate, Fields, Rebuilt, Stacked, Variable
+from jaxtau.results.entries import (
+    Attribute,
+    Conditional,
+    Coordinate,
+    Fields,
+    Rebuilt,
+    Stacked,
+    Variable,
+)
 from jaxtau.results.lookup import ByName
 from jaxtau.results.plots import (
     MOST_NAMES,
@@ -41,7 +52,10 @@ _LEAPING_COUNTS = 1e4  # Past this, exact paths would keep a plot waiting.
 
 
 def _observations(fields: Fields) -> Observations:
-    return Observations(*(fields[f"data.{own.name}"] for own in dataclasses.fields(Observations)))
+    parts = {name: fields[f"data.{name}"] for name in ("names", "times", "values", "paths", "rows")}
+    return Observations(
+        **parts, origin=fields["_origin"], _families=fields["network"].scope.families or None
+    )
 
 
 @declare_result("method", "reason", "data", "noise", "converged", "unidentified")
@@ -115,6 +129,9 @@ class Fit(Result):
         Variable("data.times", ("row",), "row_time"),
         Variable("data.paths", ("row",), "row_path"),
         Variable("data.rows", ("row",), "row_number"),
+        Conditional(
+            Attribute("_origin", str, "origin"), lambda fit: bool(fit._origin), lambda _: ""
+        ),
         Rebuilt("data", _observations),
         Attribute("log_likelihood", float),
         Attribute("log_likelihood_error", float),
@@ -131,6 +148,7 @@ class Fit(Result):
         "log_likelihood",
         "log_likelihood_error",
     )
+    _origin = property(lambda self: self.data.origin)
     _wrt = property(lambda self: tuple(self.parameters))
 
     def _report(self) -> Report:
@@ -175,23 +193,36 @@ class Fit(Result):
         noise = {
             n: (lambda *_: 0) if v else None for n, v in zip(data.names, self.noise, strict=True)
         }
-        start, counts, _ = InferenceProblem.checked(setup, data, noise).beginning(
-            next(data.each_path())
-        )
+        problem = InferenceProblem.checked(setup, data, noise)
+        start, counts, rows = problem.beginning(next(data.each_path()))
+        counts = {name: counts[name] for name in counts.keys() & network.species.keys()}
         given: dict[str, Any] = setup.given | {"initial": setup.initial | counts, "start": start}
         times = np.linspace(start, max(data.times.max(), start), _BAND_TIMES)
+        if incidence_in(network, figure.names) and len(rows):  # Its periods must be the data's.
+            times = data.times[rows]
+        scales = {name: self._reported_share(name) for name in figure.names}
+        note = " at the fit" + ", as reported" * any(scale != 1 for scale in scales.values())
         try:
             law = master_equation(
                 network, times, tolerance=_BAND_TOLERANCE, max_states=_BAND_STATES, **given
             )
-            for name in figure.names:
-                figure.bands(name, times, law[name], law.quantile(name, QUANTILES))
+            for name, scale in scales.items():
+                figure.bands(name, times, scale * law[name], scale * law.quantile(name, QUANTILES))
         except JaxtauError:
             method = Adaptive() if np.nanmax(np.abs(data.values)) > _LEAPING_COUNTS else None
             run = simulate(
                 network, times, _BAND_PATHS, method=method, seed=0, keep=figure.names, **given
             )
-            for name in figure.names:
-                figure.sample_bands(name, times, np.asarray(run[name]))
-            return f"{_BAND_PATHS:,} paths at the fit"
-        return "master equation at the fit"
+            for name, scale in scales.items():
+                figure.sample_bands(name, times, scale * np.asarray(run[name]))
+            return f"{_BAND_PATHS:,} paths{note}"
+        return f"master equation{note}"
+
+    def _reported_share(self, name: str) -> float:
+        """The mean of a column's measurement, as a multiple of the true value."""
+        noise = dict(zip(self.data.names, self.noise, strict=True)).get(name)
+        if not isinstance(noise, Noise):
+            return 1.0
+        settings = noise_settings(self.network, noise, name)
+        values = map(evaluator(self._values, np.float64(self.start)), settings)
+        return float(noise.spread(*cast(list[Array], [0.0, 0.0, *values]))[0])

@@ -57,7 +57,7 @@ class Transitions(NamedTuple):
 class _Search:
     def __init__(self, problem: InferenceProblem) -> None:
         self.space = StateSpace(problem.network, problem.setup.values.named, None, 0)
-        self.kept = [list(problem.network.species).index(name) for name in problem.needed]
+        self.kept = [list(problem.network.scope.counts).index(name) for name in problem.needed]
         self.change = self.space.change[:, self.kept]
 
     def _firings(self, gap: np.ndarray) -> np.ndarray | None:

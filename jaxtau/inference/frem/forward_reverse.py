@@ -99,12 +99,12 @@ class ForwardReverse:
                 "No reaction changes what was observed, so there is nothing to bridge."
             )
         self.problem, self.transitions = problem, transitions
-        overridden = frozenset([*problem.setup.parameters, *problem.network.species])
+        overridden = frozenset([*problem.setup.parameters, *problem.network.scope.counts])
         self.depends = dependence(problem.network, problem.wrt, overridden) if problem.wrt else None
         directions = self.depends.terms.directions if self.depends else ()
         self.halves = halves_of(problem.network, problem.needed, directions)
         self.tiles = _TILES if self.halves.width <= _WIDE else _TILES // 4
-        self.kept = [list(problem.network.species).index(name) for name in problem.needed]
+        self.kept = [list(problem.network.scope.counts).index(name) for name in problem.needed]
         self._basis = lattice_basis(self.halves.forward.stoichiometry)
         self._threads = problem.setup.threads or usual_threads()
 
@@ -134,7 +134,7 @@ class ForwardReverse:
         network, known = self.problem.network, self.transitions
         named, total = self.problem.values(point).named, np.zeros(len(known.begin))
         for t, x in ((known.begin, known.before), (known.end, known.after)):
-            evaluate = evaluator(named | dict(zip(network.species, x.T, strict=True)), t)
+            evaluate = evaluator(named | dict(zip(network.scope.counts, x.T, strict=True)), t)
             total += sum(np.nan_to_num(evaluate(law), posinf=0) for law in laws_of(network)) / 2
         return total * (known.end - known.begin) + np.abs(known.after - known.before).sum(1)
 
@@ -157,7 +157,7 @@ class ForwardReverse:
             own = dict(zip(self.problem.needed, x[interval][:, self.kept].T, strict=True))
             own |= dict(zip(halves.clock, (t[interval], sign * half), strict=True))
             given = values._replace(named=named | own)
-            reads = tuple(map(ex.name, network.species))
+            reads = tuple(map(ex.name, network.scope.counts))
             setup = Setup(network, given, np.zeros(()), seed=0)
             found.append(Request(setup, stepper, np.ones(1), len(which), reads))
         return found

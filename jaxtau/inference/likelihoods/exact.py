@@ -52,8 +52,8 @@ class ExactLikelihood:
         """The log-likelihood of some rows from a known state, and the worst share lost."""
         from jaxtau.deterministic.master.projection import Projection  # SciPy is slow to import.
 
-        times, species = problem.data.times, problem.network.species
-        space = StateSpace(problem.network, named, None, self.max_states)
+        times, species = problem.data.times, problem.network.scope.counts
+        space = StateSpace(problem.network, named, None, self.max_states, problem.incidence)
         projection = Projection(space, begin, max(times[rows[-1]], begin + 1e-9), tolerance)
         total = worst = 0.0
         for row in rows:
@@ -69,6 +69,7 @@ class ExactLikelihood:
                 return -np.inf, np.inf if projection.lost else 0.0
             total, worst = total + top + np.log(kept), max(worst, projection.lost / kept)
             projection.p = np.append(np.zeros(space.sinks), weights / kept)
+            projection.close_period()
         return total, worst
 
     def _value(self, problem: InferenceProblem, point: np.ndarray) -> tuple[float, None]:

@@ -51,7 +51,7 @@ def _gaussian_update(
     observed: Array,
 ) -> tuple[Any, Any]:
     """A row's normal log density, and the moments given the row: a Kalman step."""
-    (mean, covariance), columns, species = y, problem.measurements, problem.network.species
+    (mean, covariance), columns, species = y, problem.measurements, problem.network.scope.counts
 
     def measured(x: Array) -> Array:
         evaluate = evaluator(named | dict(zip(species, x, strict=True)), t)
@@ -201,7 +201,7 @@ class MomentLikelihood(_Indirect):
         require_timed_events(problem.network, "MomentLikelihood", affine=True)
         if any(noise and not isinstance(noise, Noise) for noise in problem.measurements.noises):
             raise InputError("MomentLikelihood needs a built-in noise model. Use ParticleFilter().")
-        if len(problem.network.species) > _MOST_SPECIES:
+        if len(problem.network.scope.counts) > _MOST_SPECIES:
             raise InputError(
                 f"MomentLikelihood takes up to {_MOST_SPECIES} species. Use MeanFieldLikelihood() "
                 "or ParticleFilter()."

@@ -72,7 +72,7 @@ class ParticleFilter:
         end: float,
     ) -> dict[str, np.ndarray]:
         """The counts, and the parameters that events set, at `end`."""
-        names, values = tuple(network.species), problem.setup.values._replace(named=named)
+        names, values = tuple(network.scope.counts), problem.setup.values._replace(named=named)
         setup = problem.setup.replace(
             network=network,
             values=values,
