@@ -1,7 +1,9 @@
 """The command line, read into a job."""
 
 import argparse
+import contextlib
 import dataclasses
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,11 @@ from jaxtau.cli.check import Check
 from jaxtau.cli.jobs import Job, read_job
 from jaxtau.cluster.launch import Launch
 from jaxtau.errors import InputError
+from jaxtau.expressions.subscripts import BRACKETS
 from jaxtau.formats.models import REVERSIBLE, example_names
 from jaxtau.inference.methods import LIKELIHOODS
 from jaxtau.inference.noise import NOISES
+from jaxtau.model.indexed.arrays import is_file
 from jaxtau.names import find_named
 from jaxtau.steppers import STEPPERS
 from jaxtau.version import VERSION
@@ -35,14 +39,28 @@ def _numbers(text: str) -> list[float]:
         ) from None
 
 
-def _assignment(text: str) -> tuple[str, float]:
+def _listed(text: str) -> list[str]:
+    """The parts between commas that are outside any brackets."""
+    return [part.strip() for part in re.findall(rf"(?:{BRACKETS}|\([^()]*\)|[^,])+", text)]
+
+
+def _assignment(text: str) -> tuple[str, float | list[float] | str]:
     name, _, value = text.rpartition("=")
-    try:
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        if name and is_file(value):
+            return name.strip(), value
         if name:
-            return name.strip(), float(value)
+            return name.strip(), _numbers(value) if "," in value else _numbers(value)[0]
+    raise argparse.ArgumentTypeError(
+        f"expected NAME=NUMBER, or for an indexed name NAME=1,2,3 or NAME=FILE.csv, not {text!r}"
+    )
+
+
+def _start(text: str) -> float | str:
+    try:
+        return float(text)
     except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}")
+        return text  # A date.
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +73,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser, samples: bool = True) -> None:
     add = parser.add_argument
     add("model", help=f"a .toml, .xml, .ant or .net file, or one of: {', '.join(example_names())}")
     pairs: dict[str, Any] = {"type": _assignment, "action": "append", "metavar": "NAME=VALUE"}
@@ -63,9 +81,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("-i", "--initial", help="set an initial count; may be repeated", **pairs)
     add("--molecules-per-unit", type=float, metavar="N", help="rescale an SBML file's amounts")
     add("--reversible", choices=REVERSIBLE, help="net: fire a law that cannot be split by its sign")
-    add("--start", type=float, metavar="T", help="when paths begin (default 0)")
-    add("--seed", type=int, help="default: drawn, and printed")
-    add("--threads", type=int, metavar="N", help="default: every core")
+    add("--start", type=_start, metavar="T", help="when paths begin (default 0); to fit, or a date")
+    if samples:
+        add("--seed", type=int, help="default: drawn, and printed")
+        add("--threads", type=int, metavar="N", help="default: every core")
     _add_files(parser)
 
 
@@ -105,11 +124,8 @@ def _add_goal(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_wrt(parser: argparse.ArgumentParser) -> None:
-    def names(text: str) -> list[str]:
-        return [name.strip() for name in text.split(",")]
-
     parser.add_argument(
-        "--wrt", type=names, action="extend", metavar="A,B,...", help="default: every parameter"
+        "--wrt", type=_listed, action="extend", metavar="A,B,...", help="default: every parameter"
     )
 
 
@@ -140,7 +156,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", help="a CSV, TSV or xlsx file of observations")
     add("-m", "--method", help=f"one of: {', '.join(LIKELIHOODS)} (default: chosen from the data)")
-    add("--noise", metavar="NAME[:VALUE]", help=f"one of: {', '.join(NOISES)}; as in gaussian:2.5")
+    add("--noise", metavar="NAME[:A,B]", help=f"one of: {', '.join(NOISES)}; as in gaussian:2.5")
     add("--particles", type=float, metavar="N", help="for the particle filter")
     add("--sheet", help="the sheet of a workbook")
     add(
@@ -151,10 +167,21 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_master_equation(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser, samples=False)
+    add = parser.add_argument
+    add("-t", "--times", type=_numbers, required=True, metavar="T1,T2,...", help="inf: stationary")
+    add("--stop", metavar="CONDITION", help="states that meet it absorb")
+    add("--tolerance", type=float, help="the probability that may be lost (default 1e-8)")
+    add("--max-states", type=float, metavar="N", help="refuse more states than this")
+
+
 def _noise(text: str) -> dict[str, Any]:
-    name, _, value = text.partition(":")
-    setting = dataclasses.fields(find_named("noise", name, NOISES))[0].name
-    return {"name": name, setting: value} if value else {"name": name}
+    name, _, values = text.partition(":")
+    settings = [field.name for field in dataclasses.fields(find_named("noise", name, NOISES))]
+    if len(listed := _listed(values)) > len(settings):
+        raise InputError(f"--noise {name} takes only {', '.join(settings)}.")
+    return {"name": name, **dict(zip(settings, listed, strict=False))}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -170,6 +197,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_estimate(command("estimate", "estimate an expectation to a tolerance"))
     _add_sensitivity(command("sensitivity", "estimate the derivatives of an expectation"))
     _add_fit(command("fit", "fit parameters to observations"))
+    _add_master_equation(command("master-equation", "solve for the law, or the stationary law"))
     run = command("run", "run a job file")
     run.add_argument("job", type=Path, help="a TOML file that names a model, a verb and arguments")
     _add_files(run)
@@ -201,7 +229,7 @@ def parse(arguments: Sequence[str] | None) -> tuple[Job | Check, Launch | None]:
 
     own = taken("output", "plot", "checkpoint", "overwrite", "json")
     own |= taken("molecules_per_unit", "reversible")
-    verb = given.pop("verb")
+    verb = given.pop("verb").replace("-", "_")
     if verb == "check":
         return Check(**given), None
     if verb == "run":

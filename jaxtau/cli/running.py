@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import inspect
 import json
 import sys
 from pathlib import Path
@@ -19,6 +20,7 @@ from jaxtau.cluster.checkpoint import Checkpoint, recording
 from jaxtau.cluster.processes import agreed, resolve_seed
 from jaxtau.errors import InputError
 from jaxtau.files import as_path, check_writable, remove_partial, writing
+from jaxtau.inference.observations import Observations
 from jaxtau.model.network import Network
 from jaxtau.model.text import to_toml
 from jaxtau.results import storage as results
@@ -33,6 +35,14 @@ def _fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()
 
 
+def _data_fields(data: Observations, network: Network) -> dict[str, object]:
+    """What a fit depends on. Only an incidence makes it matter whether the times were dates."""
+    dated = ("origin",) * bool(network.incidence)
+    return {
+        name: getattr(data, name) for name in ("names", "times", "values", "paths", "rows", *dated)
+    }
+
+
 def _open_checkpoint(
     job: Job, network: Network, arguments: dict[str, Any], seed: Seed | None
 ) -> Checkpoint | None:
@@ -45,7 +55,7 @@ def _open_checkpoint(
     if name in (job.output, job.plot):
         raise InputError(f"{name} cannot be both a result and the checkpoint. Name another.")
     check_writable(as_path(name), [as_path(name).suffix.lower()], True)
-    settled = {k: vars(v) if k == "data" else v for k, v in arguments.items()}
+    settled = {k: _data_fields(v, network) if k == "data" else v for k, v in arguments.items()}
     settled = {k: v for k, v in settled.items() if k not in ("threads", "progress", "batch_size")}
     header = {
         "model": _fingerprint(to_toml(network)),
@@ -106,9 +116,9 @@ def run_job(job: Job) -> None:
     if not leads:
         arguments["progress"] = False
     with recording(checkpoint), contextlib.ExitStack() as files:
-        refusal, arguments["seed"] = agreed(
-            (refusal, checkpoint.header["seed"] if checkpoint else seed)
-        )
+        refusal, seed = agreed((refusal, checkpoint.header["seed"] if checkpoint else seed))
+        if "seed" in inspect.signature(VERBS[job.verb]).parameters:
+            arguments["seed"] = seed
         if refusal:
             raise refusal
         output, picture = (

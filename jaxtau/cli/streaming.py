@@ -14,7 +14,8 @@ from jaxtau.errors import TooLargeError
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.progress import Progress
-from jaxtau.results.entries import stored_name, unclaimed
+from jaxtau.results.datasets import path_label
+from jaxtau.results.entries import stored_name
 from jaxtau.results.records import plain, record
 from jaxtau.results.reports import sample_report
 from jaxtau.results.sample_moments import SampleMoments
@@ -63,7 +64,7 @@ class SlabWriter:
 
     def run(self, output: Path | None) -> JobOutput:
         """Write every slab to `output`, which only the first process has."""
-        total, dimension = self.request.paths, unclaimed("path", self.request.network.scope.names)
+        total, dimension = self.request.paths, path_label(self.request.network)
         if 2 * self.bytes > (
             free := agreed(shutil.disk_usage(output.parent).free if output else 0)
         ):

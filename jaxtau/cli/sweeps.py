@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.cli.output import JobOutput
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError
 from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import provenance
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_POINTS = 100_000  # Each is a call of its own, and a group in the file.
+
+_UNSWEPT = ("trajectory", "master_equation")  # Their results differ in shape from point to point.
 
 
 def _axis(name: str, given: object) -> list[float]:
@@ -58,13 +60,15 @@ def run_sweep(
     """
     import xarray
 
-    if not isinstance(sweep, dict) or not sweep or verb.__name__ == "trajectory":
+    if not isinstance(sweep, dict) or not sweep or verb.__name__ in _UNSWEPT:
         raise InputError(
-            "sweep must map parameters or species to values, for any verb but trajectory."
+            "sweep must map parameters or species to values, for any verb but "
+            f"{' and '.join(_UNSWEPT)}."
         )
-    for name in sweep:
+    first = {name: network.scope.families.expanded([name], "sweep")[0] for name in sweep}
+    for name in first.values():
         if name not in (known := [*network.parameters, *network.species]):
-            raise unknown_name("parameter or species", name, known, "sweep")
+            raise network.scope.unknown("parameter or species", name, known, "sweep")
     axes = {name: _axis(name, values) for name, values in sweep.items()}
     if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise InputError(
@@ -75,7 +79,7 @@ def run_sweep(
     def at(point: dict[str, float]) -> dict[str, Any]:
         kinds = {"parameters": network.parameters, "initial": network.species}
         return {
-            k: {**arguments.get(k, {}), **{n: v for n, v in point.items() if n in own}}
+            k: {**arguments.get(k, {}), **{n: v for n, v in point.items() if first[n] in own}}
             for k, own in kinds.items()
         }
 
@@ -108,9 +112,7 @@ def run_sweep(
     if output:
         write_dataset(stacked, output, mode="a")
     last = stacked.isel(time=-1) if "time" in stacked.dims else stacked
-    table = (
-        last[list(variables)[:2]].to_dataframe().drop(columns="time", errors="ignore").reset_index()
-    )
+    table = last[list(variables)[:2]].reset_coords(drop=True).to_dataframe().reset_index()
     heading = f"{network.name or 'Model'}: {verb.__name__} at {size:,} points, seed {result.seed}"
     return JobOutput(
         lambda: [

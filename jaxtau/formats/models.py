@@ -2,8 +2,10 @@
 
 import importlib.resources
 import re
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from jaxtau.files import as_path, naming, read_text, writing
 from jaxtau.formats.bionetgen import from_net
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import describe
+from jaxtau.model.table import Table
 from jaxtau.model.text import from_toml, to_toml, uses_functions
 from jaxtau.results.reports import ReportTable, as_html
 
@@ -88,28 +91,51 @@ def network_sbml(network: Network) -> str:
 
 
 def network_html(network: Network) -> str:
-    """A network as tables, for a notebook."""
+    """A network as tables, for a notebook. Indexed names are as they were declared."""
+    declared = network._declared
+
+    def values(kind: str, defaults: Mapping[str, Any]) -> list[tuple[str, Any]]:
+        each = ((key, defaults.get(key, own)) for key, own in getattr(declared, kind).items())
+        return [(key, _shown(value)) for key, value in each]
+
     laws = [
         (r.equation, "propensity" if r.rate is None else "rate", describe(r.law))
-        for r in network.reactions
-    ]
-    values = [
-        (n, f"array {np.shape(v)}" if np.ndim(v) else v if isinstance(v, float) else repr(v)[1:-1])
-        for n, v in network.parameters.items()
+        for r in declared.reactions
     ]
     events = [
         (describe(e.trigger), ", ".join(f"{n} = {describe(v)}" for n, v in e.assignments.items()))
-        for e in network.events
+        for e in declared.events
     ]
-    observables = [(n, describe(v)) for n, v in network.observables.items()]
+    dimensions = [
+        (
+            name,
+            f"{', '.join(map(str, own)):.200}" if isinstance(own, tuple) else repr(own).strip("<>"),
+        )
+        for name, own in declared.dimensions.items()
+    ]
+    counted = [
+        (n, own if isinstance(own, str) else ", ".join(own))
+        for n, own in declared.incidence.items()
+    ]
     tables = [
+        ReportTable(["dimension", "labels"], dimensions),
         ReportTable(["reaction", "kind", "law"], laws),
-        ReportTable(["species", "initial count"], list(network.species.items())),
-        ReportTable(["parameter", "value"], values),
-        ReportTable(["observable", "value"], observables),
+        ReportTable(["species", "initial count"], values("species", network.species)),
+        ReportTable(["parameter", "value"], values("parameters", network.parameters)),
+        ReportTable(["observable", "value"], values("observables", {})),
+        ReportTable(["movement", "rate"], values("movement", {})),
+        ReportTable(["incidence", "counts"], counted),
         ReportTable(["event", "sets"], events),
     ]
     return as_html([repr(network).strip("<>"), *(table for table in tables if table.rows)])
+
+
+def _shown(value: Any) -> float | str:
+    if isinstance(value, Table):
+        return repr(value)[1:-1]
+    if np.ndim(value):
+        return f"array {np.shape(value)}"
+    return value if isinstance(value, int | float) else describe(value)
 
 
 def example_names() -> list[str]:

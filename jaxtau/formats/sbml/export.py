@@ -7,14 +7,16 @@ from collections.abc import Container
 
 import libsbml
 
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, warn
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import LOGIC, is_boolean
+from jaxtau.expressions.subscripts import split_name
 from jaxtau.formats.sbml.mathml import FUNCTIONS, RELATIONS
 from jaxtau.model.laws import Law
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Reaction
+from jaxtau.model.schedule import is_schedule
 from jaxtau.model.structure import Rule
 from jaxtau.model.text import uses_functions
 
@@ -57,7 +59,7 @@ class _Writer:
         self.ids |= {n: self.new_id(n) for n in network.scope.names if n not in self.ids}
 
     def new_id(self, name: str) -> str:
-        stem = re.sub(r"\W|^(?=\d)", "_", name, flags=re.A)
+        stem = re.sub(r"\W|^(?=\d)", "_", name[:-1] if split_name(name)[1] else name, flags=re.A)
         candidates = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
         self.taken.add(new := next(c for c in candidates if c not in self.taken))
         return new
@@ -123,6 +125,32 @@ class _Writer:
                 element.createModifier().setSpecies(self.ids[name])
         self.set_math(element.createKineticLaw(), rate)
 
+    def scheduled(self, rule: Rule, name: str) -> None:
+        """An event for each given time; or one that a parameter counts the firings of."""
+        if rule.trigger.op == "at":
+            for time in (time for time in rule.trigger.value if time >= 0):
+                self.event(rule._replace(trigger=Node(">=", ex.TIME, ex.number(time))), name)
+            return
+        _, period, first, until = rule.trigger.args
+        count = self.new_id(f"{name}_firings")
+        self.ids[count] = count
+        self.named(self.model.createParameter(), count, False)
+        before = Node("/", ex.negate(first), period)
+        passed = (
+            ex.add(Node("floor", before), ex.ONE) if rule.initial_value else Node("ceil", before)
+        )
+        self.set_math(self.model.createInitialAssignment(), Node("max", passed, ex.ZERO)).setSymbol(
+            count
+        )
+        due = ex.add(first, ex.multiply(ex.name(count), period))
+        trigger = Node(">=", ex.TIME, due)
+        if until != ex.number(math.inf):
+            trigger = Node(
+                "and", trigger, Node("<=", due, ex.add(until, ex.multiply(ex.number(1e-9), period)))
+            )
+        self.event(rule._replace(trigger=trigger), name)
+        self.event(Rule(trigger, ((count, ex.add(ex.name(count), ex.ONE)),)), f"{name}_clock")
+
     def event(self, rule: Rule, name: str) -> None:
         element = self.model.createEvent()
         element.setId(self.new_id(name))
@@ -139,7 +167,10 @@ class _Writer:
 
 
 def to_sbml(network: Network) -> str:
-    """SBML with amounts in items. A name that is no SBML id is kept as the element's name."""
+    """SBML with amounts in items. A name that is no SBML id is kept as the element's name.
+
+    Dimensions are written out, so that `S[child]` has the id `S_child`.
+    """
     if network.scope.tables:
         raise InputError(
             f"SBML cannot hold the table {network.scope.tables[0]!r}. Save the model as TOML."
@@ -169,11 +200,19 @@ def to_sbml(network: Network) -> str:
         writer.named(model.createParameter(), name, constant).setValue(value)
     for name, node in network.derived.items():
         writer.set_math(model.createInitialAssignment(), node).setSymbol(writer.ids[name])
-    for name, node in network.scope.written.items():
+    scope = network.scope
+    counting = [n for n in scope.states if scope.incidence.keys() & ex.names_in(scope.state(n))]
+    if counting:
+        left_out = ", ".join(scope.families.grouped(counting))
+        warn(f"SBML has no incidence, so the file leaves out {left_out:.200}.")
+    for name, node in scope.written.items():
+        if name in counting:
+            continue
         writer.named(model.createParameter(), name, False)
         writer.set_math(model.createAssignmentRule(), node).setVariable(writer.ids[name])
     for j, (reaction, law) in enumerate(zip(network.reactions, structure.laws, strict=True)):
         writer.reaction(reaction, law, f"R{j + 1}", network.species)
     for e, (event, rule) in enumerate(zip(network.events, structure.events, strict=True)):
-        writer.event(rule, event.name or f"E{e + 1}")
+        write = writer.scheduled if is_schedule(rule.trigger) else writer.event
+        write(rule, event.name or f"E{e + 1}")
     return libsbml.writeSBMLToString(document)
