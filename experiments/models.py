@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 import jaxtau as jt
 
 DATA = Path(__file__).parents[1] / "configs" / "data"
@@ -85,3 +87,41 @@ def birth_death():
     """Moraes, section 9.6.3."""
     laws = [jt.Reaction("0 -> X", "c1"), jt.Reaction("X -> 0", "c2")]
     return jt.Network({"X": 17}, {"c1": 1.0, "c2": 0.06}, laws, name="Birth and death")
+
+
+def binding_grid(side):
+    """A + B ⇌ C, all diffusing on a square: 14 channels a cell."""
+    return jt.Network(
+        dimensions={"cell": jt.Grid((side, side), periodic=True)},
+        species={"A[cell]": 10, "B[cell]": 10, "C[cell]": 0},
+        parameters={"D": 1.0, "on": 0.1, "off": 1.0},
+        reactions=[
+            jt.Reaction("A[c] + B[c] -> C[c]", rate="on"),
+            jt.Reaction("C[c] -> A[c] + B[c]", rate="off"),
+        ],
+        movement=dict.fromkeys("ABC", "D"),
+    )
+
+
+def seir_groups(groups, people=50_000):
+    """Groups that mix mostly with their neighbours, with R0 near 2.5."""
+    gaps = np.abs(np.subtract.outer(*[np.arange(groups)] * 2))
+    contact = 0.2 + np.exp(-gaps / 2)
+    return jt.Network(
+        dimensions={"age": groups},
+        species={"S[age]": people - 20, "E[age]": 0, "I[age]": 20, "R[age]": 0},
+        parameters={
+            "contact[age, age]": contact / contact.sum(1).mean(),
+            "N[age]": people,
+            "beta": 0.5,
+            "kappa": 0.3,
+            "gamma": 0.2,
+        },
+        reactions=[
+            jt.Reaction(
+                "S[a] -> E[a]", propensity="beta * S[a] * sum(contact[a, b] * I[b] / N[b])"
+            ),
+            jt.Reaction("E[a] -> I[a]", rate="kappa"),
+            jt.Reaction("I[a] -> R[a]", rate="gamma"),
+        ],
+    )

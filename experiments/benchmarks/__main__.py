@@ -18,6 +18,7 @@ BENCHMARKS = {
     "poisson": True,
     "features": True,
     "large": True,
+    "indexed": True,
     "drift": True,
     "adaptive": True,
     "accuracy": True,
