@@ -1,6 +1,8 @@
 """One suite that every stepper passes, and what sets each apart."""
 
 import functools
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxtau as jt
-from tests.checks import BOUND, assert_law, assert_mean, counting_compilations, network
+from tests.checks import BOUND, ROOT, assert_law, assert_mean, counting_compilations, network
 
 EXACT = [jt.Direct(), jt.FirstReaction(), jt.NextReaction(), jt.Rejection()]
 LEAPS = [jt.Euler(0.002), jt.Midpoint(0.01), jt.Trapezoidal(0.01)]
@@ -209,3 +211,15 @@ def test_method_names_are_forgiving(name):
 def test_bad_settings_are_refused(make):
     with pytest.raises(jt.InputError, match=r"step|theta"):
         make()
+
+
+@pytest.mark.slow
+def test_implicit_leaps_of_many_species_on_every_core_do_not_wait_for_each_other(every_core):
+    code = (
+        "import jaxtau as jt; from experiments.models import chain; "
+        "print(jt.simulate(chain(40), 2.0, 200, method=jt.Implicit(0.05), seed=0)['X0'].mean())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, capture_output=True, check=True, timeout=90
+    )
+    assert float(done.stdout) == pytest.approx(1000 / 1.05**40, rel=0.03)

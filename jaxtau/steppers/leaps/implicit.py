@@ -16,6 +16,22 @@ _NEWTON_STEPS = 60  # Past these the leap fails,
 _UNDAMPED = 20
 _ATOL, _RTOL = 1e-4, 1e-10  # Far below the one firing to which the result is rounded.
 
+_SERIAL_WORK = 2**15  # Systems × species³.
+
+
+def _solve(matrices: Array, sides: Array) -> Array:
+    return jnp.linalg.solve(matrices, sides[..., None])[..., 0]
+
+
+def _solve_in_turns(matrices: Array, sides: Array) -> Array:
+    """A few at a time. JAX shares a larger batch among its threads and waits for them, which is
+    for ever if each of those is running one of our batches.
+    """
+    at_once = max(_SERIAL_WORK // sides.shape[1] ** 3, 1)
+    if at_once >= len(sides):
+        return _solve(matrices, sides)
+    return lax.map(lambda pair: _solve(*pair), (matrices, sides), batch_size=at_once)
+
 
 @dataclasses.dataclass(frozen=True)
 class Implicit(FixedStep):
@@ -38,6 +54,7 @@ class Implicit(FixedStep):
 
     def leap(self, context: StepContext, state: PathState, propensities: Rates, h: Lanes) -> Leap:
         system = context.system
+        solve = _solve if xla.is_unrolled() else _solve_in_turns
         end = system.same_row(state.t, state.t + h)
         noise = firings(context.stream, state.ticks, propensities * h) - propensities * h
 
@@ -52,7 +69,7 @@ class Implicit(FixedStep):
             value, linear = jax.linearize(residual, y)
             directions = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
             jacobians = jax.vmap(linear)(directions).transpose(2, 1, 0)
-            change = jnp.linalg.solve(jacobians, value.T[..., None])[..., 0].T
+            change = solve(jacobians, value.T).T
             y = jnp.where(unsolved, y - jnp.where(count < _UNDAMPED, 1, 0.5) * change, y)
             return (
                 y,
