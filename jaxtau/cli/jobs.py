@@ -18,6 +18,7 @@ from jaxtau.formats.models import example, example_names, load
 from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.fit import fit
 from jaxtau.inference.reader import read_observations
+from jaxtau.model.indexed.arrays import FilePart
 from jaxtau.model.indexed.overrides import element_array
 from jaxtau.model.network import Network
 from jaxtau.model.text import with_files
@@ -83,11 +84,15 @@ class Job:
         if isinstance(grid := arguments.get("times"), dict):
             arguments["times"] = _grid(grid, arguments.get("start", 0))
         families = network.scope.families
+
+        def has_axes(key: str) -> bool:
+            return bool((target := families.select(key)) and target.shape)
+
         for kind in arguments.keys() & {"parameters", "initial"}:
-            given = arguments[kind] = with_files(arguments[kind], self.folder, families.select)
+            given = arguments[kind] = with_files(arguments[kind], self.folder, has_axes)
             for key, value in given.items() if isinstance(given, dict) else ():
                 # Read now, so that a checkpoint knows what it held.
-                if isinstance(value, Path) and (target := families.select(key)):
+                if isinstance(value, FilePart) and (target := families.select(key)):
                     given[key] = element_array(value, target)
         if data := arguments.get("data"):
             options = dict(data) if isinstance(data, dict) else {"file": data}

@@ -52,7 +52,7 @@ def _tables(kernel: Kernel, signed: bool) -> tuple[Formulas, Formulas, Formulas 
 
     laws, reactants, limits = [], [], []
     for j in kernel.order:
-        law, change = kernel.structure.laws[j], kernel.structure.changes[j]
+        law, change = kernel.structure.laws[j], kernel.structure.species_changes[j]
         laws.append(node := law.polynomial if signed else law.product)
         reactants.append(least([name for name, _ in law.needs]))
         forward, backward = (

@@ -76,3 +76,12 @@ def onto_schedule(times: AnyArray, trigger: Node, evaluate: Evaluator) -> AnyArr
     near = (firing > times) & (firing - times <= xp.minimum(_NARROW * xp.abs(times), _OF_GAP * gap))
     shift = xp.where(near, firing - times, 0)
     return times + (shift if xp is np else lax.stop_gradient(shift))
+
+
+def firing_times(trigger: Node, evaluate: Evaluator, start: float, end: float) -> np.ndarray:
+    """Those of one schedule that a run may meet: up to `MOST_TIMES` of them."""
+    if trigger.op == "at":
+        return np.array(trigger.value)
+    period, first, until = map(evaluate, trigger.args[1:])
+    low, high = np.ceil(max(start - first, 0) / period), (min(end, until) - first) // period
+    return first + period * np.arange(low, min(high + 1, low + MOST_TIMES))

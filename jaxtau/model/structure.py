@@ -62,6 +62,13 @@ class Structure:
         counters = set(self.incidence)
         return np.array([name in counters for name in self.species])
 
+    @functools.cached_property
+    def species_changes(self) -> tuple[Side, ...]:
+        """`changes`, without those to incidences."""
+        if not (counters := set(self.incidence)):
+            return self.changes
+        return tuple(tuple(c for c in own if c[0] not in counters) for own in self.changes)
+
     def stoichiometry(self, names: Sequence[str]) -> np.ndarray:
         """The change that each reaction makes to each of some counts: (reactions, names)."""
         index = {name: i for i, name in enumerate(names)}

@@ -15,7 +15,8 @@ from jaxtau.expressions.printer import expression_text
 from jaxtau.expressions.subscripts import split_name
 from jaxtau.files import as_path, check_keys, naming, read_toml
 from jaxtau.model.declaration import Declaration
-from jaxtau.model.indexed.arrays import is_file
+from jaxtau.model.indexed.arrays import FilePart, is_file
+from jaxtau.model.indexed.families import is_index
 from jaxtau.model.indexed.labels import Label
 from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network
@@ -69,11 +70,13 @@ def _table(keys: dict[str, Any], folder: Path | None) -> Table:
 
 
 def _array(value: Any, folder: Path | None) -> Any:
-    """The value of an indexed name, where a file alone holds an array, and not a table in time."""
-    if is_file(value) or (isinstance(value, dict) and value.keys() == {"file"}):
+    """The value of an indexed name, where a file holds an array. An element may be a table."""
+    if is_file(value) or (isinstance(value, dict) and is_file(value.get("file"))):
         if folder is None:
             raise InputError("It names a file, which a saved result cannot. Write its values out.")
-        return folder / as_path(value["file"] if isinstance(value, dict) else value)
+        keys = value if isinstance(value, dict) else {"file": value}
+        check_keys(keys, ("file", "column", "sheet"), [], "an array with a file")
+        return FilePart(folder / as_path(keys["file"]), keys.get("column"), keys.get("sheet"))
 
     def inner(part: Any) -> Any:
         if isinstance(part, dict):
@@ -88,7 +91,7 @@ def with_files(values: Any, folder: Path | None, is_indexed: Callable[[str], obj
     """Values from TOML, with their tables in time made, and their files found within `folder`."""
 
     def one(name: str, value: Any) -> Any:
-        if is_indexed(name):
+        if is_indexed(name) or (is_file(value) and "[" in name):
             with naming(f"In the value of {name!r}"):
                 return _array(value, folder)
         with naming(f"In the table {name!r}"):
@@ -138,11 +141,15 @@ def from_toml(text: str, folder: Path | None = None) -> Network:
     document["events"] = _items(document, "events", Event)
     if isinstance(dimensions := document.get("dimensions"), dict):
         document["dimensions"] = {n: _dimension(n, own, folder) for n, own in dimensions.items()}
-    for kind in document.keys() & {"species", "parameters", "observables"}:
-        if dimensions or kind == "parameters":
-            document[kind] = with_files(
-                document[kind], folder, lambda n: dimensions and split_name(n)[1]
-            )
+
+    def has_axes(key: str) -> bool:
+        """A key with only labels names one element, whose file would hold a table in time."""
+        known = dimensions if isinstance(dimensions, dict) else {}
+        return bool(known) and any(text in known or is_index(text) for text in split_name(key)[1])
+
+    for kind in ("species", "parameters", "observables") if dimensions else ("parameters",):
+        if kind in document:
+            document[kind] = with_files(document[kind], folder, has_axes)
     return Network(**document)
 
 

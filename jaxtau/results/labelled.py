@@ -10,7 +10,7 @@ import numpy as np
 from jaxtau.expressions.subscripts import subscript_text, subscripted
 from jaxtau.model.indexed.families import Families, Reference
 from jaxtau.model.indexed.labels import named_axes
-from jaxtau.results.entries import Contents, stored_name
+from jaxtau.results.entries import Contents, stored_name, unclaimed
 
 if TYPE_CHECKING:
     import xarray
@@ -26,9 +26,11 @@ class Element(NamedTuple):
 
 def with_axes(contents: Contents, found: Reference, lead: Sequence[str]) -> tuple[str, ...]:
     """Some dimensions followed by those of a family, whose coordinates are added."""
-    for name, axis in named_axes(found.axes).items():
+    others = {name for name, own in contents.coordinates.items() if MARK not in dict(*own[2:])}
+    axes = {unclaimed(name, others): axis for name, axis in named_axes(found.axes).items()}
+    for name, axis in axes.items():
         contents.coordinates.setdefault(name, (name, np.array(axis.labels), {MARK: axis.name}))
-    return (*lead, *named_axes(found.axes))
+    return (*lead, *axes)
 
 
 def join_families(contents: Contents, families: Families) -> None:

@@ -137,7 +137,10 @@ def paths_of(network: Network, stepper: Stepper, variant: Variant) -> np.ndarray
         work = (getattr(chunk.outcome, name) for name in Tally._fields)
         return xp.column_stack([*tables, chunk.outcome.status, *work])
 
-    setup, reads = Setup.checked(network, seed=0, threads=1), tuple(map(ex.name, network.species))
+    setup, reads = (
+        Setup.checked(network, seed=0, threads=1),
+        tuple(map(ex.name, network.scope.counts)),
+    )
     times = np.array(_LEAP_TIMES if isinstance(stepper, FixedStep) else _TIMES)
     request = _Forced(setup, stepper, times, PATHS, reads, max_steps=10**6, variant=variant)
 

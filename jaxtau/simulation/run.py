@@ -98,7 +98,7 @@ class Run(Result):
     @property
     def _missing(self) -> Bool[AnyArray, "paths times"]:
         counts = (self._series[n] for n in self.network.scope.incidence if n in self._series)
-        first = self.states[..., 0] if self.species else next(counts)
+        first = self.states[..., 0] if self.species else next(counts, self.states.sum(-1))
         return (self.status[..., None] > 0) & ((first < 0) | (first != first))
 
     def _is_computable(self, observable: str) -> bool:

@@ -20,6 +20,15 @@ def test_arrivals_and_decay(first, mean):
     assert np.abs(chances - stats.poisson(mean).pmf(values)).sum() < 1e-7
 
 
+def test_the_error_covers_a_long_tail():
+    law = jt.master_equation(
+        network({"X": 0}, ("0 -> X", 1), ("X -> 2 X", 1), ("X -> 0", 1.005)), math.inf
+    )
+    values, chances = law.marginal("X")
+    error = np.abs(chances - stats.geom(0.005 / 1.005, -1).pmf(values)).sum()
+    assert error < law.truncation_error[0] < 1e-8
+
+
 @pytest.mark.parametrize("pace", [1, 1e-13])
 def test_a_gene_that_switches_however_seldom(pace):
     reactions = (

@@ -55,6 +55,8 @@ _ALIKE = {
     "timed rejection",
     "a table by rejection",
     "a hub",
+    "long sums",
+    "long sums by rejection",
 }
 
 

@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 import jaxtau as jt
+from jaxtau.estimators.goal import Goal
+from jaxtau.estimators.levels.resolution import Resolution
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.model.setup import Setup
 from jaxtau.model.text import from_toml, to_toml
 from tests.checks import network
 
@@ -109,3 +113,11 @@ def test_events_that_coincide_but_for_rounding_keep_their_order():
 def test_bad_schedules(make, message):
     with pytest.raises(jt.InputError, match=message):
         make()
+
+
+def test_an_estimate_knows_that_they_cut_its_leaps():
+    model = counting(jt.Event.every(0.25, COUNT, first=-1, until=0.5), jt.Event.at([0.9, 7], COUNT))
+    problem = EstimationProblem.checked(
+        "estimate", Setup.checked(model), "X", 2.0, Goal.checked(1, None, 0.95), 99
+    )
+    assert Resolution(problem, np.ones(1)).mesh(jt.Euler(1.0)).tolist() == [0, 0.25, 0.5, 0.9, 1, 2]

@@ -127,6 +127,9 @@ def test_files_beside_a_model_and_the_command_line(tmp_path, capsys):
     text = to_toml(queues(parameters={"k": 1234}))
     (folder / "m.toml").write_text(text := text.replace("1234", '"k.csv"'))
     assert jt.load(folder / "m.toml").parameters["k"].tolist() == [3, 8]
+    (folder / "two.csv").write_text("age,low,high\nold,1,2\nyoung,3,4")
+    chosen = text.replace('"k.csv"', '{ file = "two.csv", column = "high" }')
+    assert from_toml(chosen, folder).parameters["k"].tolist() == [4, 2]
     with pytest.raises(jt.InputError, match="names a file"):
         from_toml(text)
     common = [str(folder / "m.toml"), "-o", str(tmp_path / "out.nc"), "--overwrite"]

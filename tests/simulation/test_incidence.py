@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtau as jt
+from jaxtau.model.reaction import Flux
 from jaxtau.steppers import STEPPERS
 from tests.checks import BOUND, assert_law, assert_mean, case, network
 from tests.model.indexed.models import flu, gone, queues
@@ -190,3 +191,13 @@ def test_an_expectation_has_derivatives_in_a_family():
     slope = gone([2.5, 6.0], [1])[1, 0]
     value, (each, old) = jax.value_and_grad(mean, (0, 1))(jnp.array([3.0, 1.0]), 8.0)
     assert np.allclose([value / 11, *each, old], [slope, slope, 0, slope], rtol=0.03)
+
+
+def test_counting_one_way_of_a_reversible_pair_changes_no_leap_and_no_flux(tmp_path):
+    pair = network({"A": 500, "B": 500}, jt.Reaction("A -> B", 1, name="ab"), ("B -> A", 1))
+    with pytest.warns(jt.JaxtauWarning, match="stability limit"):
+        jt.simulate(pair.replace(incidence={"n": "ab"}), 9, method=jt.Euler(0.9), seed=0)
+    flux = network(
+        {"A": 0, "B": 8}, Flux("A -> B", propensity="A - B", name="ab"), incidence={"n": "ab"}
+    )
+    assert jt.mean_field(flux, [1, 50])["n"].sum() == pytest.approx(-4)

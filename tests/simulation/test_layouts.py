@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtau as jt
-from experiments.models import chain
+from experiments.models import chain, seir_groups
 from jaxtau.cli import check, main
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.pairs import side_by_side
@@ -23,6 +23,7 @@ from jaxtau.simulation.layouts import (
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.tracked import Tracked
 from tests.checks import assert_law, case, network
+from tests.model.indexed.models import queues
 
 pytestmark = pytest.mark.portable
 
@@ -44,6 +45,10 @@ HUB = network(
     *((f"E + S{i} -> C{i}", 2.0) for i in range(40)),
     *((f"C{i} -> E + S{(i + 1) % 40}", 30.0) for i in range(40)),
 )
+GROUPS = seir_groups(12, 300)
+COUNTED = queues(
+    parameters={"k": [300, 800]}, events=[jt.Event.every(0.3, {"X": "floor(X[a] / 2)"})]
+)
 OTHER_KERNELS = {
     "thinning": (SEASONAL, jt.Direct()),
     "timed rejection": (SEASONAL, jt.Rejection()),
@@ -58,6 +63,9 @@ OTHER_KERNELS = {
         side_by_side(TRIAL).network,
         Coupled((jt.Euler(STEP / 2), jt.Euler(STEP)), TRIAL.kernel, "firings"),
     ),
+    "long sums": (GROUPS, jt.Euler(STEP)),
+    "long sums by rejection": (GROUPS, jt.Rejection()),
+    "schedules and incidences": (COUNTED, jt.Direct()),
 }
 
 

@@ -57,15 +57,27 @@ class _Chain:
         flow = sparse.csr_array((rates[inside], (sources[inside], self.targets[inside])), (n, n))
         labels, last = _classes(flow)
         leaking = (self.fires & ~inside).any(0) | self.bad.any(0)
-        closed = np.isin(labels, np.setdiff1d(last, labels[leaking]))
-        rim = (space.high - space.low) // _RIM
-        low, high = np.where(space.low > 0, space.low + rim, 0), space.high - rim
-        inner = np.all((low <= space.states) & (space.states <= high), 1) & ~self.bad.any(0)
-        inner[0] = True
-        self.kept = np.flatnonzero(_reaching(flow, inner | closed))
+        reached = _reaching(flow.T, np.arange(n) == 0)  # A bad rate may cut some off.
+        closed = reached & np.isin(labels, np.setdiff1d(last, labels[leaking]))
+        inner = ~self._near_faces(space.states).any(1) & ~self.bad.any(0)
+        inner |= np.arange(n) == 0
+        self.kept = np.flatnonzero(reached & _reaching(flow, inner | closed))
         self.flow, self.whole = flow[self.kept][:, self.kept], not leaking.any()
         self.exits = (self.fires & ~np.isin(self.targets, self.kept))[:, self.kept]
         self.closed = np.flatnonzero(closed)[np.unique(labels[closed], return_index=True)[1]]
+
+    def _near_faces(self, states: np.ndarray) -> np.ndarray:
+        """(states, faces): whether each is in the rim."""
+        space = self.space
+        rim = (space.high - space.low) // _RIM
+        near = [(states < space.low + rim) & (space.low > 0), states > space.high - rim]
+        return np.stack(near, -1).reshape(len(states), space.sinks)
+
+    def in_rim(self, members: np.ndarray, law: np.ndarray) -> np.ndarray:
+        """`at_edge`, with the whole rim of an open face, since a long tail is thin everywhere."""
+        edge = self.at_edge(members, law)
+        rim = law @ self._near_faces(self.space.states[self.kept[members]])
+        return np.where(edge > 0, np.maximum(edge, rim), 0)
 
     def at_edge(self, members: np.ndarray, law: np.ndarray) -> np.ndarray:
         """The probability at each face of the box, under a law on some of the states kept."""
@@ -75,9 +87,7 @@ class _Chain:
         np.add.at(faces, targets[targets < 0] + space.sinks, weights[targets < 0])
         targets, weights = targets[targets >= 0], weights[targets >= 0]
         # A dead end is blamed on every face that it is near.
-        rim, ends = (space.high - space.low) // _RIM, space.states[targets]
-        near = [(ends < space.low + rim) & (space.low > 0), ends > space.high - rim]
-        return faces + weights @ np.stack(near, -1).reshape(len(ends), space.sinks)
+        return faces + weights @ self._near_faces(space.states[targets])
 
     def check_rates(self, members: np.ndarray, law: np.ndarray, tolerance: float) -> None:
         """Refuse a law under which paths meet a bad propensity."""
@@ -111,23 +121,22 @@ def _attempt(chain: _Chain, tolerance: float) -> tuple[np.ndarray | None, np.nda
     space, (labels, last) = chain.space, _classes(chain.flow)
     law, faces, standing = np.zeros(len(space.states)), np.zeros(space.sinks), []
 
-    def solved(
-        members: np.ndarray, flow: sparse.csr_array, precision: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def solved(members: np.ndarray, flow: sparse.csr_array, precision: float) -> np.ndarray:
         own = balanced(flow, precision)
         chain.check_rates(members, own, tolerance)
-        return own, chain.at_edge(members, own)
+        return own
 
     for label in last[:_MOST_CLASSES]:
         members = np.flatnonzero(labels == label)
-        own, edge = solved(members, chain.flow[members][:, members], tolerance)
+        own = solved(members, chain.flow[members][:, members], tolerance)
+        edge = chain.in_rim(members, own)
         law[chain.kept[members]], faces = own, faces + edge
         standing += [chain.kept[members[own.argmax()]]] * bool(edge.sum() <= tolerance)
     if len(standing) > 1:
         raise _several(space, standing)
     passing = np.flatnonzero(labels != last[0])
     if len(last) == 1 and chain.exits[:, passing].any():  # Paths might escape on their way to it.
-        faces += solved(passing, chain.on_the_way(passing), tolerance**0.5)[1]
+        faces += chain.at_edge(passing, solved(passing, chain.on_the_way(passing), tolerance**0.5))
     return law if len(last) == 1 else None, faces
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import evaluator
 from jaxtau.kernels.kernel import kernel_of
+from jaxtau.model.schedule import firing_times, is_schedule
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.leaps.aliasing import functions_of_time, survey
 from jaxtau.steppers.leaps.fixed_step import FixedStep
@@ -33,8 +35,12 @@ class Resolution:
     def mesh(self, stepper: FixedStep | Hybrid) -> np.ndarray | None:
         """The ends of a stepper's leaps, unless they are too many to list."""
         problem = self.problem
-        corners = corners_of(kernel_of(problem.network), problem.values)
-        return mesh_of(stepper.step, problem.start, problem.times, corners)
+        cuts = [corners_of(kernel_of(problem.network), problem.values)]
+        evaluate = evaluator(problem.values.named, problem.setup.start)
+        for rule in problem.network.structure.events:
+            if is_schedule(rule.trigger):
+                cuts.append(firing_times(rule.trigger, evaluate, problem.start, problem.times[-1]))
+        return mesh_of(stepper.step, problem.start, problem.times, np.concatenate(cuts))
 
     def doubt(self, fine: FixedStep | Hybrid) -> str:
         """Why the bias of a stepper need not fall with its step, or "" if it should."""

@@ -1,10 +1,12 @@
 """What a user gives for an indexed name, as an array in the order of its labels."""
 
 import contextlib
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,18 @@ from jaxtau.model.indexed.labels import Axis, named_axes
 from jaxtau.model.indexed.matrices import file_array, pandas_array
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+@dataclasses.dataclass(frozen=True)
+class FilePart:
+    """A file, with the heading of its values or the name of its sheet."""
+
+    path: Path
+    column: str | None = None
+    sheet: str | None = None
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
 
 def is_file(value: object) -> bool:
@@ -86,7 +100,8 @@ def as_array(value: Any, axes: Sequence[Axis], name: str, fill: float | None = N
     """
     shape = tuple(map(len, axes))
     if is_file(value):
-        return file_array(as_path(value), axes, name, fill)
+        part = value if isinstance(value, FilePart) else FilePart(as_path(value))
+        return file_array(part.path, part.sheet, axes, part.column or name, fill)
     if hasattr(value, "coords") and not value.coords:  # From xarray, with no labels.
         names = list(named_axes(axes))
         value = (value.transpose(*names) if set(names) == set(value.dims) else value).values

@@ -26,6 +26,11 @@ _RESERVED = ("time", "path")  # The other dimensions of a run.
 _INDEX_RULE = "An index is one letter or the dimension's name, with any digits: a, b2 or {}."
 
 
+def is_index(text: str, dimension: str = "a") -> bool:
+    """Whether a subscript that is no label has the form of an index, and not of a slip."""
+    return bool(re.fullmatch(rf"([^\W\d_]|{dimension})_?\d*", text))
+
+
 class Dimension:
     """A named set of labels, or of places.
 
@@ -55,15 +60,13 @@ class Dimension:
                 Axis(name, self.given.labels if isinstance(self.given, Graph) else self.given),
             )
         self.size = math.prod(map(len, self.axes))
+        if name in self.axes[0].labels:
+            raise InputError(f"The dimension {name!r} has its own name as a label. Rename one.")
 
     @functools.cached_property
     def subscripts(self) -> list[str]:
         """Each element's part of a name's brackets."""
         return list(map(",".join, itertools.product(*(axis.subscripts for axis in self.axes))))
-
-    def is_index(self, text: str) -> bool:
-        """Whether a subscript that is no label has the form of an index, and not of a slip."""
-        return bool(re.fullmatch(rf"([^\W\d_]|{self.name})_?\d*", text))
 
 
 def axes_in(dimensions: Iterable[Dimension]) -> list[Axis]:
@@ -170,7 +173,7 @@ class Families:
                     f"{where} has {left[0]!r} where the dimension {dimension.name!r} belongs. "
                     "Put the subscripts in the order of the declaration."
                 )
-            if dimension.is_index(left[0]):
+            if is_index(left[0], dimension.name):
                 return left.pop(0)
         place = 0
         for axis in dimension.axes:

@@ -18,6 +18,7 @@ from jaxtau.cells import (
     is_comment,
     is_empty,
     is_number,
+    on_sheet,
     require_no_overflow,
     without_unit,
 )
@@ -202,12 +203,17 @@ def array_of(
     return _long(rows, axes, table.semicolons, column, fill)
 
 
-def file_array(path: Path, axes: Sequence[Axis], column: str, fill: float | None) -> np.ndarray:
+def file_array(
+    path: Path, sheet: str | None, axes: Sequence[Axis], column: str, fill: float | None
+) -> np.ndarray:
     """The array in a CSV, TSV or xlsx file."""
     with naming(path):
-        tables = [table for table in file_tables(path) if _trimmed(table, axes)]
+        tables = [table for table in on_sheet(file_tables(path), sheet) if _trimmed(table, axes)]
         if len(sheets := [table.place for table in tables if table.place]) > 1:
-            raise InputError(f"The sheets {', '.join(sheets)} all hold data. Save one as CSV.")
+            raise InputError(
+                f"The sheets {', '.join(sheets)} all hold data. Save one as CSV, or in a model "
+                "file choose it with sheet."
+            )
 
         def split_rows(table: CellTable) -> int:
             return sum(len(cells) > 1 for _, cells in _trimmed(table, axes))

@@ -54,7 +54,7 @@ def _sums_of(kernel: Kernel, limit: float = FIRST_ORDER) -> _Sums:
     for entry, (j, i, v) in enumerate(
         np.array([reads.reaction, reads.species, reads.change]).T[own]
     ):
-        change = kernel.structure.changes[kernel.order[j]]
+        change = kernel.structure.species_changes[kernel.order[j]]
         unit = math.gcd(*(n for _, n in change)) * np.sign(change[0][1])
         sums[i].append((entry, -v / limits[i]))
         sums[tuple((name, n // unit) for name, n in change)].append((entry, -v / limit))
