@@ -148,8 +148,8 @@ def example(name: str) -> Network:
     """A model from the literature.
 
     The names are decay, isomerisation, gene, lotka_volterra, virus, sir, sis, seir, sir_demography,
-    vilar, seir_ages, measles_towns and turing. Each file in the package's `examples` folder cites
-    its source.
+    vilar, seir_ages, measles_towns and turing. Each file in the package's `examples` folder says
+    where it comes from.
     """
     key = re.sub(r"[-–\s]", "_", str(name).lower()).replace("isomerization", "isomerisation")
     key = key.removesuffix("_chain")

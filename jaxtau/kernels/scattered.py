@@ -15,7 +15,7 @@ from jaxtau.arrays import Lanes
 from jaxtau.kernels import xla
 
 T = TypeVar("T")
-_CACHED_ENTRIES, _MOST_PATTERNS = 2**17, 1024  # A quarter and a fortieth of a megabyte.
+_CACHED_ENTRIES, _MOST_PATTERNS = 2**19, 1024  # A megabyte, and a fortieth of one.
 Mask = Lanes | None  # None is every lane.
 
 

@@ -97,7 +97,7 @@ def is_innermost(loop, count):
 @pytest.mark.parametrize("own", [0, 1])
 @pytest.mark.parametrize("lanes", [1, 5])
 def test_a_table_held_as_patterns_gives_its_rows(own, lanes):
-    k = np.arange(70_000, dtype=np.int32)
+    k = np.arange(140_000, dtype=np.int32)
     table = np.stack([k % 3, own * k, k // 4, k // 4 + k % 4], 1)
     held, index = Patterned(table, np.array([False, False, True, True]), 1), k[::-13_001][:lanes]
     assert held._keys.shape[1] == 2 + own
@@ -106,7 +106,7 @@ def test_a_table_held_as_patterns_gives_its_rows(own, lanes):
 
 def test_a_tree_with_no_starts_for_its_leaves_finds_the_same_leaf():
     weights, u = (
-        np.random.default_rng(0).integers(0, 4, (20_000, 1)) * 1.0,
+        np.random.default_rng(0).integers(0, 4, (70_000, 1)) * 1.0,
         np.linspace(0.001, 0.999, 9),
     )
     with wide():
@@ -123,10 +123,10 @@ def test_a_tree_with_no_starts_for_its_leaves_finds_the_same_leaf():
 @pytest.mark.slow
 def test_a_large_grid_binds_as_its_mean_field_does():
     run = jt.simulate(
-        binding_grid(40), 0.1, seed=0, parameters={"D": 50.0}, initial={"A": 200, "B": 200}
+        binding_grid(70), 0.02, seed=0, parameters={"D": 50.0}, initial={"A": 200, "B": 200}
     )
-    one = jt.mean_field(binding_grid(1), 0.1, initial={"A": 200, "B": 200})["C"].item()
-    assert (run["A"] + run["C"]).sum() == 200 * 1600 and run["C"].mean() == pytest.approx(
+    one = jt.mean_field(binding_grid(1), 0.02, initial={"A": 200, "B": 200})["C"].item()
+    assert (run["A"] + run["C"]).sum() == 200 * 4900 and run["C"].mean() == pytest.approx(
         one, rel=0.01
     )
 

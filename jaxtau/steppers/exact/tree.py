@@ -19,7 +19,7 @@ from jaxtau.kernels.scattered import Mask, read, read_run, write, write_run
 _BITS = 3
 _FAN = 2**_BITS  # The children of a node, which fill one line of a processor's cache.
 
-_CACHED_LEAVES = 2**14  # A quarter of a megabyte, with their starts.
+_CACHED_LEAVES = 2**16  # A megabyte, with their starts.
 
 
 class SumTree(NamedTuple):
