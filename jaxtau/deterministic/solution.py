@@ -24,7 +24,7 @@ from jaxtau.results.entries import (
     Stacked,
     Variable,
 )
-from jaxtau.results.lookup import ByName, columns_named
+from jaxtau.results.lookup import ByName
 from jaxtau.results.plots import QUANTILES, Axes, Figure, Names
 from jaxtau.results.reports import Report, final_values_report, listed_names
 from jaxtau.results.result import Result, declare_result
@@ -59,12 +59,8 @@ class _Curves(Result):
         """A name's value at (times, species) states, in 64 bits."""
         scope = self.network.scope
         with wide():
-            if name in self._series:
-                return self._series[name]
-            if (found := columns_named(name, scope.families, self._places, states)) is not None:
+            if (found := self._held(name, states, lambda own: self._at(own, states))) is not None:
                 return found
-            if name not in scope.names and scope.families.select(name):
-                return scope.families.gathered(name, lambda element: self._at(element, states))
             if name not in scope.names or scope.parameters.get(name):
                 raise scope.unknown("species or observable", name, self.names)
             node = scope.resolve(ex.name(name), "the solution")

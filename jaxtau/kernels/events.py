@@ -150,14 +150,15 @@ class Events:
             quiet, agenda = lanes.busy & (chosen == len(self.rules)), lanes.agenda
             early = (agenda.clock == now) & bool(self.triggers.switches)
             agenda = agenda._replace(
-                clock=jnp.where(quiet & early, just_after(now), agenda.clock),
+                clock=jnp.where(quiet & early, just_after(fixed), agenda.clock),
                 draws=agenda.draws + (chosen < len(self.rules)),
             )
             lanes = lanes._replace(agenda=agenda, busy=lanes.busy & (~quiet | early))
             endless = lanes.busy & (rounds > MAX_CASCADE)
             return lanes.fail(endless, Status.EVENT_FAILED, chosen), rounds + 1
 
-        clock = jnp.where(mask, jnp.maximum(agenda.clock, now), agenda.clock)
+        fixed = lax.stop_gradient(now)  # Only the switches read the clock, and they have no slope.
+        clock = jnp.where(mask, jnp.maximum(agenda.clock, fixed), agenda.clock)
         no, zero = jnp.zeros_like(mask), jnp.zeros(mask.shape, jnp.int32)
         lanes = Settled(
             x, system.parameters, agenda._replace(clock=clock), mask, no, no, zero, zero

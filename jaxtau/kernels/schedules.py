@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxtau.arrays import Lanes
 from jaxtau.expressions import rounding
@@ -39,8 +40,9 @@ class Appointment(NamedTuple):
         return cls(jnp.full(lanes, jnp.nan), jnp.full(lanes, jnp.inf), jnp.full(lanes, jnp.inf))
 
     def due_by(self, output: Any) -> Any:
-        """Its time, or `output` if that is within its slack."""
-        return jnp.where((self.opens <= output) & (output < self.time), output, self.time)
+        """Its time, or `output` if that is within its slack. Either way it has its time's slope."""
+        moved = lax.stop_gradient(output) + (self.time - lax.stop_gradient(self.time))
+        return jnp.where((self.opens <= output) & (output < self.time), moved, self.time)
 
 
 def _slack(time: Any, gap: Any, xp: ModuleType = jnp) -> Any:

@@ -7,12 +7,13 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxtau.arrays import AnyArray
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import to_dataset
 from jaxtau.results.entries import Entry
-from jaxtau.results.lookup import ByName
+from jaxtau.results.lookup import ByName, columns_named
 from jaxtau.results.maps import animate_maps, names_on_grids, plot_maps
 from jaxtau.results.reports import Report, as_html
 from jaxtau.results.storage import save_dataset
@@ -61,6 +62,18 @@ class Result(Displayed):
     def _places(self) -> dict[str, int]:
         """Where each of its `species` is, if it has them."""
         return {name: i for i, name in enumerate(self.species)}  # type: ignore[attr-defined]
+
+    def _held(self, name: str, states: AnyArray, read: Callable[[str], PyTree]) -> PyTree:
+        """What is stored for a name in `_series` or `states`, or `read` for a family; or None."""
+        scope, series = self.network.scope, self._series  # type: ignore[attr-defined]
+        if name in series:
+            return series[name]
+        found = columns_named(name, scope.families, self._places, states)
+        return (
+            scope.families.gathered(name, read)
+            if found is None and name not in scope.names
+            else found
+        )
 
     def _summarised(self) -> dict[str, object]:
         """The fields of its JSON form."""

@@ -21,7 +21,6 @@ from jaxtau.results.entries import (
     Species,
     Variable,
 )
-from jaxtau.results.lookup import columns_named
 from jaxtau.results.plots import Axes, Figure, Names
 from jaxtau.results.reports import Report, ReportTable, heading, listed_names
 from jaxtau.results.result import Result, declare_result
@@ -67,12 +66,8 @@ class Trajectory(Result):
 
     def __getitem__(self, name: str) -> Real[AnyArray, " rows"]:
         scope = self.network.scope
-        if name in self._series:
-            return self._series[name]
-        if (found := columns_named(name, scope.families, self._places, self.states)) is not None:
+        if (found := self._held(name, self.states, self.__getitem__)) is not None:
             return found
-        if name not in scope.names and scope.families.select(name):
-            return scope.families.gathered(name, self.__getitem__)
         if name not in scope.observables:
             raise scope.unknown("species or observable", name, self.names)
         values = Values(self._values, self.network.array_names)

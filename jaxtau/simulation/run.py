@@ -25,7 +25,7 @@ from jaxtau.results.entries import (
     Species,
     Variable,
 )
-from jaxtau.results.lookup import columns_named, time_index
+from jaxtau.results.lookup import time_index
 from jaxtau.results.plots import Axes, Figure, Names, choose_kind
 from jaxtau.results.reports import Report, heading, listed_names, sample_report
 from jaxtau.results.result import Result, declare_result
@@ -119,12 +119,8 @@ class Run(Result):
 
     def __getitem__(self, name: str) -> Real[AnyArray, "paths times ..."]:
         scope = self.network.scope
-        if name in self._series:
-            return self._series[name]
-        if (found := columns_named(name, scope.families, self._places, self.states)) is not None:
+        if (found := self._held(name, self.states, self.__getitem__)) is not None:
             return found
-        if name not in scope.names and scope.families.select(name):
-            return scope.families.gathered(name, self.__getitem__)
         if name in scope.counts or (name in scope.observables and not self._is_computable(name)):
             raise InputError(f"{name!r} was not kept. Name it in keep= when you simulate.")
         if name not in scope.names or scope.parameters.get(name):

@@ -121,3 +121,15 @@ def test_an_estimate_knows_that_they_cut_its_leaps():
         "estimate", Setup.checked(model), "X", 2.0, Goal.checked(1, None, 0.95), 99
     )
     assert Resolution(problem, np.ones(1)).mesh(jt.Euler(1.0)).tolist() == [0, 0.25, 0.5, 0.9, 1, 2]
+
+
+@pytest.mark.slow
+def test_the_mean_field_has_a_derivative_in_the_times_of_events():
+    events = [jt.Event.every("T", {"X": "X + 1"}), jt.Event("t >= 2.5 * T", {"X": "X + 1"})]
+    doses = network({"X": 0}, ("X -> 0", 1.0), parameters={"T": 0.1}, events=events)
+    with jax.enable_x64():  # The third dose is a little after 0.3, by rounding.
+        slope = jax.grad(lambda T: jt.mean_field(doses, [0.3, 0.35], parameters={"T": T})["X"][1])(
+            0.1
+        )
+    k = np.array([1, 2, 2.5, 3])
+    assert float(slope) == pytest.approx(k @ np.exp(0.1 * k - 0.35), rel=1e-6)

@@ -177,6 +177,18 @@ class _Expander:
         ]
 
 
+def _require_apart(movement: Mapping[str, Any], families: Families) -> None:
+    """Refuse two rates for one element, which would be added up."""
+    picked = {key: cast(Reference, families.find(key)) for key in movement}
+    for (first, a), (second, b) in itertools.combinations(picked.items(), 2):
+        pairs = zip(a.picks, b.picks, strict=False)
+        if a.family is b.family and all(p == q or str in (type(p), type(q)) for p, q in pairs):
+            raise InputError(
+                f"{first!r} and {second!r} in movement both move some element. Give one rate, "
+                "with an index if it differs among them."
+            )
+
+
 def expand(declared: Declaration) -> Expansion:
     """The plain network that a declaration stands for."""
     if not (declared.dimensions or declared.incidence or declared.movement):
@@ -201,6 +213,7 @@ def expand(declared: Declaration) -> Expansion:
         *reactions,
         *(MovementChannels(*item, families) for item in declared.movement.items()),
     ]
+    _require_apart(declared.movement, families)
     for group, total in zip(groups, itertools.accumulate(g.size for g in groups), strict=True):
         require_few(total, f"With {group.where}, the network's channels", MOST_CHANNELS)
         expander.count(group.size * group.law.size, group.where)

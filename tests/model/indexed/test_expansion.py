@@ -201,6 +201,10 @@ def test_an_event_and_a_stop_that_read_a_whole_grid():
         ({"observables": {"x[age, age]": "S[a] - S[b]"}}, "not clear which index"),
         ({"observables": {"x[a]": "S[b]"}}, "Unknown dimension 'a'"),
         ({"movement": {"S": 1}}, "jaxtau.Grid or a jaxtau.Graph"),
+        (
+            {"movement": {"I": 1, "I[old, t]": 2}, "dimensions": TWO | {"town": jt.Grid(3)}},
+            "both move",
+        ),
         ({"movement": {"Q": 1}}, "Unknown species 'Q' in movement"),
         ({"dimensions": {"age": ["a", "a"]}}, "twice"),
         ({"dimensions": {"age": []}}, "no labels"),
