@@ -43,13 +43,14 @@ def test_laws_and_their_slopes(n):
     assert np.allclose(shifted[:, 0], [law(x + more)[0] for more in np.eye(n)], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize(
     ("method", "season"),
     [
-        (jt.Direct(), "1"),
+        case(jt.Direct(), "1", in_ci=False),
         (jt.Rejection(), "1"),
-        (jt.Trapezoidal(0.05), "1"),
+        case(jt.Trapezoidal(0.05), "1", in_ci=False),
         (jt.Direct(), "(1 + sin(t))"),
         case(jt.Rejection(), "(1 + sin(t))", in_ci=False),
         case(jt.NextReaction(), "(1 + sin(t))", in_ci=False),

@@ -20,10 +20,11 @@ class Plain(jt.FixedStep):
         return context.fire(state.x, context.poisson(state, propensities * h, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
-        case(kind, in_ci=kind not in (jt.FirstReaction, jt.Midpoint, jt.Hybrid))
+        case(kind, in_ci=kind in (jt.Rejection, jt.Euler, jt.Adaptive, jt.Langevin, Plain))
         for kind in (*STEPPERS.values(), Plain)
     ],
 )
@@ -143,7 +144,7 @@ def test_the_answers_without_sampling():
 @pytest.mark.parametrize(
     "method",
     [
-        None,
+        case(None, in_ci=False),
         jt.MonteCarlo(control="adjoint"),
         jt.Multilevel(),
         case(jt.MonteCarlo(control="time-change"), in_ci=False),

@@ -24,14 +24,15 @@ from jaxtau.cells import (
 )
 from jaxtau.errors import InputError
 from jaxtau.files import naming
-from jaxtau.model.indexed.labels import Axis
+from jaxtau.model.indexed.labels import Axis, named_axes
 from jaxtau.names import normalised
 
 Rows: TypeAlias = list[tuple[int, list[Any]]]
+_ENDS = (("from", "to"), ("source", "target"), ("origin", "destination"))
 
 
 def _is_blank(cell: object) -> bool:
-    return cell is None or cell != cell or not str(cell).strip()
+    return cell is None or str(cell).strip() in ("", "nan", "<NA>")
 
 
 def _trimmed(table: CellTable, axes: Sequence[Axis]) -> Rows:
@@ -127,11 +128,13 @@ def _misshapen(shape: Sequence[int], axes: Sequence[Axis]) -> InputError:
 
 
 def _named_columns(head: Sequence[Any], axes: Sequence[Axis]) -> list[int] | None:
-    """The columns that are headed by the names of the axes, if each has one."""
+    """The columns that are headed by the names of the axes, or as a link's ends, if any are."""
     headings = [normalised(heading_of(cell)) for cell in head]
-    names = [normalised(axis.name) for axis in axes]
-    found = len(set(names)) == len(names) and all(name in headings for name in names)
-    return list(map(headings.index, names)) if found else None
+    ends = _ENDS if len(axes) == 2 and axes[0] is axes[1] else ()
+    for names in (list(map(normalised, named_axes(axes))), *ends):
+        if all(name in headings for name in names):
+            return list(map(headings.index, names))
+    return None
 
 
 def _long(
@@ -141,7 +144,9 @@ def _long(
     head = rows[0][1]
     keys = _named_columns(head, axes) or list(range(len(axes)))
     others = [i for i in range(len(head)) if i not in keys]
-    has_head = not all(is_number(head[i]) for i in others) or not _is_label(head[keys[0]], axes)
+    has_head = not all(is_number(head[i]) for i in others) or not any(
+        _is_label(head[i], axes) for i in keys
+    )
     if len(others) > 1:
         headings = {i: heading_of(head[i]) for i in others}
         others = [i for i in others if normalised(without_unit(headings[i])) == normalised(column)]

@@ -117,7 +117,15 @@ def test_a_bad_file_is_named(text, message, tmp_path):
 
 
 def test_the_ways_to_give_a_graph(tmp_path):
-    (path := tmp_path / "links.csv").write_text("from,to,trips\nold,child,2\nchild,adult,1")
+    (path := tmp_path / "links.csv").write_text("To,From,trips\nchild,old,2\nadult,child,1")
     matrix = np.array([[0, 1, 0], [0, 0, 0], [2, 0, 0]])
     ways = path, sparse.csr_array(matrix), {("old", "child"): 2, ("child", "adult"): 1}
     assert all(np.array_equal(jt.Graph(AGES, own).weights, matrix) for own in ways)
+
+
+def test_no_link_and_no_gap_is_passed_over(tmp_path):
+    (path := tmp_path / "links.csv").write_text("odl,child,2\nchild,adult,1")
+    with pytest.raises(jt.InputError, match="label 'odl' in row 1"):
+        jt.Graph(AGES, path)
+    with pytest.raises(jt.InputError, match="has a gap"):
+        read(MIXED.astype("Int64").replace(12, pd.NA))
