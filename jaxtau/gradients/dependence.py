@@ -107,7 +107,9 @@ def _with_slopes(
             (followers[n], slope(direction, node)) for n, node in assignments if n in followers
         ]
         if score := score_of((node for _, node in assignments), direction):
-            more.append((holder, score if at_start else Node("increment", score)))
+            # A start that is NaN fails its path. An infinite score is refused for its true cause.
+            first = Node("piecewise", score, Node("==", score, score), ex.number(math.inf))
+            more.append((holder, first if at_start else Node("increment", score)))
     return (*assignments, *more)
 
 

@@ -65,6 +65,7 @@ def drawing(size="1", delay=None, first=0, rate="1", **parameters):
         (drawing("poisson(gamma(2, 1) > k)"), "A", "threshold"),
         (drawing(r="gamma(2, 1)"), "r > k", "threshold"),
         (drawing("poisson(k - 2)"), "A", "edge of its range"),
+        (drawing(first="poisson(k - 2)"), "A", "edge of its range"),
         (drawing(k="gamma(2, 1)"), "A", "drawn for each path"),
     ],
 )
