@@ -96,6 +96,11 @@ class Structure:
         return [*(node for part in parts for node in part.expressions), *dict(self.start).values()]
 
     @functools.cached_property
+    def moving(self) -> frozenset[str]:
+        """The names that can change along a path: the counts, and what events set."""
+        return frozenset(self.species).union(*(dict(rule.assignments) for rule in self.events))
+
+    @functools.cached_property
     def delayed(self) -> tuple[Effect, ...]:
         """The effects that have a delay."""
         return tuple(effect for effect in self.effects if effect.delay)

@@ -78,11 +78,10 @@ def _pushable(network: Network, pushed: tuple[str, ...]) -> tuple[Network, list[
     events = [event_of(rule) for rule in structure.events]
     if pushed:
         time, index, count = map(ex.name, push)
-        moving = {*structure.species, *(n for r in structure.events for n, _ in r.assignments)}
         counts = {}
         for i, name in enumerate(pushed):
             chosen = Node("==", index, ex.number(i))
-            if name in moving:
+            if name in structure.moving:
                 counts[name] = Node("piecewise", count, chosen, ex.name(name))
             else:  # A drawn parameter may be a schedule's period, which no event may set.
                 start[name] = Node("piecewise", count, chosen, start[name])

@@ -112,11 +112,7 @@ class Effects:
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.effects = kernel, kernel.structure.effects
-        structure, lines = kernel.structure, dict[tuple[Node | None, bool], dict[int, Effect]]()
-        moving = {
-            *structure.species,
-            *(n for rule in structure.events for n, _ in rule.assignments),
-        }
+        moving, lines = kernel.structure.moving, dict[tuple[Node | None, bool], dict[int, Effect]]()
         constant = {e.delay for e in self.effects if e.delay and is_constant(e.delay, moving)}
         for e, effect in enumerate(self.effects):
             if effect.delay:
