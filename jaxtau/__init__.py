@@ -15,15 +15,20 @@ from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
 from jaxtau.gradients.result import Sensitivity
 from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.bridge import Bridge, bridge
+from jaxtau.inference.data.noise import (
+    BinomialNoise,
+    GaussianNoise,
+    NegativeBinomialNoise,
+    PoissonNoise,
+)
+from jaxtau.inference.data.observations import Observations
+from jaxtau.inference.data.reader import read_observations
 from jaxtau.inference.fit import fit, log_likelihood
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
 from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
 from jaxtau.inference.likelihoods.particles import ParticleFilter
-from jaxtau.inference.noise import BinomialNoise, GaussianNoise, NegativeBinomialNoise, PoissonNoise
-from jaxtau.inference.observations import Observations
 from jaxtau.inference.optimum import LogLikelihood
-from jaxtau.inference.reader import read_observations
 from jaxtau.inference.result import Fit
 from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network

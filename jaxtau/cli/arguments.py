@@ -14,8 +14,8 @@ from jaxtau.cluster.launch import Launch
 from jaxtau.errors import InputError
 from jaxtau.expressions.subscripts import BRACKETS
 from jaxtau.formats.models import REVERSIBLE, example_names
+from jaxtau.inference.data.noise import NOISES
 from jaxtau.inference.methods import LIKELIHOODS
-from jaxtau.inference.noise import NOISES
 from jaxtau.model.indexed.arrays import is_file
 from jaxtau.names import find_named
 from jaxtau.steppers import STEPPERS

@@ -16,8 +16,8 @@ from jaxtau.estimators.estimate import estimate
 from jaxtau.files import as_path, check_keys, naming, read_text, read_toml
 from jaxtau.formats.models import example, example_names, load
 from jaxtau.gradients.sensitivity import sensitivity
+from jaxtau.inference.data.reader import read_observations
 from jaxtau.inference.fit import fit
-from jaxtau.inference.reader import read_observations
 from jaxtau.model.indexed.arrays import FilePart
 from jaxtau.model.indexed.overrides import element_array
 from jaxtau.model.network import Network

@@ -20,7 +20,7 @@ from jaxtau.cluster.checkpoint import Checkpoint, recording
 from jaxtau.cluster.processes import agreed, resolve_seed
 from jaxtau.errors import InputError
 from jaxtau.files import as_path, check_writable, remove_partial, writing
-from jaxtau.inference.observations import Observations
+from jaxtau.inference.data.observations import Observations
 from jaxtau.model.network import Network
 from jaxtau.model.text import to_toml
 from jaxtau.results import storage as results

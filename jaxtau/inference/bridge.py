@@ -7,10 +7,10 @@ import numpy as np
 from jaxtau.arrays import Named, Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
+from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
 from jaxtau.inference.frem.method import FREM, replicated
 from jaxtau.inference.frem.sampler import AdaptiveSampler
-from jaxtau.inference.observations import Observations
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
 from jaxtau.kernels.kernel import kernel_of

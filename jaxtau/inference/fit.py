@@ -10,13 +10,13 @@ from jaxtau.arrays import Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import warn
 from jaxtau.gradients.dependence import checked_wrt
+from jaxtau.inference.data.periods import with_start
+from jaxtau.inference.data.reader import as_observations
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood, likelihood_for
 from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
-from jaxtau.inference.periods import with_start
 from jaxtau.inference.problem import InferenceProblem
-from jaxtau.inference.reader import as_observations
 from jaxtau.inference.result import Fit
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtau.deterministic.averages import require_equations
 from jaxtau.deterministic.master.outcomes import require_listable
 from jaxtau.errors import InputError
+from jaxtau.inference.data.noise import Noise
 from jaxtau.inference.frem.forward_reverse import MOST_JUMPS, unbridged_part
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
 from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
 from jaxtau.inference.likelihoods.particles import ParticleFilter
-from jaxtau.inference.noise import Noise
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.names import method_table, resolve_method
 from jaxtau.steppers.exact.choice import UNCHOSEN, exact_stepper

@@ -3,54 +3,24 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, cast
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtau.arrays import MAX_COUNT, AnyArray, Named, Scalar, is_count, is_traced
+from jaxtau.arrays import MAX_COUNT, AnyArray, Named, is_count, is_traced
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
-from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
-from jaxtau.inference.noise import Measurement, Noise, noise_by_column
-from jaxtau.inference.observations import Observations
-from jaxtau.model.indexed.families import Reference
-from jaxtau.model.indexed.indices import IndexScope
+from jaxtau.inference.data.measurements import Measurements, noise_settings
+from jaxtau.inference.data.noise import noise_by_column
+from jaxtau.inference.data.observations import Observations
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import event_of, laws_of
-from jaxtau.model.reaction import Definition, to_node
 from jaxtau.model.setup import Setup, undrawn
 from jaxtau.model.values import Values
 from jaxtau.random.bits import Seeds
 from jaxtau.settings import wide
-
-
-@dataclasses.dataclass(frozen=True)
-class Measurements:
-    """What each column of the data measures, and how."""
-
-    nodes: tuple[Node, ...]
-    noises: tuple[Measurement, ...]
-    settings: tuple[tuple[Node, ...], ...]
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def log_weights(self, observed: Array, named: Named, t: Scalar, like: Array) -> Array:
-        """The log density of one row of data at many states, which `named` holds."""
-        evaluate, total = evaluator(named, t), jnp.zeros_like(like)
-        for i, (node, noise) in enumerate(zip(self.nodes, self.noises, strict=True)):
-            true = evaluate(node)
-            if noise is None:
-                term = jnp.where(jnp.abs(true - observed[i]) <= 1e-9 * jnp.abs(true), 0, -jnp.inf)
-            elif isinstance(noise, Noise):
-                term = noise.log_density(observed[i], true, *map(evaluate, self.settings[i]))
-            else:
-                term = noise(observed[i], true, named)
-            total += jnp.where(jnp.isnan(observed[i]), 0, term)
-        return total
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -224,33 +194,6 @@ class InferenceProblem:
             inputs = self.data.values[row], dict(named), self.data.times[row], np.zeros(size)
             found = np.asarray(self.measurements.log_weights(*inputs))
         return np.where(found < np.inf, found, -np.inf)
-
-
-def noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:
-    """An index in a setting takes the column's label, as in `PoissonNoise("rho[a]")`."""
-    scope, element = (
-        IndexScope(network.scope.families, "noise="),
-        network.scope.families.find(column),
-    )
-
-    def resolved(setting: Definition) -> Node:
-        if element and isinstance(setting, str):
-            node, whole = (
-                to_node(setting, "noise="),
-                network.scope.families.find(element.family.name),
-            )
-            indices = (
-                scope.defining(cast(Reference, whole), node, {}).indices if scope.uses(node) else []
-            )
-            places = {
-                index: cast(int, place)
-                for (index, _), place in zip(indices, element.picks, strict=False)
-            }
-            setting = scope.prepared(node, dict(indices)).at(places)
-        return network.scope.resolve(setting, "noise=")
-
-    fields = dataclasses.fields(noise) if isinstance(noise, Noise) else ()
-    return tuple(resolved(getattr(noise, field.name)) for field in fields)
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,11 +12,12 @@ from jaxtau.arrays import Number, Seed
 from jaxtau.deterministic.master.equation import master_equation
 from jaxtau.errors import JaxtauError
 from jaxtau.expressions.operations import evaluator
+from jaxtau.inference.data.measurements import noise_settings
+from jaxtau.inference.data.noise import Measurement, Noise
+from jaxtau.inference.data.observations import Observations
+from jaxtau.inference.data.periods import incidence_in
 from jaxtau.inference.methods import Likelihood
-from jaxtau.inference.noise import Measurement, Noise
-from jaxtau.inference.observations import Observations
-from jaxtau.inference.periods import incidence_in
-from jaxtau.inference.problem import InferenceProblem, noise_settings
+from jaxtau.inference.problem import InferenceProblem
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.results.entries import (

@@ -17,8 +17,8 @@ from jaxtau.deterministic.mean_field import MeanField, is_signed
 from jaxtau.deterministic.moments import SecondOrder, Watched, is_linear, shares_of
 from jaxtau.errors import InputError, SimulationError, warn
 from jaxtau.expressions.operations import evaluator
+from jaxtau.inference.data.noise import Noise
 from jaxtau.inference.likelihoods.climbing import climb
-from jaxtau.inference.noise import Noise
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.kernels import xla

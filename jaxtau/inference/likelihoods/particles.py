@@ -10,7 +10,7 @@ from jaxtau.arrays import whole_number
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError, SimulationError, warn
 from jaxtau.expressions import nodes as ex
-from jaxtau.inference.likelihoods.surface import polish
+from jaxtau.inference.likelihoods.quadratic import polish
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.inference.transitions import Transitions

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtau.cells import checked_date, days_since
 from jaxtau.errors import InputError, warn
 from jaxtau.expressions import nodes as ex
-from jaxtau.inference.observations import Observations
+from jaxtau.inference.data.observations import Observations
 from jaxtau.model.network import Network
 
 _LONGER = 1.5  # Times the usual gap, from which a date may be missing.

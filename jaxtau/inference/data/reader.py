@@ -27,9 +27,9 @@ from jaxtau.cells import (
 )
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.files import as_path, naming
-from jaxtau.inference.headings import Header, Headings
-from jaxtau.inference.observations import Observations
-from jaxtau.inference.periods import incidence_in, warn_of_gaps
+from jaxtau.inference.data.headings import Header, Headings
+from jaxtau.inference.data.observations import Observations
+from jaxtau.inference.data.periods import incidence_in, warn_of_gaps
 from jaxtau.model.indexed.families import Families
 from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network, require_network

@@ -1,0 +1,1 @@
+"""Observations: their reader, their noise, and the order in which likelihoods take them."""

@@ -1,0 +1,69 @@
+"""What the columns of the data measure, and the density of a row given a state."""
+
+import dataclasses
+import functools
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtau.arrays import Named, Scalar
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.inference.data.noise import Measurement, Noise
+from jaxtau.model.indexed.families import Reference
+from jaxtau.model.indexed.indices import IndexScope
+from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition, to_node
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """What each column of the data measures, and how."""
+
+    nodes: tuple[Node, ...]
+    noises: tuple[Measurement, ...]
+    settings: tuple[tuple[Node, ...], ...]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def log_weights(self, observed: Array, named: Named, t: Scalar, like: Array) -> Array:
+        """The log density of one row of data at many states, which `named` holds."""
+        evaluate, total = evaluator(named, t), jnp.zeros_like(like)
+        for i, (node, noise) in enumerate(zip(self.nodes, self.noises, strict=True)):
+            true = evaluate(node)
+            if noise is None:
+                term = jnp.where(jnp.abs(true - observed[i]) <= 1e-9 * jnp.abs(true), 0, -jnp.inf)
+            elif isinstance(noise, Noise):
+                term = noise.log_density(observed[i], true, *map(evaluate, self.settings[i]))
+            else:
+                term = noise(observed[i], true, named)
+            total += jnp.where(jnp.isnan(observed[i]), 0, term)
+        return total
+
+
+def noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:
+    """An index in a setting takes the column's label, as in `PoissonNoise("rho[a]")`."""
+    scope, element = (
+        IndexScope(network.scope.families, "noise="),
+        network.scope.families.find(column),
+    )
+
+    def resolved(setting: Definition) -> Node:
+        if element and isinstance(setting, str):
+            node, whole = (
+                to_node(setting, "noise="),
+                network.scope.families.find(element.family.name),
+            )
+            indices = (
+                scope.defining(cast(Reference, whole), node, {}).indices if scope.uses(node) else []
+            )
+            places = {
+                index: cast(int, place)
+                for (index, _), place in zip(indices, element.picks, strict=False)
+            }
+            setting = scope.prepared(node, dict(indices)).at(places)
+        return network.scope.resolve(setting, "noise=")
+
+    fields = dataclasses.fields(noise) if isinstance(noise, Noise) else ()
+    return tuple(resolved(getattr(noise, field.name)) for field in fields)
