@@ -8,9 +8,9 @@ import concurrent.futures
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -32,6 +32,8 @@ Counts: TypeAlias = Float[Array, "species lanes"]
 Rates: TypeAlias = Float[Array, "reactions lanes"]
 Times: TypeAlias = Float[AnyArray, " times"]
 
+T = TypeVar("T")
+
 MAX_COUNT = 2**31 - 1  # Counts are stored in 32 bits.
 # What a few roundings may leave between a count and its value.
 _SLACK, _RELATIVE_SLACK = 1e-9, 1e-13
@@ -46,11 +48,16 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def outside_trace(function: Callable[[], T]) -> T:
+    """Call a function in 64-bit mode, outside any transformation: a new thread has none."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(wide()(function)).result()
+
+
 @functools.cache
 def _untraced() -> object:
-    """JAX's state outside any transformation, as a new thread has it."""
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        return pool.submit(get_opaque_trace_state).result()
+    """JAX's state outside any transformation."""
+    return outside_trace(get_opaque_trace_state)
 
 
 def under_jit() -> bool:

@@ -23,6 +23,7 @@ class Progress:
         self._show = interactive if show is None else show
         self._total, self._unit, self._began = total, unit, time.monotonic()
         self._bar: tqdm | None = None
+        self._ticks = 0.0
 
     def report(self, done: float) -> None:
         """Show how much is done."""
@@ -34,6 +35,11 @@ class Progress:
             )
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
+
+    def tick(self, more: float = 1) -> None:
+        """Show that some more is done."""
+        self._ticks += more
+        self.report(self._ticks)
 
     def __enter__(self) -> "Progress":
         return self

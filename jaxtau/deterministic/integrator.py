@@ -104,8 +104,8 @@ class _Carry(NamedTuple):
     status: Array
 
 
-def _unit_interval(
-    field: Callable[..., PyTree], y: PyTree, ode: _Ode, inputs: _Inputs
+def unit_interval(
+    field: Callable[..., PyTree], y: PyTree, stiff: bool, timed: bool, rtol: float, atol: float
 ) -> tuple[Any, Array]:
     """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
 
@@ -115,12 +115,12 @@ def _unit_interval(
 
     from jaxtau.deterministic.rosenbrock import Rodas
 
-    term, solver = diffrax.ODETerm(field), Rodas() if ode.stiff else diffrax.Tsit5()
-    longest = 1 / SAMPLES if ode.kernel.timed else None
-    controller: Any = diffrax.PIDController(inputs.rtol, inputs.atol, dtmax=longest)
+    term, solver = diffrax.ODETerm(field), Rodas() if stiff else diffrax.Tsit5()
+    longest = 1 / SAMPLES if timed else None
+    controller: Any = diffrax.PIDController(rtol, atol, dtmax=longest)
     order, zero = solver.error_order(term), jnp.zeros(())
     end, control = controller.init(term, zero, zero + 1, y, zero + 1 / SAMPLES, None, None, order)
-    limit = _IMPLICIT_STEPS if ode.stiff else _EXPLICIT_STEPS
+    limit = _IMPLICIT_STEPS if stiff else _EXPLICIT_STEPS
 
     def step(carry: PyTree) -> PyTree:
         begin, end, y, memory, control, steps = carry
@@ -153,7 +153,7 @@ def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
             rates[1] += mean_matrix(system, ode.spread.reactions, t, y)
         return tuple(rate * (end - carry.t) for rate in rates)
 
-    y, solved = _unit_interval(field, carry.y, ode, inputs)
+    y, solved = unit_interval(field, carry.y, ode.stiff, ode.kernel.timed, inputs.rtol, inputs.atol)
     rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
     negative = jnp.any(rates < -_OVERSHOOT * (1 + jnp.abs(rates).sum()))
     status = jnp.where(solved, NEGATIVE * (negative & (not ode.equations.signed)), UNSOLVED)

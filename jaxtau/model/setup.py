@@ -54,6 +54,17 @@ def with_known(network: Network, *overrides: Overrides) -> Network:
     return _not_drawing(network, drawn) if drawn else network
 
 
+def by_kind(
+    network: Network, parameters: Overrides, initial: Overrides
+) -> tuple[Overrides, Overrides]:
+    """The two arguments, with any initial counts among a fit's estimates moved to the second."""
+    if not (parameters and getattr(parameters, "may_hold_counts", False)):
+        return parameters, initial
+    counts = {name: value for name, value in parameters.items() if name in network.species}
+    others = {name: value for name, value in parameters.items() if name not in counts}
+    return others, counts | dict(initial or {})
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
     """A network with the values, the start and the seed of one call.
@@ -91,7 +102,7 @@ class Setup:
         whole: bool = True,
     ) -> "Setup":
         """From a user's arguments, which may be traced. `whole` is as for `Network.values`."""
-        require_network(network)
+        parameters, initial = by_kind(require_network(network), parameters, initial)
         with wide():
             origin = check_start(start)
             values = network.values(parameters, initial, paths, origin, whole)

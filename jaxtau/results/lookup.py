@@ -20,6 +20,7 @@ class ByName(dict[str, Any]):
     """
 
     _families: Families | None = None
+    may_hold_counts = True  # Passed as `parameters=`, its species set initial counts.
 
     def within(self, families: Families | None) -> "ByName":
         """Itself, knowing some families from now on."""

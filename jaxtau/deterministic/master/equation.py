@@ -17,20 +17,21 @@ _ROUNDING = 1e-14  # A sum of probabilities is no more precise than this.
 _MOST_STATES = 2**31 - 10**6  # With the sinks, they are indexed by 32 bits.
 
 
-def _checked_times(setup: Setup, times: ArrayLike) -> Times:
-    grid, network = as_floats(times, "times"), setup.network
-    if grid.ndim > 1 or not grid.size or grid.flat[-1] != np.inf:
-        return setup.checked_times(times)
-    timed = [
-        r
-        for r, law in zip(network.reactions, network.structure.laws, strict=True)
-        if law.factor.timed
-    ]
-    if causes := timed or network.events:
+def require_steady(network: Network) -> None:
+    """Refuse to seek the stationary law of a network that changes with time."""
+    laws = zip(network.reactions, network.structure.laws, strict=True)
+    if causes := [reaction for reaction, law in laws if law.factor.timed] or network.events:
         raise InputError(
             f"There is no stationary law to solve for, since the {causes[0].label} makes the "
             "network change with time. Ask for a late time, or take that out with network.replace."
         )
+
+
+def _checked_times(setup: Setup, times: ArrayLike) -> Times:
+    grid, network = as_floats(times, "times"), setup.network
+    if grid.ndim > 1 or not grid.size or grid.flat[-1] != np.inf:
+        return setup.checked_times(times)
+    require_steady(network)
     return np.append(setup.checked_times(grid[:-1]) if grid.size > 1 else [], np.inf)
 
 

@@ -109,9 +109,9 @@ def outcomes(
         rows = float(widths[which].sum())
         size = rows * (_ROW_BYTES + 16 * (len(drawn) + len(nodes)))
         require_memory(size, f"Listing {rows:,.0f} outcomes of {law}()", _REMEDY)
-        owner, offset = _spread(widths)
+        owner, offset = laid_out(widths)
         masses = _mass(law, low[owner] + offset, *(column[owner] for column in arguments))
-        row, offset = _spread(widths[which])
+        row, offset = laid_out(widths[which])
         mass = masses[(widths.cumsum() - widths)[which[row]] + offset]
         kept = _worth_keeping(weight[row] * mass, spare)
         row, offset, mass = row[kept], offset[kept], mass[kept]
@@ -126,7 +126,7 @@ def _worth_keeping(weight: np.ndarray, spare: float) -> np.ndarray:
     return (weight > 0) & (np.bincount(exponents, weight).cumsum() > spare)[exponents]
 
 
-def _spread(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def laid_out(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of some lengths laid end to end: the run of each place, and the place within it."""
     owner = np.repeat(np.arange(len(widths)), widths)
     return owner, np.arange(len(owner)) - (widths.cumsum() - widths)[owner]

@@ -41,7 +41,7 @@ def _window(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _fire(
+def fire_events(
     kernel: Kernel,
     singly: tuple[bool, ...] | None,
     parameters: Array,
@@ -184,7 +184,7 @@ class Projection:
         padded = np.resize(before, (max(64, 1 << len(held).bit_length()), before.shape[1]))
         structure = self.network.structure
         drawing = any(rule.drawn for rule in structure.events)
-        settled = _fire(
+        settled = fire_events(
             self.kernel,
             holding_counts(structure) if drawing else None,
             self._parameters(),
@@ -225,6 +225,10 @@ class Projection:
             )
         space.named |= zip(structure.parameters, np.asarray(settled.parameters)[:, 0], strict=True)
         self._move(after, weights)
+
+    def restart(self) -> None:
+        """Put all the probability back on the initial counts."""
+        self._move(self.space.first[None], np.ones(1))
 
     def close_period(self) -> None:
         """Set the incidences back to zero."""
