@@ -1,0 +1,1 @@
+"""What is fitted: its names, its coordinates and its priors, and how it reaches a kernel."""

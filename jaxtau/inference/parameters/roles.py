@@ -1,0 +1,162 @@
+"""What a name does in a network, from which follow the values that it can be fitted to."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxtau.arrays import is_count
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.laws.draws import draws_in, fact, law_of
+from jaxtau.expressions.nodes import Node
+from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.inference.data.measurements import Measurements
+from jaxtau.inference.data.noise import BinomialNoise
+from jaxtau.model.setup import Setup
+
+_ANY_SIGN = ("exp", "sin", "cos", "tanh")  # Functions that take it, and give a sound factor.
+_SOME = 8  # Molecules of each species, at which no law is switched off for want of reactants.
+_PROBED_TIMES, _NUDGE = 16, 1e-9
+_FRACTION = 0.37  # Of a count. No small multiple of it is whole.
+
+
+def followers(setup: Setup, names: Iterable[str]) -> tuple[tuple[str, Node], ...]:
+    """The values that are computed from some names, in order."""
+    moved, found = set(names), []
+    fixed = setup.overridden | moved | dict(setup.network.structure.start).keys()
+    for name, node in setup.network.derived.items():
+        if name not in fixed and not moved.isdisjoint(leaves_in(node)):
+            moved.add(name)
+            found.append((name, node))
+    return tuple(found)
+
+
+class Roles:
+    """Answers for one call, whose data has some `measurements` at some `times`."""
+
+    def __init__(self, setup: Setup, measurements: Measurements, times: np.ndarray) -> None:
+        self.setup, self.measurements, self.network = setup, measurements, setup.network
+        self.structure = structure = setup.network.structure
+        finite = np.unique(np.append(times[times < np.inf], setup.start))
+        self.times = finite[np.linspace(0, len(finite) - 1, _PROBED_TIMES).astype(int)]
+        self.factors = list(dict.fromkeys(law.factor for law in structure.laws))
+        drawn = dict(structure.start)
+        # What gives a value to each name: at the start, or in an event.
+        self.sources = [
+            *(
+                (n, node)
+                for n, node in self.network.derived.items()
+                if n not in {*setup.overridden, *drawn}
+            ),
+            *structure.start,
+            *(pair for rule in structure.events for pair in rule.assignments),
+        ]
+        sizes = (node for effect in structure.effects for node in effect.expressions)
+        self.acting = [*self.factors, *sizes, *measurements.expressions]
+
+    def _behind(self, nodes: Iterable[Node]) -> set[str]:
+        """The parameters that some expressions read, and those from which they get their values."""
+        names, size = set(leaves_in(*nodes)), -1
+        while size < len(names):
+            size = len(names)
+            wanted = names - self.network.species.keys()
+            names.update(leaves_in(*(node for name, node in self.sources if name in wanted)))
+        return names
+
+    def usual(self, names: Collection[str]) -> list[str]:
+        """Those to fit unasked: not one that only times an event, nor a size such as `N`."""
+        counts = [node for name, node in self.sources if name in self.network.species]
+        timing = self._behind(node for rule in self.structure.events for node in rule.timing)
+        acting = self._behind(self.acting)
+        idle = timing - acting - self._behind(counts)
+        return [n for n in names if n not in idle and not (n in acting and self.is_count(n))]
+
+    def _with(self, name: str, value: float) -> dict[str, Any]:
+        named = self.setup.values.named | {name: np.float64(value)}
+        for other, node in followers(self.setup, [name]):
+            named[other] = evaluator(named, self.setup.start)(node)
+        return named
+
+    def is_count(self, name: str) -> bool:
+        """Whether a name is a species, or a parameter that sets one and must be whole to do so."""
+        if name in self.network.species:
+            return True
+        if not (
+            moved := [n for n, _ in followers(self.setup, [name]) if n in self.network.species]
+        ):
+            return False
+        value = float(self.setup.values.named[name])
+
+        def fits(value: float) -> bool:
+            named = self._with(name, value)
+            return all(is_count(abs(named[other])) for other in moved)
+
+        return value.is_integer() and fits(value + 1) and not fits(value + _FRACTION)
+
+    def _rates(self, name: str, value: float) -> np.ndarray:
+        """The laws' factors at some times and counts, with one value changed."""
+        named = self._with(name, value)
+        counts = {n: np.maximum(named[n], _SOME) for n in self.network.scope.counts}
+        evaluate = evaluator(named | counts, self.times)
+        return np.array(
+            [np.broadcast_to(evaluate(node), self.times.shape) for node in self.factors]
+        )
+
+    def _breaks(self, name: str, value: float) -> bool:
+        """Whether a value makes a rate negative, or gives a law a bad argument."""
+        named = self._with(name, value)
+        evaluate = evaluator(named, self.setup.start)
+        draws = (d for d in draws_in(*self.structure.acting) if not any(a.drawn for a in d.args))
+        tests = (fact(each, law_of(each).valid) for each in draws)
+        return bool(np.any(self._rates(name, value) < 0)) or not all(map(evaluate, tests))
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """Bounds past which the model has no meaning, as far as they are plain to see."""
+        own, pairs = (
+            ex.name(name),
+            zip(self.measurements.noises, self.measurements.settings, strict=True),
+        )
+        if self.is_count(name):
+            return 0, math.inf
+        if any(isinstance(noise, BinomialNoise) and own in settings for noise, settings in pairs):
+            return 0, 1
+        positive = own in self.measurements.expressions or (
+            self._breaks(name, -_NUDGE) and not self._breaks(name, _NUDGE)
+        )
+        below_one = self._breaks(name, 1 + _NUDGE) and not self._breaks(name, 1 - _NUDGE)
+        return 0 if positive else -math.inf, 1 if positive and below_one else math.inf
+
+    def takes_any_sign(self, name: str) -> bool:
+        """Whether a parameter is read only in exponents, in waves, or as the mean of a normal."""
+        follow: Mapping[str, Node] = dict(followers(self.setup, [name]))
+        seen: dict[Node, bool] = {}
+
+        def exposed(node: Node) -> bool:
+            if node not in seen:
+                shielded = node.op in _ANY_SIGN or (node.op == "^" and node.args[0].op == "number")
+                if node.op == "name":
+                    seen[node] = node.value == name or (
+                        node.value in follow and exposed(follow[node.value])
+                    )
+                elif node.op == "draw" and node.value[0] in ("normal", "lognormal"):
+                    seen[node] = exposed(node.args[1])
+                else:
+                    seen[node] = not shielded and any(map(exposed, node.args))
+            return seen[node]
+
+        starts = (node for n, node in follow.items() if n in self.network.species)
+        nodes = [*self.acting, *self.structure.acting, *starts]
+        return name in self._behind(nodes) and not any(map(exposed, nodes))
+
+    def scale(self, name: str) -> float:
+        """A change in a parameter that changes some rate about e-fold; or else its own size."""
+        value = float(self.setup.values.named[name])
+        step = 1e-6 * (abs(value) or 1e-3)
+        with np.errstate(all="ignore"):
+            slopes = (
+                np.abs(np.log(self._rates(name, value + step) / self._rates(name, value))) / step
+            )
+        steepest = slopes[np.isfinite(slopes)].max(initial=0)
+        return 1 / steepest if steepest else max(abs(value), 1.0)
