@@ -12,6 +12,7 @@ from jaxtau.model.network import Network
 from jaxtau.names import normalised
 
 _PATHS = ("path", "replicate", "rep", "run", "trajectory", "series", "id")
+_CELL = "cell"  # A path too, if no other column is one.
 _OUR_OWN = ("status", "stoptime", "exactsteps", "leaps", "exits", "formatversion")  # From Run.save.
 
 
@@ -22,6 +23,7 @@ class Header(NamedTuple):
         names: those of the network. In a long table, one may be a family.
         labels: the columns that are named for a dimension.
         clock: the heading of the times, normalised.
+        conditions: the columns that are named for a parameter, or for an initial count.
     """
 
     time: int
@@ -30,6 +32,7 @@ class Header(NamedTuple):
     labels: dict[str, int]
     unknown: list[str]
     clock: str
+    conditions: dict[str, int]
 
 
 def _only(found: dict[int, str], kind: str) -> int | None:
@@ -58,8 +61,11 @@ class Headings:
         found = (families.select(name) for name in self.listed)
         axes = [*families.axes, *(name for own in found if own for name in named_axes(own.axes))]
         self.axes = {normalised(name): name for name in axes}
+        fixed = set(network.structure.parameters) - set(network.structure.assigned_parameters)
+        self.settable = {name: name for name in fixed}
+        self.settable |= {f"initial{gap}{name}": name for name in network.species for gap in " _"}
         for name in filter(None, renames.values()):
-            if name not in ("time", "path", *axes) and not self._meanings(name):
+            if name not in ("time", "path", *axes, *self.settable) and not self._meanings(name):
                 raise unknown_name(
                     "name", name, ["time", "path", *self.listed, *families.axes], "columns="
                 )
@@ -85,10 +91,13 @@ class Headings:
         """What a row's cells name, if they name a time and a species."""
         observed, times, paths, unknown = {}, {}, {}, []
         labels: dict[int, list[str]] = {}
+        conditions: dict[int, list[str]] = {}
+        cell_columns = {}
         for i, cell in enumerate(cells):
             text = heading_of(cell)
             text = self.renames.get(text, text) or ""
             bare = normalised(without_unit(text))
+            setting = self.settable.get(text) or self.settable.get(without_unit(text))
             if names := self._meanings(text):
                 observed[i] = names
             elif bare in self.axes:
@@ -97,12 +106,18 @@ class Headings:
                 times[i] = bare
             elif bare in _PATHS:
                 paths[i] = bare
+            elif setting:
+                conditions[i] = [setting]
+            elif bare == _CELL:
+                cell_columns[i] = text
             elif text and normalised(text) not in _OUR_OWN:
                 unknown.append(text)
         if not observed or (time := _only(times, "time")) is None:
             return None
         named = _columns(observed), _columns(labels)
-        return Header(time, _only(paths, "path"), *named, unknown, times[time])
+        unknown += cell_columns.values() if paths else []
+        path = _only(paths or cell_columns, "path")
+        return Header(time, path, *named, unknown, times[time], _columns(conditions))
 
 
 def _columns(meanings: dict[int, list[str]]) -> dict[str, int]:

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Named, Scalar
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.operations import Evaluator, evaluator
 from jaxtau.inference.data.noise import Measurement, Noise
 from jaxtau.model.indexed.families import Reference
 from jaxtau.model.indexed.indices import IndexScope
@@ -40,6 +42,34 @@ class Measurements:
                 term = noise(observed[i], true, named)
             total += jnp.where(jnp.isnan(observed[i]), 0, term)
         return total
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def of_block(self, observed: Array, named: Named, t: Scalar, like: Array) -> Array:
+        """`log_weights` of some rows, as (rows, states). Impossible settings give −inf."""
+        found = jax.vmap(lambda row: self.log_weights(row, named, t, like))(observed)
+        return jnp.where(jnp.isfinite(found), found, -jnp.inf)
+
+    def share(self, column: int, evaluate: Evaluator) -> float:
+        """The mean of a column's measurement, as a multiple of the true value."""
+        if not isinstance(noise := self.noises[column], Noise):
+            return 1.0
+        settings = map(evaluate, self.settings[column])
+        return float(noise.spread(*cast(list[Array], [0.0, 0.0, *settings]))[0])
+
+    def sample(
+        self, generator: np.random.Generator, evaluate: Evaluator, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """A measurement of each column at some states. A user's own noise adds nothing to it."""
+        found = []
+        for node, noise, settings in zip(self.nodes, self.noises, self.settings, strict=True):
+            true, *more = (np.broadcast_to(evaluate(own), shape) for own in (node, *settings))
+            found.append(noise.sample(generator, true, *more) if isinstance(noise, Noise) else true)
+        return np.array(found, float)
+
+    @property
+    def expressions(self) -> list[Node]:
+        """What is measured, and the settings of the noise."""
+        return [*self.nodes, *itertools.chain(*self.settings)]
 
 
 def noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import special
 
@@ -15,6 +16,11 @@ from jaxtau.model.indexed.families import Families
 from jaxtau.model.indexed.overrides import most_specific_last
 from jaxtau.model.reaction import Definition
 from jaxtau.names import method_table, resolve_method
+
+
+def _times_log(x: Array, y: Array) -> Array:
+    """x log y, which is 0 where x is. So is its derivative, unlike that of JAX's `xlogy`."""
+    return x * jnp.log(jnp.where(x == 0, 1, y))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +39,13 @@ class Noise(abc.ABC):
     def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         """The measurement's mean as a multiple of the true value's, and the variance it adds."""
 
+    @staticmethod
+    @abc.abstractmethod
+    def sample(
+        generator: np.random.Generator, true: np.ndarray, *settings: np.ndarray
+    ) -> np.ndarray:
+        """A measurement of each true value."""
+
 
 @dataclasses.dataclass(frozen=True)
 class GaussianNoise(Noise):
@@ -50,6 +63,12 @@ class GaussianNoise(Noise):
     def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return 1.0, settings[0] ** 2
 
+    @staticmethod
+    def sample(
+        generator: np.random.Generator, true: np.ndarray, *settings: np.ndarray
+    ) -> np.ndarray:
+        return generator.normal(true, settings[0])
+
 
 @dataclasses.dataclass(frozen=True)
 class PoissonNoise(Noise):
@@ -60,11 +79,18 @@ class PoissonNoise(Noise):
     @staticmethod
     def log_density(observed: Array, true: Array, *settings: Array) -> Array:
         mean = settings[0] * true
-        return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
+        density = _times_log(observed, mean) - mean - special.gammaln(observed + 1)
+        return jnp.where(mean >= 0, density, -jnp.inf)
 
     @staticmethod
     def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return settings[0], settings[0] * mean
+
+    @staticmethod
+    def sample(
+        generator: np.random.Generator, true: np.ndarray, *settings: np.ndarray
+    ) -> np.ndarray:
+        return generator.poisson(settings[0] * true)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,12 +105,18 @@ class BinomialNoise(Noise):
         ways = (
             special.gammaln(true + 1) - special.gammaln(observed + 1) - special.gammaln(missed + 1)
         )
-        density = ways + special.xlogy(observed, p) + special.xlog1py(missed, -p)
-        return jnp.where((missed >= 0) & (p <= 1), density, -jnp.inf)
+        density = ways + _times_log(observed, p) + _times_log(missed, 1 - p)
+        return jnp.where((missed >= 0) & (p >= 0) & (p <= 1), density, -jnp.inf)
 
     @staticmethod
     def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         return settings[0], settings[0] * (1 - settings[0]) * mean
+
+    @staticmethod
+    def sample(
+        generator: np.random.Generator, true: np.ndarray, *settings: np.ndarray
+    ) -> np.ndarray:
+        return generator.binomial(np.round(true).astype(np.int64), settings[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,12 +132,19 @@ class NegativeBinomialNoise(Noise):
         ways = (
             special.gammaln(observed + size) - special.gammaln(size) - special.gammaln(observed + 1)
         )
-        return ways + special.xlogy(observed, mean / (size + mean)) - size * jnp.log1p(mean / size)
+        density = ways + _times_log(observed, mean / (size + mean)) - size * jnp.log1p(mean / size)
+        return jnp.where((mean >= 0) & (size > 0), density, -jnp.inf)
 
     @staticmethod
     def spread(mean: Array, variance: Array, *settings: Array) -> tuple[Any, Any]:
         size, scale = settings
         return scale, scale * mean + scale**2 * (mean**2 + variance) / size
+
+    @staticmethod
+    def sample(
+        generator: np.random.Generator, true: np.ndarray, *settings: np.ndarray
+    ) -> np.ndarray:
+        return generator.poisson(generator.gamma(settings[0], settings[1] * true / settings[0]))
 
 
 NOISES = method_table(

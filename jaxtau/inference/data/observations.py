@@ -1,7 +1,7 @@
 """Measurements of a network's paths."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,12 @@ class Observations(Displayed):
 
     Attributes:
         names: the species, incidences and observables that have a column.
-        times: (rows,).
+        times: (rows,). An infinite one stands for the stationary law.
         values: (rows, names); NaN where nothing was observed.
         paths: the label of each row's path.
         rows: where each row was in its file or table, counting from 1, for messages.
         origin: if the times were dates, that of time 0 in ISO form.
+        conditions: parameters and initial counts that the table gives, with a value for each path.
     """
 
     names: tuple[str, ...]
@@ -33,6 +34,7 @@ class Observations(Displayed):
     rows: np.ndarray
     origin: str = ""
     _families: Families | None = None
+    conditions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __getitem__(self, name: str) -> np.ndarray:
         places = {own: i for i, own in enumerate(self.names)}
@@ -46,6 +48,16 @@ class Observations(Displayed):
     def opens_path(self) -> np.ndarray:
         """Whether each row is the first of its path."""
         return np.append(True, self.paths[1:] != self.paths[:-1])
+
+    @property
+    def labels(self) -> list[str]:
+        """Each path's, once."""
+        return [str(label) for label in self.paths[self.opens_path]]
+
+    @property
+    def _series(self) -> np.ndarray:
+        """The number of each row's path."""
+        return self.opens_path.cumsum() - 1
 
     def each_path(self) -> Iterator[Any]:
         """The indices of each path's rows."""

@@ -29,7 +29,7 @@ def incidence_in(network: Network, names: Iterable[str]) -> list[str]:
 
 def _gaps(data: Observations) -> np.ndarray:
     """The time since the row before, or 0 for the first of a path."""
-    return np.where(data.opens_path, 0, np.diff(data.times, prepend=0)).round(9)
+    return np.where(data.opens_path, 0, np.diff(data.times.clip(max=1e200), prepend=0)).round(9)
 
 
 def _usual_gap(data: Observations) -> float:

@@ -36,6 +36,7 @@ from jaxtau.model.network import Network, require_network
 
 Rows: TypeAlias = list[tuple[int, list[Any]]]
 _CALENDAR = ("day", "days", "week", "month", "year")  # Numbered periods, which stand for dates.
+_STATIONARY = ("inf", "infinity", "stationary")  # In place of a time.
 
 
 def _table(tables: Iterable[CellTable], headings: Headings) -> tuple[Header, CellTable, int]:
@@ -95,13 +96,20 @@ def _times(header: Header, rows: Rows, semicolons: bool) -> tuple[np.ndarray, st
     """Each row's time, the date of time 0 if there is one, and the reader of the numbers."""
     lines, clock = [n for n, _ in rows], [cells[header.time] for _, cells in rows]
     dates = dates_of(clock, lines)
-    measured = [cells[i] for i in header.names.values() for _, cells in rows]
+    measured = [
+        cells[i] for i in (*header.names.values(), *header.conditions.values()) for _, cells in rows
+    ]
     number = Numbers(measured + ([] if dates else clock), semicolons)
     if dates:
         origin = min(dates)
         return np.array([days_since(origin, date) for date in dates]), origin.isoformat(), number
     times = np.array(
-        [number(cell, f"The time in row {n}") for cell, n in zip(clock, lines, strict=True)]
+        [
+            math.inf
+            if header.clock != "date" and str(cell).strip().casefold() in _STATIONARY
+            else number(cell, f"The time in row {n}")
+            for cell, n in zip(clock, lines, strict=True)
+        ]
     )
     if header.clock != "date" or not np.any(times > 0):
         return times, "", number
@@ -127,7 +135,8 @@ def _merged(
         if (first := seen.setdefault((key, own), n)) != n:
             raise InputError(
                 f"Rows {first} and {n} have the same time{' and labels' * bool(header.labels)}. "
-                "Remove one, or add a path column if they are from different runs."
+                "Remove one, or add a path column if they are from different runs. If "
+                "every row is a cell of its own, pass snapshots=True."
             )
         lines[i] = lines[i] or n
         for name, value in zip(own, values[k].tolist(), strict=True):
@@ -144,7 +153,31 @@ def _merged(
     return Observations(names, times, table, paths, lines, _families=network.scope.families or None)
 
 
-def _observations(header: Header, table: CellTable, width: int, network: Network) -> Observations:
+def _conditions(
+    header: Header, rows: Rows, labels: list[str], data: Observations, number: Numbers
+) -> dict[str, np.ndarray]:
+    """Each path's value in the columns of conditions. `labels` are those of the rows."""
+    found = {}
+    for name, i in header.conditions.items():
+        each: dict[str, set[float]] = {label: set() for label in data.labels}
+        for (n, cells), label in zip(rows, labels, strict=True):
+            if not is_empty(cells[i]):
+                each[label].add(number(cells[i], f"{name!r} in row {n}"))
+        if varied := [label for label, values in each.items() if len(values) > 1]:
+            warn(
+                f"The column of {name!r} changes along path {varied[0]}, so it is no condition, "
+                "and is left out. Make that parameter a Table, or drop the column with columns=."
+            )
+        elif any(each.values()):
+            for label in (label for label, values in each.items() if not values):
+                raise InputError(f"Path {label} has no value of {name!r}. Fill it in.")
+            found[name] = np.array([values.pop() for values in each.values()])
+    return found
+
+
+def _observations(
+    header: Header, table: CellTable, width: int, network: Network, snapshots: bool
+) -> Observations:
     rows = [(n, list(cells)) for n, cells in table.rows if not is_comment(cells[0])]
     require_no_overflow(rows, width)
     rows = [(n, [*cells, *[None] * (width - len(cells))]) for n, cells in rows]
@@ -163,12 +196,20 @@ def _observations(header: Header, table: CellTable, width: int, network: Network
     rows, keys = list(itertools.compress(rows, seen)), []
     for (n, cells), time in zip(rows, times[seen].tolist(), strict=True):
         label = "0" if header.path is None else cells[header.path]
+        if snapshots or (time == math.inf and header.path is None):
+            if header.labels:
+                raise InputError(
+                    "In a long table, one cell has several rows. Add a path column to say which."
+                )
+            label = n
         if math.isnan(time) or is_empty(label):
             raise InputError(
                 f"Row {n} has no {'time' if math.isnan(time) else 'path'}. Fill it in."
             )
         keys.append((str(label).strip().removesuffix(".0"), time))
     data = dataclasses.replace(_merged(header, rows, keys, values[seen], network), origin=origin)
+    conditions = _conditions(header, rows, [label for label, _ in keys], data, number)
+    data = dataclasses.replace(data, conditions=conditions)
     if counts and (origin or header.clock in _CALENDAR):
         warn_of_gaps(data, "days" if origin else f"{header.clock.removesuffix('s')}s")
     return data
@@ -180,6 +221,7 @@ def read_observations(
     *,
     columns: Mapping[str, str | None] | None = None,
     sheet: str | None = None,
+    snapshots: bool = False,
 ) -> Observations:
     """A table with a time column, a column for each observed name, and perhaps a path column.
 
@@ -188,11 +230,15 @@ def read_observations(
 
     An incidence covers the time since the row before, even if that row's cell is empty.
 
+    The time `inf` stands for the stationary law. A column that is named for a parameter, or is
+    headed `initial X`, gives each path its own known value of that.
+
     Args:
         source: the path of a CSV, TSV or xlsx file, a pandas DataFrame, or an xarray Dataset.
         network: the model whose species and observables the headings name, in any letter case.
         columns: other headings, each mapped to such a name, "time", "path", or None to drop it.
         sheet: which sheet of a workbook, if several hold data.
+        snapshots: whether every row is a path of its own, as when each cell is measured once.
     """
     renames = {heading: name or None for heading, name in dict(columns or {}).items()}
     headings = Headings(require_network(network), renames)
@@ -210,7 +256,7 @@ def read_observations(
                 f"{hint} Left out: {', '.join(header.unknown):.200}. To say so, or to rename, use "
                 "columns=."
             )
-        return _observations(header, table, width, network)
+        return _observations(header, table, width, network, snapshots)
 
 
 def as_observations(data: object, network: Network) -> Observations:
