@@ -26,7 +26,7 @@ def e_step(intervals, paths):
     model = autoregulation()
     data = observed(model, np.arange(intervals + 1) / 2, 0)
     setup = Setup.checked(model, seed=0)
-    problem = InferenceProblem.checked(setup, data, wrt=tuple(model.parameters))
+    problem = InferenceProblem.checked(setup, data).fitting(None)
     bridges = ForwardReverse(problem, Transitions.of(problem))
     groups = np.array([(0, k, paths // TILE) for k in range(intervals)])
     return lambda: bridges.sample(problem.guess[None], groups, False)

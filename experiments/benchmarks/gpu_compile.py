@@ -74,7 +74,9 @@ def gradient(card):
 def frem_update(card):
     """The E-step for a batch of Eyam's intervals, and the M-step."""
     model, data = eyam()
-    problem = InferenceProblem.checked(Setup.checked(model, seed=0), data, wrt=("beta", "gamma"))
+    problem = InferenceProblem.checked(Setup.checked(model, seed=0), data).fitting(
+        ["beta", "gamma"]
+    )
     bridges = ForwardReverse(problem, Transitions.of(problem))
     programs, batches, group = bridges.inputs(
         problem.guess[None], np.array([[0, 0, 4]]), [0, 1], 100, "gpu"

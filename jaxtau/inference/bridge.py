@@ -7,6 +7,7 @@ import numpy as np
 from jaxtau.arrays import Named, Seed
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
+from jaxtau.inference.arguments import require_sound
 from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
 from jaxtau.inference.frem.method import FREM, replicated
@@ -70,7 +71,7 @@ def bridge(
     counts = np.array([[values.named[name] for name in names] for values in ends])
     times = np.append(setup.start, times)
     data = Observations(names, times, counts, np.zeros(2), np.arange(1, 3))
-    problem = InferenceProblem.checked(setup, data)
+    require_sound(problem := InferenceProblem.checked(setup, data))
     if not problem.complete:
         missing = ", ".join(name for name in problem.needed if name not in names)
         raise InputError(f"A bridge needs the final counts of {missing} too.")

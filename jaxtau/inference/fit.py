@@ -1,27 +1,31 @@
 """Fitting parameters to data."""
 
+import dataclasses
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Seed
+from jaxtau.arrays import Seed, is_traced, under_jit
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import warn
-from jaxtau.gradients.dependence import checked_wrt
+from jaxtau.inference.arguments import checked_problem
 from jaxtau.inference.data.periods import with_start
 from jaxtau.inference.data.reader import as_observations
+from jaxtau.inference.data.series import settings_of
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood, likelihood_for
-from jaxtau.inference.optimum import LogLikelihood, covariance_of, unmeasured
+from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, unmeasured
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.result import Fit
+from jaxtau.inference.traced import traced_log_likelihood
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Overrides, Setup
+from jaxtau.model.setup import Overrides
 from jaxtau.results.lookup import ByName
-from jaxtau.settings import lenient
+from jaxtau.settings import lenient, wide
 
 
 def _faults(
@@ -63,11 +67,34 @@ def log_likelihood(
     start: float | str | datetime.date | None = None,
     threads: int | None = None,
 ) -> LogLikelihood:
-    """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s."""
-    data, begin = with_start(network, as_observations(data, network), start)
-    setup = Setup.checked(network, parameters, initial, begin, resolve_seed(seed), threads, False)
-    problem = InferenceProblem.checked(setup, data, noise)
+    """The log-likelihood of some data, with its Monte Carlo error. The arguments are `fit`'s.
+
+    JAX may trace `parameters`, `initial` and `seed`. Impossible data then give −inf, and a failure
+    NaN. The particle filter then makes one pass, and its gradient is a Monte Carlo estimate.
+    """
+    if is_traced(parameters, initial, start, seed) or under_jit():
+        rows, begin = with_start(network, as_observations(data, network), start)
+        with wide():
+            settings = settings_of(network, rows, parameters, initial)
+        return traced_log_likelihood(network, rows, noise, method, settings, begin, seed)
+    given = parameters, initial, start, resolve_seed(seed), threads, False
+    problem = checked_problem(network, data, noise, *given, "log_likelihood")
     return likelihood_for(problem, method)[0].evaluate(problem)
+
+
+def _whole(problem: InferenceProblem, method: Any, found: Optimum) -> Optimum:
+    """With the counts rounded, and the other values at their best given those."""
+    coordinates, whole = problem.coordinates, problem.coordinates.whole
+    point = np.where(whole, coordinates.point(coordinates.values(found.point)), found.point)
+    information = np.nan_to_num(found.information.mean(0))
+    pull = information[~whole][:, whole] @ (point - found.point)[whole]
+    point[~whole] -= (np.linalg.pinv(information[~whole][:, ~whole]) @ pull).clip(-1, 1)
+    held = problem.at(coordinates.values(point), np.flatnonzero(whole).tolist())
+    if isinstance(method, ParticleFilter) or whole.all():
+        return found._replace(point=point, likelihood=method.evaluate(held))
+    again = method.maximise(held)
+    point[~whole] = again.point
+    return found._replace(point=point, likelihood=again.likelihood)
 
 
 @lenient()
@@ -77,6 +104,7 @@ def fit(
     *,
     wrt: Sequence[str] | str | None = None,
     noise: object = None,
+    bounds: Mapping[str, Sequence[float | None]] | None = None,
     method: Likelihood | str | None = None,
     seed: Seed | None = None,
     parameters: Overrides = None,
@@ -92,29 +120,36 @@ def fit(
 
     Args:
         data: `Observations`, or anything that `read_observations` takes.
-        wrt: the parameters to fit; by default, all that are not computed from others. They are
-            fitted by their logarithms, so each keeps the sign that it starts with.
+        wrt: the parameters and initial counts to fit. By default it is every parameter, but those
+            that are computed from others, only time an event, or are a size such as `N`.
         noise: the observation model: one for all columns, or a mapping from columns to them. Each
             is None for exact counts, a built-in model such as `PoissonNoise()`, or a JAX function
             `f(observed, true, p)` that gives the log density.
-        method: by default `FREM()` for complete and exact data, and `ParticleFilter()` for others.
-        parameters: the values of fixed parameters, and the guesses for fitted ones.
+        bounds: for some names, `(low, high)`, where None is no bound. By default a value is
+            positive, unless the model shows it to be a probability, or to take either sign.
+        method: by default `FREM()` for complete and exact data, `ExactLikelihood()` for snapshots
+            on few states, and `ParticleFilter()` for others.
+        parameters, initial: the fixed values, and the guesses for fitted ones. A name may have a
+            mapping from the data's paths to values. If it is in `wrt`, each is then fitted.
         start: a time, or for dated data a date. By default it is 0, or for dated incidences one
             reporting period before the first row.
-        seed, initial, progress, threads: as for `simulate`, with one value each.
+        seed, progress, threads: as for `simulate`.
     """
     seed = resolve_seed(seed)
-    data, begin = with_start(network, as_observations(data, network), start)
-    setup = Setup.checked(network, parameters, initial, begin, seed, threads, progress)
-    problem = InferenceProblem.checked(setup, data, noise, checked_wrt(setup.network, wrt))
+    given = parameters, initial, start, seed, threads, progress
+    problem = checked_problem(network, data, noise, *given, "fit").fitting(wrt, bounds)
     chosen, reason = likelihood_for(problem, method)
     found = chosen.maximise(problem)
+    if found.particles:
+        chosen = dataclasses.replace(chosen, particles=found.particles)
+    if problem.coordinates.whole.any():
+        found = _whole(problem, chosen, found)
     estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
     stepped = found.stepped & vague
     noisy = unmeasured(found.information) & ~np.array(found.scattered)
     vague |= found.scattered | noisy
-    sizes = list(estimates.values())
+    sizes = problem.coordinates.slopes(found.point)
     covariance *= np.outer(sizes, sizes)
     covariance[vague], covariance[:, vague] = np.nan, np.nan
 
@@ -129,7 +164,8 @@ def fit(
     if unidentified:
         notes.append(
             f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
-            "fit about as well. Fix some by leaving them out of wrt=, or add data."
+            "fit about as well. Fix some by leaving them out of wrt=, or add data. If one has run "
+            "to zero and may be negative, say so in bounds=."
         )
     if notes:
         warn(" ".join(notes))
@@ -140,10 +176,10 @@ def fit(
         )
 
     return Fit(
-        network=setup.network,
+        network=problem.network,
         method=chosen,
         reason=reason,
-        data=problem.data,
+        data=problem.known_data,
         noise=problem.measurements.noises,
         converged=not any(faults),
         unidentified=unidentified,
@@ -157,4 +193,7 @@ def fit(
         seed=seed,
         start=problem.start,
         _values=problem.values(found.point).named,
+        _bounds=None
+        if problem.coordinates.are_logarithms
+        else np.column_stack(problem.coordinates[:2]),
     )

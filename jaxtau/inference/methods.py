@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtau.deterministic.averages import require_equations
 from jaxtau.deterministic.master.outcomes import require_listable
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, JaxtauError
 from jaxtau.inference.data.noise import Noise
 from jaxtau.inference.frem.forward_reverse import MOST_JUMPS, unbridged_part
 from jaxtau.inference.frem.method import FREM
@@ -31,14 +31,45 @@ LIKELIHOODS = method_table(
 Likelihood = FREM | ParticleFilter | ExactLikelihood | MomentLikelihood | MeanFieldLikelihood
 # A change between rows at which bridges are dear, and counts nearly normal.
 _LARGE = MOST_JUMPS / 10
+_CROWD = 10  # Snapshots with one start, from which a filter's shared paths serve them badly.
+# The counts from which those are taken as normal, of up to so many species.
+_NORMAL, _FEW_SPECIES = 500, 10
+# The exact likelihood is chosen up to so many states, and so many matrix entries in an evaluation.
+# A series takes a filter some milliseconds, and a crowd of snapshots far longer.
+_FEW_STATES, _SERIES_WORK, _SNAPSHOT_WORK = 10_000, 1.5e6, 1e8
 
 
-def likelihood_for(problem: InferenceProblem, method: object) -> tuple[Any, str]:
-    """The method that was given, or the one that suits the data, and the reason."""
+def likelihood_for(
+    problem: InferenceProblem, method: object, compiled: bool = False
+) -> tuple[Any, str]:
+    """The method that was given, or the one that suits the data, and the reason.
+
+    If `compiled`, it will be traced, or be evaluated many thousands of times.
+    """
     chosen, reason = _chosen(problem, method)
+    if compiled and method is not None and isinstance(chosen, FREM):
+        raise InputError(
+            "FREM chooses its sample sizes as it goes, so it can be neither traced nor sampled "
+            "from. Use ExactLikelihood() or ParticleFilter(), or leave out method=."
+        )
+    if compiled and method is None and not isinstance(chosen, MomentLikelihood):
+        snapshots = problem.staged[1].cells > 1
+        if _is_quick(problem, _SNAPSHOT_WORK if snapshots else _SERIES_WORK):
+            chosen, reason = ExactLikelihood(), "The states are few enough to list."
+        elif not isinstance(chosen, ParticleFilter):
+            chosen, reason = ParticleFilter(), "The states cannot be listed quickly."
     if isinstance(chosen, ParticleFilter) and chosen.stepper is UNCHOSEN:
         chosen = dataclasses.replace(chosen, stepper=exact_stepper(problem.network))
     return chosen, reason
+
+
+def _is_quick(problem: InferenceProblem, work: float) -> bool:
+    """Whether the exact likelihood has a compiled form that reads no more entries than this."""
+    try:
+        surface = ExactLikelihood(_FEW_STATES).surface(problem)
+    except JaxtauError:
+        return False
+    return surface.work(problem.values(problem.guess).named) <= work
 
 
 def _chosen(problem: InferenceProblem, method: object) -> tuple[Likelihood, str]:
@@ -52,15 +83,32 @@ def _chosen(problem: InferenceProblem, method: object) -> tuple[Likelihood, str]
     )
     drawn = any(node.drawn for node in problem.network.structure.acting)
 
-    def allows(require: Callable[..., None], *options: bool) -> bool:
+    def allows(require: Callable[..., None], *options: bool, always: bool = False) -> bool:
         """Whether a method takes the network's draws."""
         try:
-            if drawn:
+            if drawn or always:
                 require(problem.network, "", *options)
         except InputError:
             return False
         return True
 
+    stationary, stages = np.isinf(problem.data.times).any(), problem.staged[1]
+    if stages.cells >= _CROWD or stationary:
+        if _is_quick(problem, _SNAPSHOT_WORK):
+            return ExactLikelihood(), "The snapshots share a solution, on few enough states."
+        large = np.nanmedian(problem.data.values, 0).min() > _NORMAL
+        if (
+            large
+            and built_in
+            and len(problem.needed) <= _FEW_SPECIES
+            and allows(require_equations, True, True, always=True)
+        ):
+            return (
+                MomentLikelihood(),
+                "The snapshots' counts are large enough to be taken as normal.",
+            )
+        if stationary:
+            return ExactLikelihood(), "Some rows are at stationarity."
     if (
         built_in
         and np.nansum(changes, 1).max(initial=0) > _LARGE
@@ -81,4 +129,8 @@ def _chosen(problem: InferenceProblem, method: object) -> tuple[Likelihood, str]
             ExactLikelihood(),
             "Every count is observed exactly, and bridges cannot cross events.",
         )
+    if problem.varied - problem.network.species.keys():
+        if _is_quick(problem, _SNAPSHOT_WORK):
+            return ExactLikelihood(), "Every count is observed exactly, and the conditions differ."
+        return ParticleFilter(), "The conditions differ, and the states are too many to list."
     return FREM(), "Every count is observed exactly."

@@ -13,14 +13,17 @@ _INVOLVED = 0.005
 
 
 class LogLikelihood(NamedTuple):
-    """A log-likelihood, and its 95% Monte Carlo half-width, or 0 if not sampled."""
+    """A log-likelihood, and its 95% Monte Carlo half-width, or 0 if not sampled.
+
+    Under `jit` the filter makes one pass, which does not show its own error. That is then infinite.
+    """
 
     value: float
     error: float
 
 
 class Optimum(NamedTuple):
-    """The end of a search, in the coordinates log |θ|.
+    """The end of a search, in the coordinates of a problem's unknowns.
 
     Attributes:
         information: independent estimates of the observed information: (estimates, θ, θ).
@@ -29,6 +32,7 @@ class Optimum(NamedTuple):
         r_hat: `Chains.r_hat`, if there were several chains.
         scattered: the parameters in which equally good chains differ.
         stepped: those in which the likelihood moves by steps, which the search cannot follow.
+        particles: how many the filter had, if it was the method.
     """
 
     point: np.ndarray
@@ -39,6 +43,7 @@ class Optimum(NamedTuple):
     r_hat: np.ndarray | None = None
     scattered: np.ndarray | bool = False
     stepped: np.ndarray | bool = False
+    particles: int | None = None
 
 
 def curvatures_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:

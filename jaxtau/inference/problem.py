@@ -1,58 +1,183 @@
 """A network, its data and the parameters to fit, checked against each other."""
 
+import collections
 import dataclasses
 import functools
 import itertools
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtau.arrays import MAX_COUNT, AnyArray, Named, is_count, is_traced
+from jaxtau.arrays import (
+    Named,
+    as_floats,
+)
 from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.gradients.dependence import checked_wrt
 from jaxtau.inference.data.measurements import Measurements, noise_settings
 from jaxtau.inference.data.noise import noise_by_column
 from jaxtau.inference.data.observations import Observations
+from jaxtau.inference.data.stages import Cohorts, Stages, stages_of
+from jaxtau.inference.parameters.coordinates import Coordinates
+from jaxtau.inference.parameters.inputs import Inputs
+from jaxtau.inference.parameters.roles import Roles, followers
+from jaxtau.inference.parameters.unknowns import (
+    Unknown,
+    Unknowns,
+    bounded,
+    by_unknown,
+    checked_bounds,
+    named_unknowns,
+    usual_bounds,
+)
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import event_of, laws_of
 from jaxtau.model.setup import Setup, undrawn
 from jaxtau.model.values import Values
 from jaxtau.random.bits import Seeds
-from jaxtau.settings import wide
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InferenceProblem:
-    """What every likelihood is given. A *point* holds log |θ| for the names in `wrt`.
+    """What every likelihood is given. A *point* holds the coordinates of the `unknowns`.
 
     Attributes:
+        setup: its values are those of the first series.
         seeds: the only part that changes. Each simulation takes the next.
+        conditions: the values that differ between series, with one for each.
     """
 
     setup: Setup
     data: Observations
     measurements: Measurements
-    wrt: tuple[str, ...]
     seeds: Seeds
+    conditions: Mapping[str, np.ndarray]
+    unknowns: Unknowns = Unknowns()  # noqa: RUF009
 
     @classmethod
     def checked(
-        cls, setup: Setup, rows: Observations, noise: object = None, wrt: tuple[str, ...] = ()
+        cls,
+        setup: Setup,
+        rows: Observations,
+        noise: object = None,
+        each: Mapping[str, Mapping[int, Any]] | None = None,
     ) -> "InferenceProblem":
-        """From a user's arguments."""
-        if setup.is_traced():
-            raise InputError("Likelihoods are computed outside jit, vmap and grad.")
+        """One that fits nothing yet. `each` holds values for single series."""
         network = setup.network
         nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in rows.names)
         noises = noise_by_column(noise, rows.names, network.scope.families)
         settings = tuple(
             noise_settings(network, *own) for own in zip(noises, rows.names, strict=True)
         )
-        problem = cls(setup, rows, Measurements(nodes, noises, settings), wrt, Seeds(setup.seed))
-        problem._check()
+        measurements = Measurements(nodes, noises, settings)
+        return cls(setup, rows, measurements, Seeds(setup.seed), {})._setting({}, each or {})
+
+    def _setting(self, shared: Named, each: Mapping[str, Mapping[int, Any]]) -> "InferenceProblem":
+        """With some other values: for all series, and for single ones."""
+        if not (shared or each):
+            return self
+        conditions, setup, size = dict(self.conditions), self.setup, len(self.data.labels)
+        for name, values in each.items():
+            own = np.array(np.broadcast_to(self._each_series.named[name], size))
+            own[list(values)] = as_floats(list(values.values()), f"Each value of {name!r}")
+            conditions[name] = own
+        given = self._overrides({**shared, **{name: own[0] for name, own in conditions.items()}})
+        more = setup.given["start"], setup.seed, setup.threads, setup.progress
+        problem = dataclasses.replace(
+            self,
+            setup=Setup.checked(setup.network, given[0], given[1], *more),
+            conditions=conditions,
+        )
+        assert problem._each_series  # That checks the other series.
         return problem
+
+    def _overrides(self, named: Named) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The call's `parameters` and `initial`, with some more values."""
+        counts = {name: value for name, value in named.items() if name in self.network.species}
+        others = {name: value for name, value in named.items() if name not in counts}
+        return self.setup.parameters | others, self.setup.initial | counts
+
+    @functools.cached_property
+    def _each_series(self) -> Values:
+        if not self.conditions:
+            return self.setup.values
+        size = len(self.data.labels)
+        return self.network.values(*self._overrides(self.conditions), size, self.setup.start)
+
+    @functools.cached_property
+    def roles(self) -> Roles:
+        """What each name does."""
+        return Roles(self.setup, self.measurements, self.data.times)
+
+    def listed(self, names: Iterable[str], where: str) -> list[Unknown]:
+        """The unknowns that some names stand for."""
+        return named_unknowns(self.network, self.data, self.conditions, names, where)
+
+    def value_of(self, unknown: Unknown) -> float:
+        """Its present value."""
+        return float(
+            np.ravel(self._each_series.named[unknown.target])[
+                (unknown.series or 0) * (unknown.target in self.conditions)
+            ]
+        )
+
+    def fitting(self, wrt: object, bounds: object = None) -> "InferenceProblem":
+        """With the unknowns that a user's `wrt=` and `bounds=` ask for."""
+        if wrt is None:
+            usual = self.roles.usual(checked_wrt(self.network, None))
+            wrt = [name for name in usual if name not in self.conditions]
+        each = self.listed(
+            wrt if isinstance(wrt, Iterable) and not isinstance(wrt, str) else [str(wrt)], "wrt="
+        )
+        if not each:
+            raise InputError(
+                "There is no parameter to vary. Name the network's rates, and give wrt=."
+            )
+        given = by_unknown(self.network, each, {} if bounds is None else bounds, "bounds=")
+        guesses = list(map(self.value_of, each))
+        ranges = [
+            checked_bounds(given[own], own.label)
+            if own in given
+            else usual_bounds(self.roles, own.target, guess)
+            for own, guess in zip(each, guesses, strict=True)
+        ]
+        return self.seeking(bounded(self.roles, each, ranges, guesses))
+
+    def seeking(self, unknowns: Unknowns) -> "InferenceProblem":
+        """With other unknowns."""
+        return dataclasses.replace(self, unknowns=unknowns)
+
+    def at(self, values: np.ndarray, held: Container[int] = ()) -> "InferenceProblem":
+        """With the unknowns at some values, of which those that are `held` are fitted no more."""
+        shared, each = {}, collections.defaultdict[str, dict[int, float]](dict)
+        for own, value in zip(self.unknowns.each, values, strict=True):
+            if own.series is None:
+                shared[own.target] = value
+            else:
+                each[own.target][own.series] = value
+        free = [i for i in range(len(values)) if i not in held]
+        unknowns = self.unknowns._replace(guesses=np.asarray(values)).pick(free)
+        return self._setting(shared, each).seeking(unknowns)
+
+    @property
+    def known_data(self) -> Observations:
+        """The data, with every condition that is not fitted in all series."""
+        fitted = collections.Counter(own.target for own in self.unknowns.each)
+        known = {n: v for n, v in self.conditions.items() if fitted[n] < len(v)}
+        return dataclasses.replace(self.data, conditions=known) if self.conditions else self.data
+
+    @property
+    def wrt(self) -> tuple[str, ...]:
+        """The labels of the unknowns."""
+        return tuple(own.label for own in self.unknowns.each)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """Those of the unknowns."""
+        return self.unknowns.coordinates
 
     @property
     def network(self) -> Network:
@@ -64,76 +189,95 @@ class InferenceProblem:
         """When a path begins, unless its first row gives every count."""
         return float(self.setup.start)
 
-    def _check(self) -> None:
-        for name in self.wrt:
-            if self.network.scope.parameters[name]:
-                raise InputError(
-                    f"{name!r} is an array, and fit takes numbers. Leave it out of wrt=."
-                )
-            if self.setup.values.named[name] == 0:
-                raise InputError(
-                    f"{name!r} starts at zero, and parameters are fitted by their logarithms. Give "
-                    "it a guess in parameters=, or leave it out of wrt=."
-                )
-        for name, noise in zip(self.data.names, self.measurements.noises, strict=True):
-            counted = (
-                name in self.network.scope.counts
-                if noise is None
-                else getattr(noise, "counts", False)
-            )
-            values = np.nan_to_num(self.data[name])
-            bad = ~is_count(values) | (values > MAX_COUNT)
-            if counted and bad.any():
-                raise InputError(
-                    f"{name!r} in row {self.data.rows[bad.argmax()]} is {values[bad][0]:g}, which "
-                    "is no count. If it was measured with error, pass noise=GaussianNoise(...)."
-                )
-            at_once = self.data.opens_path & ~self.anchored & (self.data.times == self.start)
-            if counted and name in self.incidence and (at_once := at_once & (values > 0)).any():
-                raise InputError(
-                    f"Row {self.data.rows[at_once.argmax()]} counts {name!r} over no time, since "
-                    f"it is at the start, t = {self.start:g}. Set start= to when its period began."
-                )
-        early = self.data.opens_path & ~self.anchored & (self.data.times < self.start)
-        if early.any():
-            raise InputError(
-                f"Row {self.data.rows[early.argmax()]} is at t = {self.data.times[early][0]:g}, "
-                f"before the start at {self.start:g}. Pass an earlier start=."
-            )
-        for effect in self.network.structure.delayed:
-            raise InputError(
-                f"The {self.network.reactions[effect.reaction].label} has a delay, which no "
-                "likelihood or bridge can carry past an observation. Write it as a chain of "
-                "reactions: k stages of mean τ / k give the delay gamma(k, τ / k)."
-            )
-        from_start = self.network.events or not self.anchored[self.data.opens_path].all()
-        self.setup.require_tables(self.data.times, *[self.start] * bool(from_start))
-
     @property
     def guess(self) -> np.ndarray:
         """The point to start from."""
-        return np.log(np.abs([float(self.setup.values.named[name]) for name in self.wrt]))
+        return self.coordinates.point(self.unknowns.guesses)
 
-    def fitted(self, point: AnyArray) -> dict[str, Any]:
-        """The parameters at a point, or at points in rows. Each keeps its first sign."""
-        xp = jnp if is_traced(point) else np
-        signs = (np.sign(self.setup.values.named[name]) for name in self.wrt)
-        return {
-            n: s * xp.exp(point[..., i])
-            for i, (n, s) in enumerate(zip(self.wrt, signs, strict=True))
-        }
+    def fitted(self, point: np.ndarray) -> dict[str, Any]:
+        """The unknowns' values at a point, or at points in rows."""
+        return dict(zip(self.wrt, np.moveaxis(self.coordinates.values(point), -1, 0), strict=True))
 
-    def values(self, point: AnyArray) -> Values:
-        """Every value at a point, or at points in rows."""
+    def values(self, point: np.ndarray, series: int = 0) -> Values:
+        """Every value of one series at a point, or at points in rows."""
+        named = {name: own[series] for name, own in self.conditions.items()}
+        for own, value in zip(self.unknowns.each, self.fitted(point).values(), strict=True):
+            named |= {own.target: value} if own.series in (None, series) else {}
         rows = len(point) if np.ndim(point) > 1 else None
-        return self.setup.values_with(self.fitted(point), rows)
+        return self.network.values(*self._overrides(named), rows, self.setup.start)
+
+    @functools.cached_property
+    def moved(self) -> set[str]:
+        """The names that change with the unknowns."""
+        targets = self.unknowns.targets
+        return {*targets, *dict(followers(self.setup, targets))}
+
+    @functools.cached_property
+    def varied(self) -> set[str]:
+        """The names that differ between series."""
+        names = [
+            *self.conditions,
+            *(own.target for own in self.unknowns.each if own.series is not None),
+        ]
+        return {*names, *dict(followers(self.setup, names))}
+
+    @functools.cached_property
+    def beginnings(self) -> Cohorts:
+        """How each series begins."""
+        firsts = np.flatnonzero(self.data.opens_path)
+        given = self.anchored[firsts]
+        known = np.where(given[:, None], self.told(firsts), np.nan)
+        begin = np.where(given, self.data.times[firsts], self.start)
+        return Cohorts(np.arange(len(firsts)), begin, given, known)
+
+    @functools.cached_property
+    def staged(self) -> tuple[Cohorts, Stages]:
+        """The rows, in the order that a likelihood takes them."""
+        return self.staging()
+
+    def staging(self, sharing: bool = True) -> tuple[Cohorts, Stages]:
+        """`staged`; or with each snapshot as a series of its own."""
+        series = self.beginnings.series
+        own = [series == each.series for each in self.unknowns.each if each.series is not None]
+        keys = np.column_stack([0 * series, *self.conditions.values(), *own])
+        return stages_of(self.data, self.beginnings, keys, sharing)
+
+    def inputs(self, cohorts: Cohorts, network: Network | None = None) -> Inputs:
+        """The values of some cohorts, for the network or for one with more parameters."""
+        network, values = network or self.network, self._each_series
+        species, parameters = network.structure.species, network.structure.parameters
+        table = values._replace(named=network.literals | values.named).table(
+            (*species, *parameters)
+        )
+        targets = self.unknowns.targets
+        columns = np.full((len(cohorts.series), len(targets)), -1)
+        for i, own in enumerate(self.unknowns.each):
+            chosen = slice(None) if own.series is None else cohorts.series == own.series
+            columns[chosen, targets.index(own.target)] = i
+        rows = table[cohorts.series * (len(table) > 1)]
+        fixed = species, parameters, targets, followers(self.setup, targets)
+        return Inputs(rows, values.array_parameters(), self.setup.start, cohorts, columns, *fixed)  # type: ignore[arg-type]
+
+    def told(self, rows: np.ndarray) -> np.ndarray:
+        """The `states` of some rows, with NaN for the counts that only the network gives."""
+        counts, columns = self.network.scope.counts, self.data.names
+        told = [n in self.incidence or (n in columns and self._is_exact(n)) for n in counts]
+        return np.where(told, self.states[rows], np.nan)
+
+    def _is_exact(self, column: str) -> bool:
+        return self.measurements.noises[self.data.names.index(column)] is None
+
+    @property
+    def _alone(self) -> np.ndarray:
+        """Whether each row is the only one of its path."""
+        opens = self.data.opens_path
+        return opens & np.append(opens[1:], True)
 
     @functools.cached_property
     def needed(self) -> tuple[str, ...]:
         """The species whose counts matter: those that a law, an event or a column reads."""
         acting = self.network.structure.acting
-        settings = itertools.chain(*self.measurements.settings)
-        read = set(leaves_in(*laws_of(self.network), *acting, *self.measurements.nodes, *settings))
+        read = set(leaves_in(*laws_of(self.network), *acting, *self.measurements.expressions))
         return tuple(name for name in self.network.scope.counts if name in read)
 
     @functools.cached_property
@@ -156,44 +300,42 @@ class InferenceProblem:
             if name in self.incidence:
                 states[:, i] = 0 if network.species.keys() & data.names else np.nan
             elif name in data.names:
-                if self.measurements.noises[data.names.index(name)] is None:
+                if self._is_exact(name):
                     states[:, i] = np.round(data[name])
             elif name not in self.needed or name not in changed:
-                states[:, i] = self.setup.values.named[name]
+                own = self._each_series.named[name]
+                states[:, i] = own[data._series] if np.ndim(own) else own
         return states
 
-    @property
+    @functools.cached_property
     def anchored(self) -> np.ndarray:
         """Whether each row fixes the whole state. A path whose first row does begins there.
 
         If the start is drawn, a first row that comes later is an observation of it like any other.
+        So is a row at stationarity, and every row if no path has two.
         """
         drawn = (
             self.data.opens_path
             & (self.data.times > self.start)
             & bool(self.network.structure.start)
         )
-        return ~np.isnan(self.states).any(1) & ~drawn
+        snapshots = self._alone.all() | (self.data.times == np.inf)
+        return ~np.isnan(self.states).any(1) & ~drawn & ~snapshots
 
     @property
     def complete(self) -> bool:
         """Whether the data are transitions between known states."""
         exact = all(noise is None for noise in self.measurements.noises)
-        return bool(self.anchored.all()) and exact and not self.incidence
+        fitted = not self.moved.isdisjoint(set(self.needed) - set(self.data.names))
+        return bool(self.anchored.all()) and exact and not self.incidence and not fitted
 
     def beginning(self, rows: np.ndarray) -> tuple[float, dict[str, Any], np.ndarray]:
         """When a path begins, the counts that replace the network's, and its rows after that."""
         if not self.anchored[rows[0]]:
             return self.start, {}, rows
         counts = dict(zip(self.network.scope.counts, self.states[rows[0]], strict=True))
+        counts = {n: v for n, v in counts.items() if n in self.data.names or n not in self.moved}
         return float(self.data.times[rows[0]]), counts, rows[1:]
-
-    def log_weights(self, row: int, named: Named, size: int) -> np.ndarray:
-        """The log density of a row at some states. Impossible settings give −inf."""
-        with wide():
-            inputs = self.data.values[row], dict(named), self.data.times[row], np.zeros(size)
-            found = np.asarray(self.measurements.log_weights(*inputs))
-        return np.where(found < np.inf, found, -np.inf)
 
 
 @functools.lru_cache(maxsize=16)

@@ -2,37 +2,33 @@
 
 import dataclasses
 import itertools
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from jaxtau.arrays import Number, Seed
-from jaxtau.deterministic.master.equation import master_equation
-from jaxtau.errors import JaxtauError
-from jaxtau.expressions.operations import evaluator
-from jaxtau.inference.data.measurements import noise_settings
-from jaxtau.inference.data.noise import Measurement, Noise
+from jaxtau.arrays import Number, Seed, number_between
+from jaxtau.errors import unknown_name
+from jaxtau.inference.data.noise import Measurement
 from jaxtau.inference.data.observations import Observations
-from jaxtau.inference.data.periods import incidence_in
+from jaxtau.inference.data.series import AT
 from jaxtau.inference.methods import Likelihood
+from jaxtau.inference.parameters.unknowns import bounded
+from jaxtau.inference.plots import draw_bands, draw_histograms
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.profile import Profile, profile_of
+from jaxtau.inference.saved import DATA_ENTRIES, WithData, problem_behind
 from jaxtau.model.network import Network
-from jaxtau.model.setup import Setup
 from jaxtau.results.entries import (
     Attribute,
     Conditional,
     Coordinate,
-    Fields,
-    Rebuilt,
     Stacked,
     Variable,
 )
 from jaxtau.results.lookup import ByName
 from jaxtau.results.plots import (
     MOST_NAMES,
-    QUANTILES,
     Axes,
     Figure,
     Names,
@@ -40,32 +36,21 @@ from jaxtau.results.plots import (
     literal,
     new_axes,
 )
-from jaxtau.results.records import method_of
 from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
 from jaxtau.results.result import Result, declare_result
-from jaxtau.simulation.simulate import simulate
-from jaxtau.steppers.adaptive.adaptive import Adaptive
+from jaxtau.settings import lenient
 
-# A plot's bands come from the master equation to this tolerance, unless it needs more states.
-_BAND_TOLERANCE, _BAND_STATES = 1e-3, 20_000
-_BAND_PATHS, _BAND_TIMES = 1000, 61  # Enough for smooth quantiles and curves.
-_LEAPING_COUNTS = 1e4  # Past this, exact paths would keep a plot waiting.
-
-
-def _observations(fields: Fields) -> Observations:
-    parts = {name: fields[f"data.{name}"] for name in ("names", "times", "values", "paths", "rows")}
-    return Observations(
-        **parts, origin=fields["_origin"], _families=fields["network"].scope.families or None
-    )
+_CROWD = 30  # Snapshots at each time, from which they are drawn as a histogram.
 
 
 @declare_result("method", "reason", "data", "noise", "converged", "unidentified")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Result, WithData):
     """Maximum-likelihood estimates. Pass `parameters` to `simulate` to run the fitted model.
 
     Attributes:
-        parameters, standard_errors: by name. The errors are from the observed information.
+        parameters, standard_errors: by name, with any initial counts among them. The errors are
+            from the observed information.
         covariance: that of the estimates, in their order.
         unidentified: the parameters that the data do not determine. Their errors are infinite.
         converged: whether the peak was found and measured. If an error is infinite because of the
@@ -96,6 +81,7 @@ class Fit(Result):
     seed: Seed
     start: Number
     _values: dict[str, Any]
+    _bounds: np.ndarray | None = None  # Those of the coordinates, unless all are logarithms.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -113,7 +99,6 @@ class Fit(Result):
     _entries = (
         Coordinate("_wrt", ("parameter",)),
         Coordinate("_wrt", ("other",)),
-        Coordinate("data.names", ("column",)),
         Stacked("parameters", ("parameter",), "estimate"),
         Stacked("standard_errors", ("parameter",), "standard_error"),
         Stacked("r_hat", ("parameter",)),
@@ -126,20 +111,16 @@ class Fit(Result):
         ),
         Variable("covariance", ("parameter", "other")),
         Stacked("history", ("parameter", "iteration", "chain")),
-        Variable("data.values", ("row", "column"), "observed"),
-        Variable("data.times", ("row",), "row_time"),
-        Variable("data.paths", ("row",), "row_path"),
-        Variable("data.rows", ("row",), "row_number"),
+        *DATA_ENTRIES,
         Conditional(
-            Attribute("_origin", str, "origin"), lambda fit: bool(fit._origin), lambda _: ""
+            Variable("_bounds", ("parameter", "end"), "bounds"),
+            lambda fit: fit._bounds is not None,
+            lambda _: None,
         ),
-        Rebuilt("data", _observations),
         Attribute("log_likelihood", float),
         Attribute("log_likelihood_error", float),
         Attribute("converged", bool),
         Attribute("reason", str),
-        Attribute("noise", tuple),
-        Rebuilt("noise", lambda fields: tuple(map(method_of, fields["noise"]))),
     )
     _bulky = ("data", "history")
     _headlines = (
@@ -149,7 +130,9 @@ class Fit(Result):
         "log_likelihood",
         "log_likelihood_error",
     )
-    _origin = property(lambda self: self.data.origin)
+    _version = property(
+        lambda self: 3 if self.data.conditions or any(AT in n for n in self._wrt) else 1
+    )
     _wrt = property(lambda self: tuple(self.parameters))
 
     def _report(self) -> Report:
@@ -165,16 +148,66 @@ class Fit(Result):
             convergence_note(self),
         ]
 
-    def _plot(self, names: Names, *, kind: str | None = None, ax: Axes | None = None) -> Axes:
-        """The data on the bands of the fitted model, or the course of the search."""
-        if choose_kind(kind, None, "fit", ("fit", "history")) == "history":
+    def _problem(self, **options: Any) -> InferenceProblem:
+        """At the estimates."""
+        problem = problem_behind(self, self.parameters, **options)
+        each = problem.listed(self._wrt, "the fit")
+        guesses = list(self.parameters.values())
+        bounds = [(0.0, np.inf) if value > 0 else (-np.inf, 0.0) for value in guesses]
+        return problem.seeking(
+            bounded(
+                problem.roles,
+                each,
+                bounds if self._bounds is None else self._bounds.tolist(),
+                guesses,
+            )
+        )
+
+    def profile(
+        self,
+        name: str,
+        *,
+        confidence: float = 0.95,
+        seed: Seed | None = None,
+        progress: bool | None = None,
+        threads: int | None = None,
+    ) -> Profile:
+        """The likelihood along one fitted value, with the others at their best, and its interval.
+
+        It takes about ten fits. Unlike a standard error, it is right for a peak that is lopsided.
+        """
+        confidence = number_between(confidence, "confidence", 0, 1)
+        if name not in self.parameters:
+            raise unknown_name("fitted name", name, self.parameters)
+        with lenient():
+            problem = self._problem(
+                seed=self.seed if seed is None else seed, threads=threads, progress=False
+            )
+            return profile_of(
+                problem, self.method, self._wrt.index(name), self.covariance, confidence, progress
+            )
+
+    def _plot(
+        self,
+        names: Names,
+        *,
+        kind: str | None = None,
+        time: float | None = None,
+        series: object = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The data on the fitted model's bands or histograms, or the course of the search."""
+        crowded = self.data.opens_path.all() and len(self.data.times) > _CROWD * len(
+            set(self.data.times)
+        )
+        usual = "histogram" if crowded or np.isinf(self.data.times).all() else "fit"
+        if (kind := choose_kind(kind, time, usual, ("fit", "histogram", "history"))) == "history":
             return self._plot_history(ax or new_axes())
         figure = Figure(self, self.data.names[:MOST_NAMES] if names is None else names, ax)
-        note = self._draw_bands(figure)
-        for name in figure.names:
-            if name in self.data.names:
-                figure.points(name, self.data.times, self.data[name])
-        return figure.finish("bands", note)
+        problem = problem_behind(self, self.parameters, False)
+        if kind == "histogram":
+            return draw_histograms(problem, figure, series, time)
+        return draw_bands(problem, figure, series)
 
     def _plot_history(self, ax: Axes) -> Axes:
         from matplotlib import ticker
@@ -185,45 +218,3 @@ class Fit(Result):
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         ax.legend(frameon=False)
         return ax
-
-    def _draw_bands(self, figure: Figure) -> str:
-        """Draw the fitted law from where the first path begins, and say how it was computed."""
-        network, data = self.network, self.data
-        setup = Setup.fixed(network, self._values, self.start)
-        # All that matters here is which columns are exact. A loaded function is only a name.
-        noise = {
-            n: (lambda *_: 0) if v else None for n, v in zip(data.names, self.noise, strict=True)
-        }
-        problem = InferenceProblem.checked(setup, data, noise)
-        start, counts, rows = problem.beginning(next(data.each_path()))
-        counts = {name: counts[name] for name in counts.keys() & network.species.keys()}
-        given: dict[str, Any] = setup.given | {"initial": setup.initial | counts, "start": start}
-        times = np.linspace(start, max(data.times.max(), start), _BAND_TIMES)
-        if incidence_in(network, figure.names) and len(rows):  # Its periods must be the data's.
-            times = data.times[rows]
-        scales = {name: self._reported_share(name) for name in figure.names}
-        note = " at the fit" + ", as reported" * any(scale != 1 for scale in scales.values())
-        try:
-            law = master_equation(
-                network, times, tolerance=_BAND_TOLERANCE, max_states=_BAND_STATES, **given
-            )
-            for name, scale in scales.items():
-                figure.bands(name, times, scale * law[name], scale * law.quantile(name, QUANTILES))
-        except JaxtauError:
-            method = Adaptive() if np.nanmax(np.abs(data.values)) > _LEAPING_COUNTS else None
-            run = simulate(
-                network, times, _BAND_PATHS, method=method, seed=0, keep=figure.names, **given
-            )
-            for name, scale in scales.items():
-                figure.sample_bands(name, times, scale * np.asarray(run[name]))
-            return f"{_BAND_PATHS:,} paths{note}"
-        return f"master equation{note}"
-
-    def _reported_share(self, name: str) -> float:
-        """The mean of a column's measurement, as a multiple of the true value."""
-        noise = dict(zip(self.data.names, self.noise, strict=True)).get(name)
-        if not isinstance(noise, Noise):
-            return 1.0
-        settings = noise_settings(self.network, noise, name)
-        values = map(evaluator(self._values, np.float64(self.start)), settings)
-        return float(noise.spread(*cast(list[Array], [0.0, 0.0, *values]))[0])

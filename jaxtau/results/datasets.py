@@ -30,14 +30,17 @@ if TYPE_CHECKING:
     import xarray
 
 
-# It adds dimensions, incidences and schedules. A result with none is written as version 1.
-DATASET_VERSION = 2
+# Version 2 adds dimensions, incidences and schedules, and 3 the conditions of series in a fit's
+# data. A result is written as the earliest version that can hold it.
+DATASET_VERSION = 3
 
 
 def provenance(result: Any) -> dict[str, object]:
     """The attributes that record what was run."""
     attributes = {
-        "format_version": DATASET_VERSION if model_version(result.network) > 2 else 1,
+        "format_version": max(
+            1 + (model_version(result.network) > 2), getattr(result, "_version", 1)
+        ),
         "result": type(result).__name__,
         "model": to_toml(result.network),
         "start": float(result.start),

@@ -101,10 +101,11 @@ class Result(Displayed):
         Args:
             names: one name or several; by default, the first ten.
             kind: for paths and summaries, "paths", "bands" (quantiles) or "histogram". For an
-                estimate, "levels" or "values". For a fit, "fit" or "history". Names on a grid are
-                drawn as a "map".
+                estimate, "levels" or "values". For a fit, "fit", "histogram" or "history". For a
+                posterior, "pairs" or "trace". Names on a grid are drawn as a "map".
             time: the output time of a histogram or a map; by default, the last.
             path: which path a map shows; by default, the first.
+            series: which path of a fit's data to show.
             ax: axes to draw on.
         """
         kind = options.get("kind")

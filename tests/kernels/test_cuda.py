@@ -70,7 +70,9 @@ def test_steppers_and_couplings_lower_with_no_call_to_the_host(model, stepper):
 @pytest.mark.portable
 def test_the_frem_update_lowers_with_no_call_to_the_host():
     model, data = eyam()
-    problem = InferenceProblem.checked(Setup.checked(model, seed=0), data, wrt=("beta", "gamma"))
+    problem = InferenceProblem.checked(Setup.checked(model, seed=0), data).fitting(
+        ["beta", "gamma"]
+    )
     bridges = ForwardReverse(problem, Transitions.of(problem))
     programs, batches, group = bridges.inputs(
         problem.guess[None], np.array([[0, 0, 4]]), [0, 1], 100, "gpu"

@@ -96,6 +96,10 @@ def unbridged_part(problem: InferenceProblem) -> str | None:
         return f"reverse the {label}, which has draws. Write a reaction for each size"
     for name in (name for name, _ in network.structure.start if name in network.parameters):
         return f"follow the parameter {name!r}, which is drawn for each path. Set it in parameters="
+    for name in sorted(problem.varied - network.species.keys()):
+        return f"let {name!r} differ between series. Fit each series alone"
+    for name in np.compress(problem.coordinates.whole, problem.wrt):
+        return f"fit the count {name}. Leave it out of wrt="
     return None
 
 
@@ -141,7 +145,7 @@ class ForwardReverse:
         steady = np.zeros((terms.kernel.reactions, len(point)))
         steady[original.order] = spread[: original.reactions]
         rows = np.concatenate([steady[terms.kernel.order], inner[terms.places[1]]])
-        return rows * [named[name] for name in self.problem.wrt]
+        return rows * self.problem.coordinates.slopes(point)
 
     def spreads(self, points: np.ndarray) -> np.ndarray:
         """`spread` at points in rows, once for each that differs."""

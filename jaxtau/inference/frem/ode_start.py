@@ -22,6 +22,7 @@ from jaxtau.arrays import Counts, Named, Number, Scalar
 from jaxtau.expressions.operations import evaluator
 from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.inference.frem.forward_reverse import ForwardReverse
+from jaxtau.inference.parameters.coordinates import Coordinates
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.settings import wide
 
@@ -62,20 +63,20 @@ def _descend(
     depends: ParameterDependence,
     kernels: tuple[Kernel, ...],
     sides: Sequence[dict[str, Array]],
-    signs: Array,
+    coordinates: Coordinates,
     first: Array,
     weights: Array,
 ) -> Array:
     """Adam on points that are (chains, 1 or intervals, parameters)."""
     import optax
 
-    chains, intervals = len(first), len(weights)
+    chains, intervals, size = len(first), len(weights), first.shape[-1]
 
     def loss(points: Array, first: Array, rough: bool) -> Scalar:
-        each = jnp.broadcast_to(points, (chains, intervals, len(signs))).reshape(-1, len(signs))
+        each = jnp.broadcast_to(points, (chains, intervals, size)).reshape(-1, size)
         ends = []
         for kernel, named in zip(kernels, sides, strict=True):
-            named = named | dict(zip(depends.wrt, (signs * jnp.exp(each)).T, strict=True))
+            named = named | dict(zip(depends.wrt, coordinates.real_values(each).T, strict=True))
             evaluate = evaluator(named, jnp.zeros(()))
             for name, node in depends.derived:
                 named[name] = evaluate(node)
@@ -110,9 +111,10 @@ def ode_start(e_step: ForwardReverse, points: np.ndarray, form: str) -> np.ndarr
     intervals, weights = len(known.begin), 1 / (known.end - known.begin)
     requests = e_step.requests(points, *np.divmod(np.arange(len(points) * intervals), intervals))
     kernels = tuple(request.kernel for request in requests)
-    signs = np.sign([problem.setup.values.named[name] for name in problem.wrt])
     first = np.repeat(points[:, None], 1 if form == "joint" else intervals, axis=1)
     with wide():
         sides = [request.values.named for request in requests]
-        found = np.asarray(_descend(e_step.depends, kernels, sides, signs, first, weights))
+        found = np.asarray(
+            _descend(e_step.depends, kernels, sides, problem.coordinates, first, weights)
+        )
     return found[:, 0] if form == "joint" else np.log(np.average(np.exp(found), 1, weights))

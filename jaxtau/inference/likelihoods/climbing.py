@@ -10,7 +10,7 @@ from jaxtau.errors import JaxtauError, SimulationError
 from jaxtau.inference.optimum import VAGUE, LogLikelihood, Optimum
 from jaxtau.progress import Progress
 
-_REACH = 16.0  # How far log θ may move.
+_REACH = 16.0  # How far a coordinate may move. For a rate, that is log θ, as the comments here say.
 _NUDGE = 1e-3  # In log θ, for a curvature: wide enough to stand above the likelihood's own error.
 _FURTHER = (0.1, 0.7)  # Distances in log θ at which a flat likelihood is tried again,
 _CLEAR = 1.0  # and a change there that no flat curvature explains.
@@ -46,11 +46,10 @@ def climb(
     """
     from scipy import optimize  # SciPy is slow to import.
 
-    history, calls, bar = [first], 0, Progress(None, show, "evaluations")
+    history, bar = [first], Progress(None, show, "evaluations")
 
     def value(point: np.ndarray) -> tuple[float, Any]:
-        nonlocal calls
-        bar.report(calls := calls + 1)
+        bar.tick()
         return function(point)
 
     def sloped(point: np.ndarray, nudge: float = 1e-6) -> tuple[float, np.ndarray]:

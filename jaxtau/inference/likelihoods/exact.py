@@ -1,16 +1,22 @@
 """The likelihood from the master equation."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxtau.arrays import Named, whole_number
+from jaxtau.arrays import Named, outside_trace, whole_number
 from jaxtau.deterministic.master.outcomes import require_listable
 from jaxtau.deterministic.master.state_space import NEGLECTED, StateSpace
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, JaxtauError
+from jaxtau.inference.data.stages import Stages
 from jaxtau.inference.frem.forward_reverse import ForwardReverse, unbridged_part
 from jaxtau.inference.frem.ode_start import ode_start
 from jaxtau.inference.likelihoods.climbing import climb
+from jaxtau.inference.likelihoods.master.listing import master_surface
+from jaxtau.inference.likelihoods.master.surface import MasterSurface
+from jaxtau.inference.likelihoods.smooth import DOUBT, evaluated, sloped
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.transitions import Transitions
@@ -22,13 +28,20 @@ _PRECISION = 1e-5  # The most that truncation may take from one row's likelihood
 _TIGHTEST = 1e-60  # A row less likely than this is taken as impossible.
 # The first tolerance, and the factor for each next. The box grows only as its log.
 _TIGHTENING = 1e-10
+_ROUNDING = 1e-14  # The least tolerance that a stationary law can meet.
+_MOST_COUNTS = 3  # That are fitted. Each triples the work.
+_CLIFF = 10.0  # How far below its neighbours an impossible count is taken to be, in a search.
+# The states, and the matrix entries read in an evaluation, up to which a fit uses gradients.
+_COMPILED_STATES, _COMPILED_WORK = 20_000, 1e8
+MOST_LEVELS = 8  # Of boxes that are tried in turn. The last is 27 times as wide as the first.
 
 
 @dataclasses.dataclass(frozen=True)
 class ExactLikelihood:
     """The likelihood of any data, with any noise, where the states are few enough to list.
 
-    It is Π_k Σ_x p(y_k | x) P(X(t_k) = x | the earlier rows), by the master equation.
+    It is Π_k Σ_x p(y_k | x) P(X(t_k) = x | the earlier rows), by the master equation. Snapshots
+    that share a start share one solution.
 
     Args:
         max_states: the number of states past which the problem is refused.
@@ -43,69 +56,152 @@ class ExactLikelihood:
     def __post_init__(self) -> None:
         vars(self).update(max_states=whole_number(self.max_states, "max_states", 1, 2**30))
 
+    def _law(
+        self, problem: InferenceProblem, space: StateSpace, stages: Stages, tolerance: float
+    ) -> Iterator[tuple[np.ndarray, float, Callable[[np.ndarray], None]]]:
+        """At each stage: the probabilities, what has been lost, and how to condition on a row."""
+        # SciPy is slow to import.
+        from jaxtau.deterministic.master.projection import Projection
+        from jaxtau.deterministic.master.stationary import stationary_law
+
+        begin, finite = stages.begin[0], stages.time[stages.time < np.inf]
+        unlisted = (
+            NEGLECTED * tolerance * any(node.drawn for node in space.network.structure.acting)
+        )
+
+        def condition(p: np.ndarray) -> None:
+            projection.p = np.append(np.zeros(space.sinks), p)
+            projection.close_period()
+
+        if len(finite):
+            projection = Projection(space, begin, max(finite[-1], begin + 1e-9), tolerance)
+            if problem.network.events and problem.staged[0].given[stages.cohort[0]]:
+                while not projection.reached(begin):
+                    projection.advance(begin)
+                projection.restart()  # The counts in a first row already include its events.
+        for time in finite:
+            while not projection.reached(time):
+                projection.advance(time)
+            yield projection.p[space.sinks :], projection.lost + unlisted, condition
+        if len(finite) < len(stages.time):
+            for i, name in enumerate(space.network.scope.counts):
+                if name in problem.data.names:
+                    space.high[i] = max(space.high[i], np.nan_to_num(problem.data[name]).max())
+            law, edge = stationary_law(space, begin, max(tolerance, _ROUNDING), lambda _: None)
+            yield from [(law, edge * (tolerance > _ROUNDING), condition)] * (
+                len(stages.time) - len(finite)
+            )
+
     def _stretch(
         self,
         problem: InferenceProblem,
         network: Network,
         named: Named,
-        begin: float,
-        rows: np.ndarray,
+        stages: Stages,
         tolerance: float,
     ) -> tuple[float, float]:
-        """The log-likelihood of some rows from a known state, and the worst share lost."""
-        from jaxtau.deterministic.master.projection import Projection  # SciPy is slow to import.
-
-        times, species = problem.data.times, problem.network.scope.counts
+        """The log-likelihood of some stages from a known state, and the worst share lost."""
+        species, total, worst = problem.network.scope.counts, 0.0, 0.0
         space = StateSpace(network, named, None, self.max_states, problem.incidence, tolerance)
-        unlisted = NEGLECTED * tolerance * any(node.drawn for node in network.structure.acting)
-        projection = Projection(space, begin, max(times[rows[-1]], begin + 1e-9), tolerance)
-        total = worst = 0.0
-        for row in rows:
-            while not projection.reached(times[row]):
-                projection.advance(times[row])
-            p, size = projection.p[space.sinks :], 4 ** (len(space.states).bit_length() // 2 + 1)
+        for k, (p, lost, condition) in enumerate(self._law(problem, space, stages, tolerance)):
+            size, repeats = 4 ** (len(space.states).bit_length() // 2 + 1), stages.repeats[k]
             padded = np.resize(space.states, (size, len(species))).T.astype(float)
             at = space.named | dict(zip(species, padded, strict=True))
-            logs = problem.log_weights(row, at, size)[: len(p)]
-            top = logs.max()
-            weights = p * np.exp(logs - top) if top > -np.inf else 0 * p
-            lost = projection.lost + unlisted
-            if not (kept := weights.sum()):
+            logs = problem.measurements.of_block(
+                stages.observed[k], at, stages.time[k], np.zeros(size)
+            )
+            logs = np.asarray(logs)[repeats > 0, : len(p)]
+            top = logs.max(1, initial=-1e300)
+            weights = p * np.exp(logs - top[:, None])
+            if not (kept := weights.sum(1)).all():
                 return -np.inf, np.inf if lost else 0.0
-            total, worst = total + top + np.log(kept), max(worst, lost / kept)
-            projection.p = np.append(np.zeros(space.sinks), weights / kept)
-            projection.close_period()
+            total += (top + np.log(kept)) @ repeats[repeats > 0]
+            worst = max(worst, lost / kept.min(initial=1))
+            if stages.tracks[k] and len(kept):
+                condition(weights[0] / kept[0])
         return total, worst
 
-    def _value(self, problem: InferenceProblem, point: np.ndarray) -> tuple[float, None]:
-        named, total = problem.values(point).named, 0.0
-        for path in problem.data.each_path():
-            # Starting afresh from each known state keeps the box small.
-            cuts: np.ndarray | list[int] = (
-                np.flatnonzero(problem.anchored[path]) if not problem.network.events else []
+    def _stretches(
+        self, problem: InferenceProblem
+    ) -> Iterator[tuple[int, dict[str, float], Stages]]:
+        """Each one's series, known counts and stages. Starting afresh keeps the box small."""
+        (cohorts, stages), species = problem.staged, problem.network.scope.counts
+        known = stages.tracks & problem.anchored[stages.rows[:, 0]] & (not problem.network.events)
+        firsts = np.flatnonzero(stages.opens | np.roll(known, 1))
+        for first, end in zip(firsts, [*firsts[1:], None], strict=True):
+            cohort = stages.cohort[first]
+            x = (
+                cohorts.known[cohort]
+                if stages.opens[first]
+                else problem.told(stages.rows[first - 1, 0])
             )
-            for first, last in zip([0, *cuts], [*cuts, len(path) - 1], strict=True):
-                begin, counts, rows = problem.beginning(path[first : last + 1])
-                network = with_known(problem.network, counts)
-                tolerance, value, lost = _TIGHTENING, 0.0, np.inf if len(rows) else 0.0
-                while lost > _PRECISION and tolerance >= _TIGHTEST:
-                    with wide():
-                        value, lost = self._stretch(
-                            problem, network, named | counts, begin, rows, tolerance
-                        )
-                    tolerance *= _TIGHTENING
-                total += value
+            counts = {name: count for name, count in zip(species, x, strict=True) if count == count}
+            yield cohorts.series[cohort], counts, Stages(*(field[first:end] for field in stages))
+
+    def _value(self, problem: InferenceProblem, point: np.ndarray) -> tuple[float, None]:
+        total = 0.0
+        for series, counts, stages in self._stretches(problem):
+            named = problem.values(point, series).named | counts
+            given = problem.network.species if counts else {}
+            network, tolerance, lost = with_known(problem.network, given), _TIGHTENING, np.inf
+            while lost > _PRECISION and tolerance >= _TIGHTEST:
+                with wide():
+                    value, lost = self._stretch(problem, network, named, stages, tolerance)
+                tolerance *= _TIGHTENING
+            total += value
         return total, None
 
-    def _check(self, problem: InferenceProblem) -> Transitions | None:
+    def _between_counts(self, problem: InferenceProblem, point: np.ndarray) -> tuple[float, None]:
+        """`_value`, with a quadratic spline through the nearest values of each fitted count."""
+        coordinates = problem.coordinates
+        nearest, whole = coordinates.values(point), np.flatnonzero(coordinates.whole)
+        gaps, levels, weights = (coordinates.real_values(point) - nearest)[whole], [], []
+        for steps in map(np.array, itertools.product((0, -1, 1), repeat=len(whole))):
+            values = nearest.copy()
+            values[whole] = (nearest[whole] + steps).clip(
+                coordinates.low[whole] + 0.5, coordinates.high[whole] - 0.5
+            )
+            try:
+                levels.append(self._value(problem, coordinates.point(values))[0])
+            except InputError:  # A count that follows this one would be negative.
+                levels.append(-np.inf)
+            weights.append(np.where(steps, (0.5 + steps * gaps) ** 2 / 2, 0.75 - gaps**2).prod())
+        return float(np.maximum(levels, max(levels) - _CLIFF) @ weights), None
+
+    def surface(self, problem: InferenceProblem, level: int = 0) -> MasterSurface:
+        """The likelihood as a JAX function, on a box that is wider at each `level`."""
+        self._require_fitting(problem)
+        return outside_trace(lambda: master_surface(problem, level, self.max_states))
+
+    def _require_fitting(self, problem: InferenceProblem) -> None:
         require_listable(problem.network, "ExactLikelihood")
-        for path in problem.data.each_path():
-            if problem.network.events and problem.beginning(path)[0] > problem.start:
-                raise InputError(
-                    "With events, ExactLikelihood needs each path's first row to be at start=. Set "
-                    "start=, with the parameters as they are then."
-                )
+        if problem.network.events and (problem.staged[0].begin > problem.start).any():
+            raise InputError(
+                "With events, ExactLikelihood needs each path's first row to be at start=. Set "
+                "start=, with the parameters as they are then."
+            )
+
+    def _check(self, problem: InferenceProblem) -> Transitions | None:
+        self._require_fitting(problem)
         return Transitions.of(problem) if problem.complete else None
+
+    def _compiled_peak(self, problem: InferenceProblem) -> Optimum | None:
+        """By gradients, if the compiled form exists and is quick."""
+        small = dataclasses.replace(self, max_states=min(self.max_states, _COMPILED_STATES))
+        for level in range(MOST_LEVELS):
+            try:
+                surface = small.surface(problem, level)
+                if surface.work(problem.values(problem.guess).named) > _COMPILED_WORK:
+                    break
+                found = climb(
+                    sloped(surface, problem.coordinates), problem.guess, problem.setup.progress
+                )
+            except JaxtauError:  # The general form has the last word.
+                break
+            if evaluated(surface, values := problem.coordinates.values(found.point))[1] < DOUBT:
+                return found
+            problem = problem.at(values)
+        return None
 
     def evaluate(self, problem: InferenceProblem) -> LogLikelihood:
         """The log-likelihood at the problem's values."""
@@ -114,7 +210,22 @@ class ExactLikelihood:
 
     def maximise(self, problem: InferenceProblem) -> Optimum:
         """The estimate."""
-        first = problem.guess
-        if (transitions := self._check(problem)) and not unbridged_part(problem):
+        first, transitions, counts = (
+            problem.guess,
+            self._check(problem),
+            problem.coordinates.whole.sum(),
+        )
+        if counts > _MOST_COUNTS:
+            raise InputError(
+                f"ExactLikelihood fits up to {_MOST_COUNTS} counts at once. Use "
+                "ParticleFilter() or MomentLikelihood()."
+            )
+        if counts:
+            return climb(
+                lambda point: self._between_counts(problem, point), first, problem.setup.progress
+            )
+        if problem.staged[1].cells > 1 and (found := self._compiled_peak(problem)):
+            return found
+        if transitions and not unbridged_part(problem):
             first = ode_start(ForwardReverse(problem, transitions), first[None], "joint")[0]
         return climb(lambda point: self._value(problem, point), first, problem.setup.progress)

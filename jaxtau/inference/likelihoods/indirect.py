@@ -1,6 +1,7 @@
 """Likelihoods from the mean field and the moments (Moraes, chapter 8)."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,35 +11,43 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxtau.arrays import Scalar
+from jaxtau.arrays import Scalar, static
 from jaxtau.deterministic.averages import require_equations, start_covariance, start_mean
 from jaxtau.deterministic.integrator import Equations, advance
 from jaxtau.deterministic.mean_field import MeanField, is_signed
 from jaxtau.deterministic.moments import SecondOrder, Watched, is_linear, shares_of
 from jaxtau.errors import InputError, SimulationError, warn
 from jaxtau.expressions.operations import evaluator
+from jaxtau.inference.data.measurements import Measurements
 from jaxtau.inference.data.noise import Noise
+from jaxtau.inference.data.stages import Stages
 from jaxtau.inference.likelihoods.climbing import climb
+from jaxtau.inference.likelihoods.smooth import evaluated, sloped
 from jaxtau.inference.optimum import LogLikelihood, Optimum
+from jaxtau.inference.parameters.inputs import Inputs, stacked
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.kernels import xla
 from jaxtau.model.network import Network
+from jaxtau.model.values import Values
 from jaxtau.settings import wide
 
 _ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
 _FAR_OFF = 2.0  # The rough error in a variance, as a share of it, past which no row is normal.
+# The time that stands for stationarity: in units of one over the smallest parameter, and at most.
+_LATE, _LATEST = 1e6, 1e12
 _MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power of their number.
 
 
 def _gaussian_update(
-    problem: InferenceProblem,
+    columns: Measurements,
+    species: Sequence[str],
     named: dict[str, Array],
     t: Scalar,
     y: Sequence[Array],
     observed: Array,
 ) -> tuple[Any, Any]:
     """A row's normal log density, and the moments given the row: a Kalman step."""
-    (mean, covariance), columns, species = y, problem.measurements, problem.network.scope.counts
+    mean, covariance = y
 
     def measured(x: Array) -> Array:
         evaluate = evaluator(named | dict(zip(species, x, strict=True)), t)
@@ -62,48 +71,76 @@ def _gaussian_update(
     return density, (jnp.maximum(mean + white @ reach, 0), covariance - reach.T @ reach)
 
 
-def _pass(problem: InferenceProblem, point: Array, equations: Equations, update: bool) -> Array:
-    """Each row's log density or, if the equations are watched, the closure's error there."""
-    network, data, values = problem.network, problem.data, problem.values(point)
-    structure, later = network.structure, continuing(network)
-    start = network, values, problem.setup.start
-    x0, p0 = jnp.asarray(start_mean(*start)), jnp.asarray(values.table(structure.parameters)[0])
-    order, watched = 1 + isinstance(equations, SecondOrder), isinstance(equations, Watched)
-    blank = (jnp.zeros((len(x0), len(x0))), jnp.zeros(len(x0)), jnp.zeros(1))[
-        : order - 1 + 2 * watched
-    ]
-    arrays = values.array_parameters()
-    opens = data.opens_path
-    given = data.opens_path & problem.anchored
-    begins = np.where(opens, np.where(given, data.times, problem.start), np.roll(data.times, 1))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EquationSurface:
+    """The log-likelihood from some equations, as a function of the fitted values.
 
-    def onward(network: Network, now: PyTree, begin: Scalar, end: Scalar) -> PyTree:
-        y, p = now
-        return advance(network, equations, y[0] if order == 1 else y, p, arrays, begin, end)
+    Attributes:
+        update: whether a row of a series updates their solution.
+    """
 
-    def row(carry: PyTree, inputs: PyTree) -> tuple[Any, Array]:
-        opens, given, state, begin, t, observed = inputs
-        x = jnp.where(given, state, x0)
-        fresh = (x, *blank), p0
-        if order == 2 and structure.start:
-            fresh = (x, jnp.where(given, 0, start_covariance(*start)), *blank[1:]), p0
-        if network.events:  # Those that are due as the path begins.
-            fresh = lax.cond(opens, lambda: onward(network, fresh, begin, begin), lambda: fresh)
-            fresh = xla.where(given, (state, *blank), fresh[0]), fresh[1]
-        y, p = onward(later, xla.where(opens, fresh, carry), begin, t)
-        named = arrays | dict(zip(structure.parameters, p, strict=True))
-        if order == 1:
-            named |= zip(structure.species, jnp.maximum(y[0], 1e-9), strict=True)
-            density = problem.measurements.log_weights(observed, named, t, jnp.zeros(()))
-        else:
-            density, conditioned = _gaussian_update(problem, named, t, y[:2], observed)
-            density = shares_of(*y[1:3]).max() if watched else density
-            y = (*conditioned, *blank[1:]) if update else y
-        return (y, p), jnp.where(given, 0, density)
+    inputs: Inputs
+    stages: Stages
+    network: Network = static()
+    measurements: Measurements = static()
+    equations: Equations = static()
+    update: bool = static()
 
-    first = (x0, *blank), p0
-    rows = opens, given, np.nan_to_num(problem.states), begins, data.times, data.values
-    return lax.scan(row, first, rows)[1]
+    def of_rows(self, fitted: Array) -> Array:
+        """Each row's log density or, if the equations are watched, the closure's error there."""
+        network, inputs, equations = self.network, self.inputs, self.equations
+        structure, later, n = network.structure, continuing(network), len(inputs.species)
+        order, watched = 1 + isinstance(equations, SecondOrder), isinstance(equations, Watched)
+        blank = (jnp.zeros((n, n)), jnp.zeros(n), jnp.zeros(1))[: order - 1 + 2 * watched]
+
+        def onward(network: Network, now: PyTree, begin: Scalar, end: Scalar) -> PyTree:
+            y, p = now
+            return advance(
+                network, equations, y[0] if order == 1 else y, p, inputs.arrays, begin, end
+            )
+
+        def opened(own: PyTree) -> PyTree:
+            named, given = (
+                inputs.named(own.cohort, fitted),
+                jnp.asarray(inputs.cohorts.given)[own.cohort],
+            )
+            start = network, Values(named, tuple(inputs.arrays)), inputs.start
+            x = inputs.begun(own.cohort, jnp.asarray(start_mean(*start)))
+            fresh = (x, *blank), stacked(named, structure.parameters)
+            if order == 2 and structure.start:
+                fresh = (x, jnp.where(given, 0, start_covariance(*start)), *blank[1:]), fresh[1]
+            if network.events:  # Those that are due as the path begins.
+                fresh = onward(network, fresh, own.begin, own.begin)
+                fresh = xla.where(given, (x, *blank), fresh[0]), fresh[1]
+            return fresh
+
+        def stage(carry: PyTree, own: PyTree) -> tuple[Any, Array]:
+            y, p = onward(
+                later, lax.cond(own.opens, lambda: opened(own), lambda: carry), own.begin, own.time
+            )
+            named = dict(inputs.arrays) | dict(zip(structure.parameters, p, strict=True))
+            if order == 1:
+                named |= zip(structure.species, jnp.maximum(y[0], 1e-9), strict=True)
+                densities = self.measurements.of_block(own.observed, named, own.time, jnp.zeros(()))
+                return (y, p), densities + 0 * y[0].sum()
+            update = functools.partial(
+                _gaussian_update, self.measurements, structure.species, named, own.time, y[:2]
+            )
+            densities, conditioned = jax.vmap(update)(own.observed)
+            densities = 0 * densities + shares_of(*y[1:3]).max() if watched else densities
+            if self.update:
+                y = xla.where(own.tracks, (*(part[0] for part in conditioned), *blank[1:]), y)
+            return (y, p), densities
+
+        first = (jnp.zeros(n), *blank), jnp.zeros(len(structure.parameters))
+        return jnp.where(self.stages.repeats > 0, lax.scan(stage, first, self.stages)[1], 0)
+
+    def __call__(self, values: Array) -> tuple[Scalar, Scalar]:
+        return (self.of_rows(values) * self.stages.repeats).sum(), jnp.zeros(())
+
+
+_of_rows = jax.jit(EquationSurface.of_rows)
 
 
 class _Indirect:
@@ -114,11 +151,24 @@ class _Indirect:
     def _check_range(self, problem: InferenceProblem, point: np.ndarray) -> None:
         """Warn if the equations do not hold at a point."""
 
+    def surface(self, problem: InferenceProblem, level: int = 0) -> EquationSurface:
+        """The likelihood as a JAX function. It needs no box, so its `level` changes nothing."""
+        shape = self._shape(problem)
+        # The solver counts an incidence from where it begins, so each snapshot's needs a solve.
+        cohorts, stages = problem.staging(False) if problem.incidence else problem.staged
+        if np.isinf(stages.time).any():
+            sizes = np.abs(problem.setup.values.table(problem.network.structure.parameters))
+            late = problem.start + min(_LATE / sizes[sizes > 0].min(initial=1), _LATEST)
+            stages = stages._replace(
+                begin=stages.begin.clip(max=late), time=stages.time.clip(max=late)
+            )
+        return EquationSurface(
+            problem.inputs(cohorts), stages, problem.network, problem.measurements, *shape
+        )
+
     def evaluate(self, problem: InferenceProblem) -> LogLikelihood:
         """The log-likelihood at the problem's values."""
-        shape = self._shape(problem)
-        with wide():
-            value = float(jax.jit(lambda point: _pass(problem, point, *shape).sum())(problem.guess))
+        value, _ = evaluated(self.surface(problem), problem.unknowns.guesses)
         if np.isnan(value):
             raise SimulationError(
                 "The equations or the noise model failed at these parameters. Check them with "
@@ -129,18 +179,8 @@ class _Indirect:
 
     def maximise(self, problem: InferenceProblem) -> Optimum:
         """The estimate."""
-        shape = self._shape(problem)
-
-        def twice(point: Array) -> tuple[Array, Array]:
-            return (value := _pass(problem, point, *shape).sum()), value
-
-        both = jax.jit(jax.jacfwd(twice, has_aux=True))
-        with wide():
-            found = climb(
-                lambda u: jax.tree.map(np.asarray, both(u)[::-1]),
-                problem.guess,
-                problem.setup.progress,
-            )
+        function = sloped(self.surface(problem), problem.coordinates)
+        found = climb(function, problem.guess, problem.setup.progress)
         self._check_range(problem, found.point)
         return found
 
@@ -199,12 +239,13 @@ class MomentLikelihood(_Indirect):
     def _check_range(self, problem: InferenceProblem, point: np.ndarray) -> None:
         if is_linear(problem.network):
             return
+        watched = dataclasses.replace(self.surface(problem), equations=Watched())
         with wide():
-            errors = jax.jit(lambda u: _pass(problem, u, Watched(), not self.independent))
-            far = np.asarray(errors(point)) > _FAR_OFF
+            far = np.asarray(_of_rows(watched, problem.coordinates.values(point))) > _FAR_OFF
         if far.any():
+            row = problem.data.rows[watched.stages.rows[far][0]]
             warn(
-                f"The moment closure has left its range at row {problem.data.rows[far.argmax()]}: "
+                f"The moment closure has left its range at row {row}: "
                 "the law there is far from one narrow peak, so this likelihood can be far off. Use "
                 "ParticleFilter() or ExactLikelihood()."
             )

@@ -7,7 +7,7 @@ import numpy as np
 _ROUNDS = 8  # Each can stretch the design threefold, or move it by more than its width.
 _DROP = 2.0  # How far below the peak the design's outer points should lie.
 _WIDEST = 1.5  # In log θ.
-_FIRST_WIDTH = 0.1  # In log θ: about the standard error of a well-determined rate.
+FIRST_WIDTH = 0.1  # In log θ: about the standard error of a well-determined rate.
 # Points this many drops down are not quadratic. Too many halve the design.
 _OUTLIER, _USABLE = 50, 0.9
 _RESAMPLES = 32  # For the bootstrap's error in the curvature.
@@ -26,20 +26,25 @@ def _quadratic(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def polish(
-    evaluate: Callable[[np.ndarray], float], point: np.ndarray, generator: np.random.Generator
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    point: np.ndarray,
+    widths: np.ndarray,
+    generator: np.random.Generator,
 ) -> tuple[list[np.ndarray], np.ndarray, str]:
     """The points visited, estimates of the information at the last, and any problem.
+
+    `evaluate` takes points in rows, and `widths` are those of the first design.
 
     Each round fits a quadratic on an ellipsoid and its centre, then moves and reshapes the
     ellipsoid, until it is centred on the peak and about two standard errors wide.
     """
     n = len(point)
-    axes, visited, pairs = _FIRST_WIDTH * np.eye(n), [], 8 + 2 * n * (n + 1)
+    axes, visited, pairs = np.diag(widths), [], 8 + 2 * n * (n + 1)
     for _ in range(_ROUNDS):
         z = generator.normal(size=(pairs, n))
         z /= np.linalg.norm(z, axis=1, keepdims=True)
         z = np.concatenate([z, -z, np.zeros((pairs // 2, n))])
-        values = np.array([evaluate(point + axes @ offset) for offset in z])
+        values = evaluate(point + z @ axes.T)
         usable = values > values.max() - _OUTLIER * _DROP
         information = np.full((1, n, n), np.nan)
         if usable.mean() < _USABLE:
