@@ -25,10 +25,14 @@ from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.reader import read_observations
 from jaxtau.inference.fit import fit, log_likelihood
 from jaxtau.inference.frem.method import FREM
+from jaxtau.inference.hidden import hidden_states
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
 from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.optimum import LogLikelihood
+from jaxtau.inference.posterior.result import Posterior
+from jaxtau.inference.posterior.sampling import posterior
+from jaxtau.inference.profile import Profile
 from jaxtau.inference.result import Fit
 from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network
@@ -107,6 +111,8 @@ __all__ = [
     "ParticleFilter",
     "PathState",
     "PoissonNoise",
+    "Posterior",
+    "Profile",
     "Reaction",
     "Rejection",
     "Run",
@@ -127,6 +133,7 @@ __all__ = [
     "example",
     "expectation",
     "fit",
+    "hidden_states",
     "leap_bias",
     "load",
     "load_result",
@@ -134,6 +141,7 @@ __all__ = [
     "master_equation",
     "mean_field",
     "moments",
+    "posterior",
     "read_observations",
     "sensitivity",
     "simulate",

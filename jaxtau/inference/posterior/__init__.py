@@ -1,0 +1,1 @@
+"""Posteriors: their samplers, their diagnostics and their result."""

@@ -1,0 +1,206 @@
+"""The verb `posterior`."""
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtau.arrays import Seed, whole_number
+from jaxtau.cluster.processes import resolve_seed
+from jaxtau.errors import InputError, TooLargeError, warn
+from jaxtau.inference.arguments import checked_problem
+from jaxtau.inference.likelihoods.exact import MOST_LEVELS
+from jaxtau.inference.likelihoods.particles import ParticleFilter
+from jaxtau.inference.likelihoods.smooth import DOUBT, Surface, evaluated
+from jaxtau.inference.methods import Likelihood, likelihood_for
+from jaxtau.inference.parameters.priors import REACH, Priors
+from jaxtau.inference.parameters.unknowns import by_unknown
+from jaxtau.inference.posterior.chains import R_HAT, TROUBLE, Diagnosis, Draws, Sampler, mixed
+from jaxtau.inference.posterior.estimators import FilterEstimator, SurfaceEstimator
+from jaxtau.inference.posterior.metropolis import MetropolisSampler
+from jaxtau.inference.posterior.nuts import GradientSampler
+from jaxtau.inference.posterior.result import Posterior
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.transitions import Transitions
+from jaxtau.memory import require_memory
+from jaxtau.model.network import Network
+from jaxtau.model.setup import Overrides
+from jaxtau.progress import Progress
+from jaxtau.results.lookup import ByName
+from jaxtau.settings import lenient
+
+_CHECKED_DRAWS = 100  # At which a box is tested.
+_REASONS = {
+    "NUTS": "The likelihood has gradients, so NUTS samples it.",
+    "Metropolis": "A count, or a prior with steps, has no gradient, so Metropolis samples it.",
+    "pseudo-marginal Metropolis": "The likelihood is estimated, so the sampler is pseudo-marginal.",
+}
+
+
+class _Goal(NamedTuple):
+    chains: int
+    effective: int
+    draws: int | None
+
+
+class _Sampled(NamedTuple):
+    name: str
+    sampler: Sampler
+    draws: Draws
+    diagnosis: Diagnosis
+
+
+def _metropolis(
+    problem: InferenceProblem,
+    estimator: FilterEstimator | SurfaceEstimator,
+    priors: Priors,
+    goal: _Goal,
+    bar: Progress,
+) -> _Sampled:
+    first = estimator.first(priors, np.random.default_rng(problem.seeds.spawn()), bar)
+    sampler = MetropolisSampler(estimator, priors, first, goal.chains, problem.seeds.spawn(), bar)
+    name = "pseudo-marginal " * isinstance(estimator, FilterEstimator) + "Metropolis"
+    return _Sampled(name, sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
+
+
+def _is_wide_enough(problem: InferenceProblem, surface: Surface, points: np.ndarray) -> bool:
+    points = points.reshape(-1, points.shape[-1])
+    values = problem.coordinates.values(points[:: -(-len(points) // _CHECKED_DRAWS)])
+    return bool(np.mean([evaluated(surface, own)[1] for own in values]) < DOUBT)
+
+
+def _smooth(
+    problem: InferenceProblem, method: Any, priors: Priors, goal: _Goal, bar: Progress
+) -> _Sampled:
+    """On ever wider boxes, if the likelihood has one, until the draws keep clear of its faces."""
+    spline = priors.spline()
+    for level in range(MOST_LEVELS):
+        surface = method.surface(problem, level)
+        if spline is None:
+            found = _metropolis(problem, SurfaceEstimator(problem, surface), priors, goal, bar)
+        else:
+            sampler = GradientSampler(problem, surface, priors, spline, bar)
+            peaks = sampler.peaks()
+            if not _is_wide_enough(problem, surface, np.array([peak.point for peak in peaks])):
+                continue
+            sampler.begin(peaks, goal.chains)
+            found = _Sampled("NUTS", sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
+        if _is_wide_enough(problem, surface, found.draws.points):
+            return found
+    raise TooLargeError(
+        "The posterior's paths reach the edge of every box of states that was tried. Use narrower "
+        "priors, or ParticleFilter()."
+    )
+
+
+def _faults(
+    problem: InferenceProblem, priors: Priors, found: _Sampled, goal: _Goal
+) -> Iterator[str]:
+    r_hat, effective, names = found.diagnosis.r_hat, found.diagnosis.effective, problem.wrt
+    remedy = "Look at plot(kind='trace'): there may be several peaks, or a need for narrower priors"
+    remedy = "Ask for more draws" if goal.draws else remedy
+    if r_hat.max() >= R_HAT:
+        worst = f"{r_hat.max():.3f} for {names[r_hat.argmax()]}"
+        yield f"the chains have not mixed, and r_hat is {worst}. {remedy}"
+    elif effective.min() < goal.effective:
+        yield (
+            f"{names[effective.argmin()]} has {effective.min():.0f} effective samples in its bulk "
+            f"or tails, and {goal.effective:,} are wanted. {remedy}"
+        )
+    if (troubled := found.draws.troubled.mean()) > TROUBLE:
+        yield found.sampler.trouble.format(troubled)
+    far = (np.abs(found.draws.points - priors.centre) > REACH - 2).mean((0, 1))
+    if far.max() > TROUBLE:
+        yield f"{names[far.argmax()]} has run to the end of its range. Use a narrower prior"
+
+
+@lenient()
+def posterior(
+    network: Network,
+    data: object,
+    *,
+    priors: Mapping[str, object],
+    noise: object = None,
+    method: Likelihood | str | None = None,
+    chains: int = 4,
+    effective_samples: int = 400,
+    draws: int | None = None,
+    seed: Seed | None = None,
+    parameters: Overrides = None,
+    initial: Overrides = None,
+    start: float | str | datetime.date | None = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Posterior:
+    """Draws from the posterior of some parameters and initial counts, with no tuning by hand.
+
+    A likelihood with gradients is sampled by NUTS, and the particle filter's by pseudo-marginal
+    Metropolis–Hastings. Chains that have not mixed give a warning, and `converged=False`.
+
+    Args:
+        priors: one for each name to infer: a law in text such as `"lognormal(0, 1)"`, a frozen
+            SciPy distribution, or an object with `log_prob`. A family's is each element's. It is
+            cut off where the model has no meaning, as at a negative rate.
+        method: the likelihood. By default it is `ExactLikelihood()` if that is quick,
+            `MomentLikelihood()` for large counts, and otherwise `ParticleFilter()`.
+        chains: how many.
+        effective_samples: the chains run until every name has so many, and an R̂ below 1.01.
+        draws: a fixed number for each chain instead.
+        data, noise, seed, parameters, initial, start, progress, threads: as for `fit`.
+    """
+    goal = _Goal(
+        whole_number(chains, "chains", 2, 1024),
+        whole_number(effective_samples, "effective_samples", 10, 10**6),
+        None if draws is None else whole_number(draws, "draws", 8, 10**7),
+    )
+    if not isinstance(priors, Mapping) or not priors:
+        raise InputError(
+            "priors= must map at least one name to a law, as in {'k': 'lognormal(0, 1)'}."
+        )
+    seed = resolve_seed(seed)
+    given = parameters, initial, start, seed, threads, progress
+    problem = checked_problem(network, data, noise, *given, "posterior")
+    each = problem.listed(priors, "priors=")
+    require_memory(
+        64.0 * goal.chains * (goal.draws or 0) * (len(each) + 3), "So many draws", "Ask for fewer."
+    )
+    laws = by_unknown(problem.network, each, priors, "priors=")
+    joint = Priors(
+        problem.roles, {own: laws[own] for own in each}, list(map(problem.value_of, each))
+    )
+    problem = problem.seeking(joint.unknowns)
+    chosen, reason = likelihood_for(problem, method, compiled=True)
+    if problem.complete:
+        Transitions.of(problem.at(problem.unknowns.guesses))
+    with Progress(None, progress, "draws") as bar:
+        if isinstance(chosen, ParticleFilter):
+            estimator = FilterEstimator(problem, chosen)
+            found = _metropolis(problem, estimator, joint, goal, bar)
+            chosen = dataclasses.replace(chosen, particles=estimator.particles)
+            estimator.filters.warn_of_leaps(estimator.pilots)
+        else:
+            found = _smooth(problem, chosen, joint, goal, bar)
+    middle = np.quantile(found.draws.points, 0.5, axis=(0, 1), method="lower")
+    if hasattr(chosen, "_check_range"):
+        chosen._check_range(problem, middle)
+    if faults := list(_faults(problem, joint, found, goal)):
+        warn(f"The posterior did not converge: {'; '.join(faults)}.")
+    return Posterior(
+        network=problem.network,
+        method=chosen,
+        sampler=found.name,
+        reason=f"{reason} {_REASONS[found.name]}".strip(),
+        priors=tuple(prior.text for prior in joint.each),
+        data=problem.known_data,
+        noise=problem.measurements.noises,
+        converged=not faults,
+        samples=ByName(problem.fitted(found.draws.points)),
+        r_hat=ByName(zip(problem.wrt, found.diagnosis.r_hat.tolist(), strict=True)),
+        effective_samples=ByName(zip(problem.wrt, found.diagnosis.bulk.tolist(), strict=True)),
+        log_likelihood=found.draws.log_likelihood,
+        seed=seed,
+        start=problem.start,
+        _values=problem.values(middle).named,
+    )
