@@ -150,21 +150,63 @@ def _add_sensitivity(parser: argparse.ArgumentParser) -> None:
     add("--forward", dest="centred", action="store_const", const=False, help="not centred")
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_data(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
-    _add_wrt(parser)
     add = parser.add_argument
     add("data", help="a CSV, TSV or xlsx file of observations")
     add("-m", "--method", help=f"one of: {', '.join(LIKELIHOODS)} (default: chosen from the data)")
     add("--noise", metavar="NAME[:A,B]", help=f"one of: {', '.join(NOISES)}; as in gaussian:2.5")
     add("--particles", type=float, metavar="N", help="for the particle filter")
     add("--sheet", help="the sheet of a workbook")
+    add("--snapshots", action="store_const", const=True, help="every row is a path of its own")
     add(
         "--column",
         action="append",
         metavar="HEADING=NAME",
         help="read a column as a name, or as nothing",
     )
+
+
+def _named(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def _bounds(text: str) -> tuple[str, list[float]]:
+    name, ends = _named(text)
+    return name, _numbers(ends)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser)
+    _add_wrt(parser)
+    parser.add_argument(
+        "--bounds", type=_bounds, action="append", metavar="NAME=LOW,HIGH", help="as in a=-inf,inf"
+    )
+
+
+def _add_posterior(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser)
+    add = parser.add_argument
+    add(
+        "--prior",
+        dest="priors",
+        type=_named,
+        action="append",
+        required=True,
+        metavar="NAME=LAW",
+        help="as in 'k=lognormal(0, 1)'; one for each name to infer",
+    )
+    add("--chains", type=int, metavar="N", help="default 4")
+    add(
+        "--effective-samples",
+        type=float,
+        metavar="N",
+        help="run until there are so many (default 400)",
+    )
+    add("--draws", type=float, metavar="N", help="a fixed number for each chain instead")
 
 
 def _add_master_equation(parser: argparse.ArgumentParser) -> None:
@@ -197,6 +239,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_estimate(command("estimate", "estimate an expectation to a tolerance"))
     _add_sensitivity(command("sensitivity", "estimate the derivatives of an expectation"))
     _add_fit(command("fit", "fit parameters to observations"))
+    _add_posterior(command("posterior", "sample the posterior of parameters, given observations"))
     _add_master_equation(command("master-equation", "solve for the law, or the stationary law"))
     run = command("run", "run a job file")
     run.add_argument("job", type=Path, help="a TOML file that names a model, a verb and arguments")
@@ -242,14 +285,17 @@ def parse(arguments: Sequence[str] | None) -> tuple[Job | Check, Launch | None]:
         given["times"] = grid
     if verb == "estimate":
         _with_settings(given, "stepper", tuple(_SETTINGS))
-    if verb == "fit":
+    if verb in ("fit", "posterior"):
         columns = dict(text.rpartition("=")[::2] for text in given.pop("column", []))
-        given["data"] = {"file": given["data"], "columns": columns, **taken("sheet")}
+        given["data"] = {"file": given["data"], "columns": columns, **taken("sheet", "snapshots")}
         given |= {key: _noise(text) for key, text in taken("noise").items()}
     others = ("stepper", "control", "unbiased", "coupling", "centred", "particles")
     _with_settings(given, "method", (*_SETTINGS, *others))
     if "quantity" in given:
         given |= {k: v[0] if len(v) == 1 else v for k, v in taken("quantity", "times").items()}
-    given |= {key: dict(pairs) for key, pairs in taken("parameters", "initial").items()}
+    given |= {
+        key: dict(pairs)
+        for key, pairs in taken("parameters", "initial", "priors", "bounds").items()
+    }
     verb = "summarize" if given.pop("summarize", False) else verb
     return Job(given.pop("model"), verb, given, **own), None

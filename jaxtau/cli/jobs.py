@@ -18,6 +18,8 @@ from jaxtau.formats.models import example, example_names, load
 from jaxtau.gradients.sensitivity import sensitivity
 from jaxtau.inference.data.reader import read_observations
 from jaxtau.inference.fit import fit
+from jaxtau.inference.hidden import hidden_states
+from jaxtau.inference.posterior.sampling import posterior
 from jaxtau.model.indexed.arrays import FilePart
 from jaxtau.model.indexed.overrides import element_array
 from jaxtau.model.network import Network
@@ -30,7 +32,17 @@ from jaxtau.simulation.trajectory import trajectory
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
     verb.__name__: verb
-    for verb in (simulate, summarize, trajectory, estimate, sensitivity, fit, master_equation)
+    for verb in (
+        simulate,
+        summarize,
+        trajectory,
+        estimate,
+        sensitivity,
+        fit,
+        posterior,
+        hidden_states,
+        master_equation,
+    )
 }
 _JOB_KEYS = (
     "model",
@@ -82,7 +94,10 @@ class Job:
         """The verb's arguments, with a grid expanded and the files that they name read."""
         arguments = dict(self.arguments)
         if isinstance(grid := arguments.get("times"), dict):
-            arguments["times"] = _grid(grid, arguments.get("start", 0))
+            start = arguments.get("start", 0)
+            arguments["times"] = _grid(
+                grid, start if isinstance(start, int | float) or "data" not in arguments else 0
+            )
         families = network.scope.families
 
         def has_axes(key: str) -> bool:
@@ -96,7 +111,7 @@ class Job:
                     given[key] = element_array(value, target)
         if data := arguments.get("data"):
             options = dict(data) if isinstance(data, dict) else {"file": data}
-            check_keys(options, ("file", "columns", "sheet"), ["file"], "data")
+            check_keys(options, ("file", "columns", "sheet", "snapshots"), ["file"], "data")
             path = self.folder / as_path(options.pop("file"))
             arguments["data"] = read_observations(path, network, **options)
         method = arguments.get("method")

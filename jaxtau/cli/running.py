@@ -37,9 +37,9 @@ def _fingerprint(value: object) -> str:
 
 def _data_fields(data: Observations, network: Network) -> dict[str, object]:
     """What a fit depends on. Only an incidence makes it matter whether the times were dates."""
-    dated = ("origin",) * bool(network.incidence)
+    more = ("origin",) * bool(network.incidence) + ("conditions",) * bool(data.conditions)
     return {
-        name: getattr(data, name) for name in ("names", "times", "values", "paths", "rows", *dated)
+        name: getattr(data, name) for name in ("names", "times", "values", "paths", "rows", *more)
     }
 
 
