@@ -1,8 +1,10 @@
 """Networks that only the experiments use."""
 
+import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jaxtau as jt
 
@@ -125,3 +127,43 @@ def seir_groups(groups, people=50_000):
             jt.Reaction("I[a] -> R[a]", rate="gamma"),
         ],
     )
+
+
+def public_file(name):
+    """One of the public test files, or None if JAXTAU_TEST_DATA does not say where they are."""
+    folder = os.environ.get("JAXTAU_TEST_DATA")
+    return folder and Path(folder, name)
+
+
+def noisy_predators():
+    """Wilkinson's model of `textbook/lv_noise_10.csv`, at the true rates, and its noise."""
+    laws = {"a": "prey -> 2 prey", "b": "prey + predator -> 2 predator", "c": "predator -> 0"}
+    counts = {"prey": "poisson(50)", "predator": "poisson(100)"}
+    reactions = [jt.Reaction(equation, rate) for rate, equation in laws.items()]
+    model = jt.Network(counts, {"a": 1.0, "b": 0.005, "c": 0.6}, reactions, name="Predators")
+    return model, jt.GaussianNoise(10)
+
+
+def consett():
+    """A model of `epidemics/consett_1948.csv`, with rates for each week, and its noise."""
+    reactions = [
+        jt.Reaction("S + I -> 2 I", "beta / 38000 / 7"),
+        jt.Reaction("I -> 0", "gamma / 7", name="recovery"),
+    ]
+    counts, rates = {"S": 1500, "I": 1}, {"beta": 40.0, "gamma": 1.0, "rho": 0.5}
+    model = jt.Network(counts, rates, reactions, incidence={"cases": "recovery"}, name="Measles")
+    return model, jt.NegativeBinomialNoise(5, "rho")
+
+
+def telegraph():
+    """A gene that is transcribed only while it is on. Time is in lifetimes of its mRNA."""
+    laws = [("Off -> On", "on"), ("On -> Off", "off"), ("On -> On + M", "make"), ("M -> 0", 1)]
+    counts, rates = {"Off": 1, "On": 0, "M": 0}, {"on": 0.6, "off": 1.5, "make": 30.0}
+    return jt.Network(counts, rates, [jt.Reaction(*law) for law in laws], name="Telegraph")
+
+
+def cells(model, name, times, count, seed=0):
+    """Synthetic snapshots: so many cells, shared among some times. Infinity is taken at t = 50."""
+    finite, which = np.minimum(times, 50), np.arange(count) % len(times)
+    counts = jt.simulate(model, finite, count, seed=seed)[name][np.arange(count), which]
+    return pd.DataFrame({"time": np.array(times)[which], "cell": np.arange(count), name: counts})

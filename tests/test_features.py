@@ -18,6 +18,7 @@ import jaxtau as jt
 from tests.checks import BOUND, ROOT, assert_law, assert_mean, case, network
 
 K, END, COUNTS = 2.0, 2.0, np.arange(200)
+NOISE = jt.GaussianNoise(1.5)
 INFLOW = jt.Reaction("0 -> X", "k", name="inflow")
 
 
@@ -205,9 +206,9 @@ def master_equation(feature):
 
 
 def noisy_likelihood(feature, method, density):
-    seen = round(feature.mean()) + 1.5
-    data, noise = pd.DataFrame({"time": [END], feature.name: [seen]}), jt.GaussianNoise(1.5)
-    found = jt.log_likelihood(feature.model, data, noise=noise, method=method, seed=0)
+    data, _ = noisy_row(feature)
+    seen = data[feature.name][0]
+    found = jt.log_likelihood(feature.model, data, noise=NOISE, method=method, seed=0)
     assert abs(found.value - np.log(density(seen))) <= BOUND / 2.13 * found.error + 1e-5 < 0.05
 
 
@@ -218,6 +219,48 @@ def true_likelihood(feature, method):
 def normal_likelihood(feature, method):
     variance = 1.5**2 + feature.variance * isinstance(method, jt.MomentLikelihood)
     noisy_likelihood(feature, method, stats.norm(feature.mean(), np.sqrt(variance)).pdf)
+
+
+def noisy_row(feature):
+    """One noisy measurement, and the chance of it and each count together, for any k."""
+    seen = round(feature.mean()) + 1.5
+    data = pd.DataFrame({"time": [END], feature.name: [seen]})
+    return data, lambda k: feature.law(k) * stats.norm.pdf(seen, COUNTS, 1.5)
+
+
+def traced_likelihood(feature, method):
+    data, joint = noisy_row(feature)
+
+    def value(k, seed, data=data):
+        given = {"noise": NOISE, "method": method, "parameters": {"k": k}, "seed": seed}
+        return jt.log_likelihood(feature.model, data, **given).value
+
+    both = jax.jit(jax.value_and_grad(value))
+    found = np.array([both(K, seed) for seed in range(30)])
+    logs = np.log([joint(K + step).sum() for step in (0, 1e-4, -1e-4)])
+    assert_mean(found, [logs[0], (logs[1] - logs[2]) / 2e-4], 1e-5)
+    series = pd.concat([data.assign(time=t, **{feature.name: 2 * t}) for t in (0.5, 1)] + [data])
+    eager = value(K, 0, series)
+    bound = 1e-4 if isinstance(method, jt.ExactLikelihood) else 0.5
+    assert abs(jax.jit(functools.partial(value, data=series))(K, 0) - eager) < bound
+
+
+def posterior(feature):
+    data, joint = noisy_row(feature)
+    post = jt.posterior(feature.model, data, priors={"k": "uniform(0.5, 4)"}, noise=NOISE, seed=0)
+    grid = np.linspace(0.5, 4, 201)[1::2]
+    expected = np.average(grid, weights=[joint(k).sum() for k in grid])
+    error = post.std["k"] / post.effective_samples["k"] ** 0.5
+    assert post.converged and abs(post.mean["k"] - expected) < BOUND * error
+
+
+def hidden_states(feature):
+    data, joint = noisy_row(feature)
+    times = [END] if feature is FEATURES["table"] else [END, END + 1e-9]
+    run = jt.hidden_states(feature.model, data, times, 8000, noise=NOISE, seed=0)
+    law = stats.rv_discrete(values=(COUNTS, joint(K) / joint(K).sum()))
+    assert_law(run[feature.name][:2000, 0], law)
+    assert (run["X"][:, 0] == run["X"][:, -1]).all()
 
 
 def frem(feature):
@@ -262,6 +305,10 @@ VERBS = {
     "MomentLikelihood": functools.partial(normal_likelihood, method=jt.MomentLikelihood()),
     "MeanFieldLikelihood": functools.partial(normal_likelihood, method=jt.MeanFieldLikelihood()),
     "FREM": frem,
+    "the filter, traced": functools.partial(traced_likelihood, method=jt.ParticleFilter()),
+    "the exact one, traced": functools.partial(traced_likelihood, method=jt.ExactLikelihood()),
+    "posterior": posterior,
+    "hidden_states": hidden_states,
     "bridge": bridge,
     "TOML": functools.partial(saved, suffix="toml"),
     "SBML": functools.partial(saved, suffix="xml"),

@@ -21,6 +21,8 @@ jt.estimate(model, "X", 1, atol=1), jt.sensitivity(model, "all", 1, paths=200)
 jt.expectation(model, "X", 1, paths=100, seed=0)
 table = pandas.DataFrame({"time": [0, 0.5], "X": [40, 26], "Y": [0, 14]})
 jt.log_likelihood(model, table), jt.log_likelihood(model, table, method="particle-filter")
+noisy = {"data": table[["time", "X"]], "noise": jt.GaussianNoise(3), "seed": 0}
+jt.hidden_states(model, times=[0.2, 1], paths=8, **noisy)["all"]
 def mean(k):
     return jt.simulate(model, 1, 100, seed=0, parameters={"k": k})["all"]
 def expected(k):

@@ -105,17 +105,26 @@ class _Carry(NamedTuple):
 
 
 def unit_interval(
-    field: Callable[..., PyTree], y: PyTree, stiff: bool, timed: bool, rtol: float, atol: float
+    field: Callable[..., PyTree],
+    y: PyTree,
+    stiff: bool,
+    timed: bool,
+    rtol: float,
+    atol: float,
+    forward: bool = False,
 ) -> tuple[Any, Array]:
     """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
 
     The loop is ours because `diffeqsolve` does not compile in 64 bits inside a 32-bit `jit`.
+    `forward` says that it will be differentiated in forward mode.
     """
     import diffrax  # It takes a second to import.
 
+    from jaxtau.deterministic.explicit import DormandPrince
     from jaxtau.deterministic.rosenbrock import Rodas
 
-    term, solver = diffrax.ODETerm(field), Rodas() if stiff else diffrax.Tsit5()
+    term = diffrax.ODETerm(field)
+    solver = Rodas() if stiff else DormandPrince() if forward else diffrax.Tsit5()
     longest = 1 / SAMPLES if timed else None
     controller: Any = diffrax.PIDController(rtol, atol, dtmax=longest)
     order, zero = solver.error_order(term), jnp.zeros(())

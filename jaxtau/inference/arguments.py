@@ -1,5 +1,8 @@
 """A problem from the arguments that the verbs of inference share, and their checks."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxtau.arrays import MAX_COUNT, Number, Seed, is_count, is_traced, under_jit
@@ -8,7 +11,7 @@ from jaxtau.errors import InputError, warn
 from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.periods import with_start
 from jaxtau.inference.data.reader import as_observations
-from jaxtau.inference.data.series import Settings, settings_of
+from jaxtau.inference.data.series import AT, Settings, settings_of
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides, Setup
@@ -105,10 +108,17 @@ def checked_problem(
     threads: int | None,
     progress: bool | None,
     verb: str,
+    fitted: Sequence[str] = (),
 ) -> InferenceProblem:
-    """`problem_of`, for a verb that JAX cannot trace."""
+    """`problem_of`, for a verb that JAX cannot trace. It drops the conditions that are `fitted`."""
     if is_traced(parameters, initial, start, seed) or under_jit():
         raise InputError(f"{verb} runs outside jit, vmap and grad. Under them, use log_likelihood.")
     rows, begin = with_start(network, as_observations(data, network), start)
+    if rows.conditions:
+        shared = network.scope.families.expanded(name for name in fitted if AT not in name)
+        for name in (name for name in shared if name in rows.conditions):
+            warn(f"{name!r} is to be fitted, so its column in the data is left out.")
+        kept = {name: own for name, own in rows.conditions.items() if name not in shared}
+        rows = dataclasses.replace(rows, conditions=kept)
     settings = settings_of(network, rows, parameters, initial)
     return problem_of(network, rows, noise, settings, begin, seed, threads, progress)

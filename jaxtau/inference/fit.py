@@ -19,6 +19,7 @@ from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood, likelihood_for
 from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, unmeasured
+from jaxtau.inference.parameters.unknowns import names_of
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.result import Fit
 from jaxtau.inference.traced import traced_log_likelihood
@@ -137,7 +138,9 @@ def fit(
     """
     seed = resolve_seed(seed)
     given = parameters, initial, start, seed, threads, progress
-    problem = checked_problem(network, data, noise, *given, "fit").fitting(wrt, bounds)
+    names = [] if wrt is None else names_of(wrt)
+    problem = checked_problem(network, data, noise, *given, "fit", names)
+    problem = problem.fitting(None if wrt is None else names, bounds)
     chosen, reason = likelihood_for(problem, method)
     found = chosen.maximise(problem)
     if found.particles:

@@ -68,6 +68,10 @@ def draw_bands(problem: InferenceProblem, figure: Figure, series: object) -> Axe
         run = simulate(network, times, _BAND_PATHS, **options)
         for name, scale in scales.items():
             figure.sample_bands(name, times, scale * np.asarray(run[name]))
+        # One path that explodes would carry the mean far above all that there is to see.
+        tops = [scale * np.quantile(run[name], QUANTILES[-1], 0) for name, scale in scales.items()]
+        if figure.ax.get_ylim()[1] > 2 * (top := max(np.max(tops), np.nanmax(data.values))) > 0:
+            figure.ax.set_ylim(-0.05 * top, 1.1 * top)
         note = f"{_BAND_PATHS:,} paths{note}"
     for name in filter(data.names.__contains__, figure.names):
         figure.points(name, data.times[shown], data[name][shown])

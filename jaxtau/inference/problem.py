@@ -31,6 +31,7 @@ from jaxtau.inference.parameters.unknowns import (
     by_unknown,
     checked_bounds,
     named_unknowns,
+    names_of,
     usual_bounds,
 )
 from jaxtau.model.network import Network
@@ -129,9 +130,7 @@ class InferenceProblem:
         if wrt is None:
             usual = self.roles.usual(checked_wrt(self.network, None))
             wrt = [name for name in usual if name not in self.conditions]
-        each = self.listed(
-            wrt if isinstance(wrt, Iterable) and not isinstance(wrt, str) else [str(wrt)], "wrt="
-        )
+        each = self.listed(names_of(wrt), "wrt=")
         if not each:
             raise InputError(
                 "There is no parameter to vary. Name the network's rates, and give wrt=."
@@ -167,7 +166,9 @@ class InferenceProblem:
         """The data, with every condition that is not fitted in all series."""
         fitted = collections.Counter(own.target for own in self.unknowns.each)
         known = {n: v for n, v in self.conditions.items() if fitted[n] < len(v)}
-        return dataclasses.replace(self.data, conditions=known) if self.conditions else self.data
+        if not known and not self.data.conditions:
+            return self.data
+        return dataclasses.replace(self.data, conditions=known)
 
     @property
     def wrt(self) -> tuple[str, ...]:

@@ -109,13 +109,17 @@ def _best(
     return found.likelihood, values
 
 
-def _crossing(points: list[float], drops: list[float], root: float) -> float:
-    """Where the root of the deviance first reaches a value, by the last three points up to it."""
+def _crossing(points: list[float], drops: list[float], root: float, noisy: bool) -> float:
+    """Where the root of the deviance first reaches a value, by the last three points up to it.
+
+    If they are `noisy`, two do better.
+    """
     roots = np.sqrt(2 * np.maximum(drops, 0))
     end = int(np.argmax(roots >= root))
     if roots[end] == np.inf:
         return (points[end - 1] + points[end]) / 2
-    near = slice(end - 2 if end > 1 and roots[end - 2] < roots[end - 1] - 0.1 else end - 1, end + 1)
+    curved = not noisy and end > 1 and roots[end - 2] < roots[end - 1] - 0.1
+    near = slice(end - 1 - curved, end + 1)
     found = np.polyval(np.polyfit(roots[near], points[near], len(roots[near]) - 1), root)
     return float(np.median([found, *points[end - 1 : end + 1]]))
 
@@ -166,7 +170,8 @@ def profile_of(
                 gain = np.diff(np.sqrt(2 * np.maximum(drops[-2:], 0)))[0]
                 step = min(step * np.clip(_STRIDE / max(gain, 1e-9), 0.5, 2), _LONGEST)
                 bar.tick()
-            end = _crossing(points, drops, root) if drops[-1] >= root**2 / 2 else side * 1e3
+            crossed = drops[-1] >= root**2 / 2
+            end = _crossing(points, drops, root, first.error > 0) if crossed else side * 1e3
             ends.append(float(own.real_values(np.array([end]))[0]))
     low, high = sorted(ends)
     values = np.array(sorted(v for v in found if found[v].value > -np.inf))

@@ -174,7 +174,7 @@ def traced_log_likelihood(
         return value, tuple(slopes)
 
     with wide():
-        leaves = [*traced.values(), seed_word(seed if sampled else 0)]
+        leaves = [*traced.values(), jnp.asarray(seed_word(seed if sampled else 0))]
     mappable = all_at_once if sampled and on_accelerator() else one_by_one
     value = with_jacobian(
         lambda leaves, points: linearise(leaves, [], points)[0], linearise, leaves, mappable

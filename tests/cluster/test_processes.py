@@ -60,7 +60,7 @@ def assert_same(first, second):
 
 
 _EVERY_VERB = """
-import sys, jax, numpy as np
+import sys, jax, pandas, numpy as np
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 import jaxtau as jt
 from jaxtau.cli.process import take_charge
@@ -72,7 +72,7 @@ if len(sys.argv) > 2:
     join(Launch(sys.argv[2], 2, int(sys.argv[3])))
 used, run = set(), batches._Worker.run
 batches._Worker.run = lambda *a: (used.add(a[2]), run(*a))[1]
-sir = jt.example("sir")
+sir, table = jt.example("sir"), pandas.DataFrame({"time": [10.0], "I": [3]})
 np.savez(
     f"found_{'_'.join(sys.argv[1::2])}.npz",
     paths=jt.simulate(sir, [50.0, 250.0], 500, seed=1).states,
@@ -80,6 +80,7 @@ np.savez(
     estimate=jt.estimate(sir, "R", 250.0, atol=5, seed=1, method="monte-carlo").value,
     slope=jt.sensitivity(sir, "R", 250.0, paths=500, seed=1).value["beta"],
     fit=jt.fit(*eyam(), seed=1, method=jt.FREM(ode_start=None, chains=2)).parameters["beta"],
+    hidden=jt.hidden_states(sir, table, 5.0, 400, noise=jt.PoissonNoise(), seed=1)["I"],
 )
 assert used == set(jax.local_devices()), used
 """
@@ -100,7 +101,7 @@ def test_every_verb_gives_one_answer_on_any_devices_and_processes():
     for name in ("3", "1_0", "1_1"):
         shared = np.load(f"found_{name}.npz")
         np.testing.assert_array_equal(shared["paths"], alone["paths"])
-        for key in ("mean", "estimate", "slope", "fit"):
+        for key in ("mean", "estimate", "slope", "fit", "hidden"):
             np.testing.assert_allclose(shared[key], alone[key], rtol=1e-9)
 
 

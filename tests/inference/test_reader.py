@@ -122,3 +122,16 @@ def test_any_text_is_read_or_refused(read, pieces):
         assert "data.csv" in str(error)
     else:
         assert np.isfinite(data.times).all() and np.all(np.diff(data.times) > 0)
+
+
+def test_snapshots_may_be_at_stationarity_and_have_conditions(read):
+    data = read(
+        "time;I;beta;Initial S\n1;3;0,5;20\nStationary;4;0,25;30\n1;5;0,5;40\n", snapshots=True
+    )
+    assert data.times.tolist() == [1, np.inf, 1] and len(data.labels) == 3
+    assert data.conditions["beta"].tolist() == [0.5, 0.25, 0.5]
+    assert data.conditions["S"].tolist() == [20, 30, 40]
+    with pytest.warns(jt.JaxtauWarning, match="changes along path"):
+        assert not read("time,I,beta\n1,3,0.5\n2,4,0.6\n").conditions
+    with pytest.raises(jt.InputError, match="Path b has no value of 'beta'"):
+        read("time,I,beta,path\n1,3,0.5,a\n2,4,,b\n")

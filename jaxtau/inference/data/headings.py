@@ -62,8 +62,11 @@ class Headings:
         axes = [*families.axes, *(name for own in found if own for name in named_axes(own.axes))]
         self.axes = {normalised(name): name for name in axes}
         fixed = set(network.structure.parameters) - set(network.structure.assigned_parameters)
-        self.settable = {name: name for name in fixed}
-        self.settable |= {f"initial{gap}{name}": name for name in network.species for gap in " _"}
+        self.settable = {name: name for name in sorted(fixed)}
+        self.settable |= {f"initial {name}": name for name in network.species}
+        self.settable_alike = collections.defaultdict(list)
+        for heading, name in self.settable.items():
+            self.settable_alike[normalised(heading)].append(name)
         for name in filter(None, renames.values()):
             if name not in ("time", "path", *axes, *self.settable) and not self._meanings(name):
                 raise unknown_name(
@@ -87,6 +90,13 @@ class Headings:
             return alike[:-1] or self._meanings(subscripted(alike[-1], subscripts))
         return [] if bare == "t" else alike
 
+    def _settings(self, text: str) -> list[str]:
+        """The parameters and initial counts that a heading could be."""
+        forms = text, without_unit(text)
+        exact = [[self.settable[form]] for form in forms if form in self.settable]
+        alike = (self.settable_alike.get(normalised(form)) for form in forms)
+        return next(filter(None, [*exact, *alike]), [])
+
     def header(self, cells: Iterable[Any]) -> Header | None:
         """What a row's cells name, if they name a time and a species."""
         observed, times, paths, unknown = {}, {}, {}, []
@@ -97,7 +107,7 @@ class Headings:
             text = heading_of(cell)
             text = self.renames.get(text, text) or ""
             bare = normalised(without_unit(text))
-            setting = self.settable.get(text) or self.settable.get(without_unit(text))
+
             if names := self._meanings(text):
                 observed[i] = names
             elif bare in self.axes:
@@ -106,8 +116,8 @@ class Headings:
                 times[i] = bare
             elif bare in _PATHS:
                 paths[i] = bare
-            elif setting:
-                conditions[i] = [setting]
+            elif settings := self._settings(text):
+                conditions[i] = settings
             elif bare == _CELL:
                 cell_columns[i] = text
             elif text and normalised(text) not in _OUR_OWN:

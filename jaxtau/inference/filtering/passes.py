@@ -282,7 +282,8 @@ class Filters:
                 tallies.steps,
                 tallies.busiest,
             )
-            kept = keep(cloud, index * size, len(own))
+            # In the order that a checkpoint gives back, since a sum's rounding depends on it.
+            kept = np.ascontiguousarray(keep(cloud, index * size, len(own)))
             return Passes._make(
                 [
                     *(v[: len(own)].copy() for v in each),

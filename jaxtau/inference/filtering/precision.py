@@ -12,6 +12,7 @@ _STUDENT = 2.13  # and the 97.5% point of Student's t for so many.
 _FEWEST_EFFECTIVE = 3  # If fewer passes than this carry the mean, their spread says little.
 _PILOTS, _TRIALS = 24, 5  # Passes behind a variance, and the numbers of particles that are tried.
 _MOST_GROWTH, _NEAR = 8, 2.0  # Of the particles in a trial; and a factor over which 1 / n holds.
+_HOPELESS = 2048  # If all pilots of so many particles miss one row, no allowed number will do.
 _LANES = 64  # Particles come in multiples of this.
 # A search lets a particle take so many times the steps that any has needed, and some more.
 _STEP_FACTOR, FEW_STEPS = 32, 2**14
@@ -62,6 +63,11 @@ def replicated(filters: Filters, point: np.ndarray, particles: int) -> LogLikeli
     return pooled(filters, passes)
 
 
+def _all_miss_one_row(passes: Passes) -> bool:
+    dead = (passes.logs[..., 0] == -np.inf).argmax(1)
+    return bool((passes.total == -np.inf).all() and not np.ptp(dead))
+
+
 def tuned(
     filters: Filters, point: np.ndarray, variance: float, least: int, most: int
 ) -> tuple[int, float, Passes]:
@@ -73,6 +79,8 @@ def tuned(
     for trial in range(_TRIALS):
         passes = filters.run(np.tile(point, (_PILOTS, 1)), particles)
         found = float(passes.total.var(ddof=1)) if np.isfinite(passes.total).all() else np.inf
+        if particles >= _HOPELESS and _all_miss_one_row(passes):
+            return particles, np.inf, passes
         factor = min(found / variance, _MOST_GROWTH)
         wanted = int(np.clip(_LANES * np.ceil(particles * factor / _LANES), least, most))
         if wanted == particles or 1 / _MOST_GROWTH < factor < _NEAR or trial == _TRIALS - 1:

@@ -13,7 +13,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.inference.data.stages import Cohorts, Stages
 from jaxtau.inference.filtering.cloud import Cloud
 from jaxtau.inference.filtering.passes import Filters, Passes
-from jaxtau.inference.filtering.precision import no_fit, tuned
+from jaxtau.inference.filtering.precision import no_fit, replicated, tuned
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.problem import InferenceProblem, continuing
 from jaxtau.model.values import Values
@@ -71,7 +71,9 @@ def smoothed(
         np.abs((points - np.median(points, 0)) / (points.std(0) + 1e-300)).sum(1).argmin()
     ]
     allowed = method._chosen or _FEWEST, method._chosen or _MOST
-    particles, variance, _ = tuned(filters, typical, _VARIANCE, *allowed)
+    particles, variance, pilots = tuned(filters, typical, _VARIANCE, *allowed)
+    if (pilots.total == -np.inf).all():
+        replicated(filters, typical, particles)  # It raises, unless a pass does get through.
     with Progress(len(points), problem.setup.progress, "filters") as bar:
         passes = _ancestries(filters, points, particles, bar)
         while (missed := passes.total == -np.inf).any() and (missed.all() or not alike):

@@ -136,8 +136,12 @@ class EquationSurface:
         first = (jnp.zeros(n), *blank), jnp.zeros(len(structure.parameters))
         return jnp.where(self.stages.repeats > 0, lax.scan(stage, first, self.stages)[1], 0)
 
+    def value(self, values: Array) -> Scalar:
+        """The log-likelihood."""
+        return (self.of_rows(values) * self.stages.repeats).sum()
+
     def __call__(self, values: Array) -> tuple[Scalar, Scalar]:
-        return (self.of_rows(values) * self.stages.repeats).sum(), jnp.zeros(())
+        return self.value(values), jnp.zeros(())
 
 
 _of_rows = jax.jit(EquationSurface.of_rows)

@@ -10,6 +10,7 @@ _WIDEST = 1.5  # In log θ.
 FIRST_WIDTH = 0.1  # In log θ: about the standard error of a well-determined rate.
 # Points this many drops down are not quadratic. Too many halve the design.
 _OUTLIER, _USABLE = 50, 0.9
+_SIGNIFICANT = 2  # A correction is made if its square is so many times that of its noise.
 _RESAMPLES = 32  # For the bootstrap's error in the curvature.
 _LONGEST_MOVE, _MOST_STRETCH = 1.5, 3  # In widths of the design, beyond which the fit says nothing.
 _CENTRED, _SHAPED = 0.3, 0.45  # The move, and the log of the stretch, at which the design is right.
@@ -23,6 +24,19 @@ def _quadratic(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     upper = np.zeros((z.shape[1],) * 2)
     upper[i, j] = found[1 + z.shape[1] :]
     return found[1 : 1 + z.shape[1]], -(upper + upper.T)
+
+
+def _lopsided(z: np.ndarray, values: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """The error in the slope that third derivatives cause, as far as it stands above the noise.
+
+    It grows as the square of the design's width, so the `inner` values, half as far out, show it.
+    """
+    n = z.shape[1]
+    if not np.isfinite(inner).all():
+        return np.zeros(n)
+    gap = _quadratic(z, values)[0] - _quadratic(z / 2, inner)[0]
+    noise = 5 * n**2 * inner[~z.any(1)].var() / (z**2).sum()  # The mean square of that, if none.
+    return 4 / 3 * gap * max(1 - _SIGNIFICANT * noise / (gap @ gap + 1e-300), 0)
 
 
 def polish(
@@ -57,7 +71,8 @@ def polish(
         # Scaled so that the standard error of their mean is the bootstrap's.
         information = back.T @ (curvature + np.sqrt(len(draws)) * (spread - spread.mean(0))) @ back
         sizes, turn = np.linalg.eigh(curvature)
-        step = turn @ (turn.T @ slope / np.maximum(sizes, _DROP / 4))
+        inverse, centre = (turn / np.maximum(sizes, _DROP / 4)) @ turn.T, point
+        step = inverse @ slope
         step /= max(np.linalg.norm(step) / _LONGEST_MOVE, 1)
         visited.append(point := point + axes @ step)
         wanted = axes @ (turn * np.sqrt(2 * _DROP / sizes.clip(2 * _DROP / _MOST_STRETCH**2)))
@@ -65,6 +80,8 @@ def polish(
         wanted = left * np.minimum(widths, _WIDEST)
         stretch = np.linalg.svd(back @ wanted, compute_uv=False)
         if np.linalg.norm(step) < _CENTRED and np.all(np.abs(np.log(stretch)) < _SHAPED):
+            error = _lopsided(z, values, evaluate(centre + z @ axes.T / 2))
+            visited[-1] = point - axes @ (inverse @ error).clip(-_CENTRED, _CENTRED)
             return visited, information, ""
         axes = wanted
     return visited, information, "the peak could not be located in the noise. Use more particles"

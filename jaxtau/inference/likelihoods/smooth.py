@@ -1,5 +1,6 @@
 """What the likelihoods that JAX can differentiate share."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -9,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Scalar
+from jaxtau.cluster.devices import default_platform
 from jaxtau.inference.parameters.coordinates import Coordinates
+from jaxtau.kernels import xla
 from jaxtau.settings import wide
 
 DOUBT = 1e-3  # The share of a likelihood that may be from the rim. Far less is from beyond it.
@@ -23,6 +26,9 @@ class Surface(Protocol):
     def __call__(self, values: Array) -> tuple[Scalar, Scalar]:
         """The log-likelihood at some fitted values, and the share of it that is in doubt."""
 
+    def value(self, values: Array) -> Scalar:
+        """The first of those. Compile it with `xla.compiler_options`."""
+
 
 def value_and_slope(
     surface: Surface, coordinates: Coordinates, point: Array
@@ -31,13 +37,17 @@ def value_and_slope(
 
     def twice(point: Array) -> tuple[Scalar, Scalar]:
         values = coordinates.real_values(point)
-        value = surface(jnp.where(coordinates.whole & (values < 0), 0, values))[0]
+        value = surface.value(jnp.where(coordinates.whole & (values < 0), 0, values))
         return value, value
 
     return jax.jacfwd(twice, has_aux=True)(point)[::-1]
 
 
-_value_and_slope = jax.jit(value_and_slope)
+@functools.cache
+def _compiled(platform: str) -> Callable[..., tuple[Scalar, Array]]:
+    return jax.jit(value_and_slope, compiler_options=xla.compiler_options(platform))
+
+
 _evaluated = jax.jit(lambda surface, values: surface(values))
 
 
@@ -48,7 +58,7 @@ def sloped(surface: Surface, coordinates: Coordinates) -> Sloped:
 
     def function(point: np.ndarray) -> tuple[float, np.ndarray]:
         with wide():
-            value, slope = _value_and_slope(*given, point)
+            value, slope = _compiled(default_platform())(*given, point)
         return float(value), np.asarray(slope)
 
     return function

@@ -47,6 +47,12 @@ class Unknowns(NamedTuple):
         return Unknowns(each, self.coordinates.pick(index), self.guesses[index])
 
 
+def names_of(given: object) -> list[str]:
+    """Those in `wrt=`, which may be a single one."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(map(str, given if several else [given]))  # type: ignore[call-overload]
+
+
 def named_unknowns(
     network: Network, data: Observations, varied: Iterable[str], names: Iterable[str], where: str
 ) -> list[Unknown]:
@@ -60,11 +66,7 @@ def named_unknowns(
             _require_fittable(network, target, where)
             if at:
                 found.append(Unknown(f"{target}{AT}{label}", target, labels.index(label)))
-            elif target in data.conditions:
-                raise InputError(
-                    f"{target!r} has a column in the data, so it is known. Leave it out of "
-                    f"{where}, or drop that column with columns=."
-                )
+
             elif target not in varied:
                 found.append(Unknown(target, target))
             elif len(labels) > _MOST_SEPARATE:

@@ -161,7 +161,7 @@ def posterior(
         )
     seed = resolve_seed(seed)
     given = parameters, initial, start, seed, threads, progress
-    problem = checked_problem(network, data, noise, *given, "posterior")
+    problem = checked_problem(network, data, noise, *given, "posterior", list(map(str, priors)))
     each = problem.listed(priors, "priors=")
     require_memory(
         64.0 * goal.chains * (goal.draws or 0) * (len(each) + 3), "So many draws", "Ask for fewer."

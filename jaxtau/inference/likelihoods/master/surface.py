@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxtau.arrays import AnyArray, Named, Scalar, static
+from jaxtau.cluster.devices import default_platform
 from jaxtau.deterministic.integrator import unit_interval
 from jaxtau.deterministic.master.state_space import ZERO_RATE
 from jaxtau.deterministic.timeline import resolved_window
@@ -29,7 +30,7 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel
 from jaxtau.model.structure import Assignments
 
-Pair: TypeAlias = tuple[Float[Array, " states"], Float[Array, " states"]]
+Vectors: TypeAlias = tuple[Float[Array, " states"], ...]  # Both, or only the first.
 
 _SPREADS, _SPARE = 8.5, 12  # Terms past the Poisson mean, which leave a tail below rounding.
 _MOST_TERMS = 1e7  # In one stage. More would take minutes, so the result is NaN.
@@ -74,6 +75,31 @@ class Classes(NamedTuple):
     pin: Int[AnyArray, " cohorts"]
 
 
+class _Matrix(NamedTuple):
+    """One that is given by its ways in and its diagonal."""
+
+    ways: Array
+    diagonal: Array
+    source: AnyArray
+    inner: AnyArray
+
+    def times(self, p: Vectors) -> Vectors:
+        whole, *clear = (
+            xla.total(self.ways * xla.take(v, self.source)) + self.diagonal * v for v in p
+        )
+        return whole, *(v * self.inner for v in clear)
+
+
+def _poisson_sum(matrix: _Matrix, p: Vectors, mean: Scalar, terms: Scalar) -> Vectors:
+    def term(k: Scalar, carry: tuple[Scalar, Vectors, Vectors]) -> tuple[Scalar, Vectors, Vectors]:
+        log_weight, power, total = carry
+        weight = xla.stage(jnp.exp, log_weight)
+        total = jax.tree.map(lambda a, b: a + weight * b, total, power)
+        return log_weight + jnp.log(mean / (k + 1)), matrix.times(power), total
+
+    return lax.fori_loop(0, terms, term, (-mean, p, tuple(0 * v for v in p)))[2]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MasterSurface:
@@ -87,6 +113,7 @@ class MasterSurface:
         emptied: each state with its incidences at zero.
         settings: what each event does to parameters.
         finite: whether any row is not at stationarity.
+        lean: whether only the value is wanted, by a caller that compiles with `compiler_options`.
     """
 
     inputs: Inputs
@@ -107,6 +134,7 @@ class MasterSurface:
     needed: tuple[str, ...] = static()
     settings: tuple[Assignments, ...] = static()
     finite: bool = static()
+    lean: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def work(self, named: Named) -> float:
         """About how many matrix entries one evaluation reads, at some values."""
@@ -149,46 +177,41 @@ class MasterSurface:
         chances = jnp.where(jnp.isnan(chances), 0, chances)
         return rates.ravel()[jumps.rate] * chances[jumps.case], rates.sum(0), bad
 
-    def _flow(self, ways: Array, own: Array, p: Pair) -> Pair:
-        """The product of a matrix, given by its ways in and its diagonal, with each vector."""
-        whole, clear = (xla.total(ways * xla.take(v, self.jumps.source)) + own * v for v in p)
-        return whole, clear * self.inner
+    def _both(self, p: Array) -> Vectors:
+        return (p,) if self.lean else (p, p * self.inner)
 
-    def _uniformised(self, named: Named, p: Pair, begin: Scalar, end: Scalar) -> Pair:
+    def _uniformised(self, named: Named, p: Vectors, begin: Scalar, end: Scalar) -> Vectors:
         """exp(Qt) p = Σ_k Poisson(k; Λt) (I + Q/Λ)^k p, which holds for any Λ."""
         ways, out, _ = self._generator(named, begin)
         fastest = lax.stop_gradient(jnp.maximum(out.max(), 1 / (end - begin)))
         mean, ways, own = fastest * (end - begin), ways / fastest, 1 - out / fastest
         terms = mean + jnp.maximum(_SPREADS * jnp.sqrt(mean) + _SPARE, self.span)
 
-        def term(k: Scalar, carry: tuple[Scalar, Pair, Pair]) -> tuple[Scalar, Pair, Pair]:
-            weight, power, total = carry
-            total = jax.tree.map(lambda a, b: a + jnp.exp(weight) * b, total, power)
-            return weight + jnp.log(mean / (k + 1)), self._flow(ways, own, power), total
+        sound = terms < _MOST_TERMS
+        matrix = _Matrix(ways, own, self.jumps.source, np.zeros(0) if self.lean else self.inner)
+        # Each term is a few operations on short vectors, which XLA would run as separate tasks.
+        fused = self.lean and xla.choose_target(default_platform(), True) is xla.Target.FUSED
+        with xla.targeting(xla.Target.FUSED if fused else xla.Target.PLAIN):
+            total = xla.fuse(_poisson_sum, matrix, p, mean, jnp.where(sound, terms, 0).astype(int))
+        return tuple(v * jnp.where(sound, 1, jnp.nan) for v in total)
 
-        first = -mean, p, (0 * p[0], 0 * p[1])
-        total = lax.fori_loop(0, jnp.where(terms < _MOST_TERMS, terms, 0).astype(int), term, first)[
-            2
-        ]
-        return jax.tree.map(lambda v: v * jnp.where(terms < _MOST_TERMS, 1, jnp.nan), total)
-
-    def _integrated(self, named: Named, p: Pair, begin: Scalar, end: Scalar) -> Pair:
+    def _integrated(self, named: Named, p: Vectors, begin: Scalar, end: Scalar) -> Vectors:
         """Through rates that depend on time, a window at a time."""
         frozen = lax.stop_gradient(named)
         system = self.kernel.bind(stacked(frozen, self.inputs.parameters, (1,)), self.inputs.arrays)
         sampled = self.states[:, np.linspace(0, len(self.inner) - 1, _SAMPLED_STATES).astype(int)]
 
-        def window(carry: tuple[Scalar, Pair]) -> tuple[Scalar, Pair]:
+        def window(carry: tuple[Scalar, Vectors]) -> tuple[Scalar, Vectors]:
             t, p = carry
             longest = _JUMPS / self._generator(frozen, t)[1].max()
             until = resolved_window(system, jnp.asarray(sampled), t, jnp.minimum(end, t + longest))
 
-            def field(s: Scalar, p: Pair, _: None) -> Pair:
+            def field(s: Scalar, p: Vectors, _: None) -> Vectors:
                 ways, out, bad = self._generator(named, system.same_row(t, t + s * (until - t)))
                 span = (until - t) * jnp.where(lax.stop_gradient(p[0]) @ bad > _STRAY, jnp.nan, 1)
-                return self._flow(ways * span, -out * span, p)
+                return _Matrix(ways * span, -out * span, self.jumps.source, self.inner).times(p)
 
-            p, solved = unit_interval(field, p, False, True, *_TOLERANCES)
+            p, solved = unit_interval(field, p, False, True, *_TOLERANCES, forward=True)
             factor = jnp.where(solved, 1, jnp.nan)
             return jnp.where(solved, until, end), jax.tree.map(
                 lambda v: factor * jnp.where(v < 0, 0, v), p
@@ -196,7 +219,7 @@ class MasterSurface:
 
         return lax.while_loop(lambda carry: carry[0] < end, window, (begin, p))[1]
 
-    def _stationary(self, named: Named, cohort: Scalar) -> Pair:
+    def _stationary(self, named: Named, cohort: Scalar) -> Vectors:
         """With the jumps out of the box left out."""
         assert self.classes
         ways, _, _ = self._generator(named, self.inputs.start)
@@ -218,9 +241,9 @@ class MasterSurface:
         p = lax.stop_gradient(corrected(1.0 * (index == pin)))
         p = jnp.abs(p) + (lambda step: step - lax.stop_gradient(step))(corrected(p))
         p /= p.sum()
-        return p, p * self.inner * (p[pin] > _LEAST_PIN)
+        return p, *(v * (p[pin] > _LEAST_PIN) for v in self._both(p)[1:])
 
-    def _first(self, named: Named, cohort: Scalar) -> Pair:
+    def _first(self, named: Named, cohort: Scalar) -> Vectors:
         """The probabilities at the start of a cohort."""
         species, given = self.inputs.species, jnp.asarray(self.inputs.cohorts.given)[cohort]
         x = self.inputs.begun(cohort, stacked(named, species))
@@ -232,28 +255,29 @@ class MasterSurface:
             chances = start.cases.chances(named, self.inputs.start)
             law = jax.ops.segment_sum(chances[start.case], start.target, len(p))[start.source]
             p *= jnp.where(given, 1, law + 0 * chances.sum())
-        return p, p * self.inner
+        return self._both(p)
 
-    def _fired(self, e: int, named: Named, p: Pair, own: Stages) -> tuple[Pair, dict[str, Array]]:
+    def _fired(
+        self, e: int, named: Named, p: Vectors, own: Stages
+    ) -> tuple[Vectors, dict[str, Array]]:
         """After an event. Counts that a first row gives already include it."""
         transfer, evaluate = self.transfers[e], evaluator(named, own.time)
         chances = transfer.cases.chances(named, own.time)[transfer.case]
         stray = jnp.where(jnp.isnan(chances), p[0][transfer.source], 0).sum()
         chances = jnp.where(jnp.isnan(chances), 0, chances) * jnp.where(stray > _STRAY, jnp.nan, 1)
-        whole, clear = (
-            jax.ops.segment_sum(chances * v[transfer.source], transfer.target, len(v)) for v in p
-        )
+        source, target = transfer[:2]
+        whole, *clear = (jax.ops.segment_sum(chances * v[source], target, len(v)) for v in p)
         given, begin = (
             jnp.asarray(v)[own.cohort]
             for v in (self.inputs.cohorts.given, self.inputs.cohorts.begin)
         )
-        p = xla.where(given & (own.time == begin), p, (whole, clear * self.inner))
+        p = xla.where(given & (own.time == begin), p, (whole, *(v * self.inner for v in clear)))
         return p, self._assigned({**named, **{n: evaluate(node) for n, node in self.settings[e]}})
 
     def _assigned(self, named: Named) -> dict[str, Array]:
         return {n: jnp.asarray(named[n], float) for n in self.kernel.structure.assigned_parameters}
 
-    def _advanced(self, named: Named, p: Pair, own: Stages) -> Pair:
+    def _advanced(self, named: Named, p: Vectors, own: Stages) -> Vectors:
         moving = self._integrated if self.kernel.timed else self._uniformised
         ways = [lambda: p, lambda: moving(named, p, own.begin, own.time) if self.finite else p]  # type: ignore[arg-type]
         ways += [lambda: self._stationary(named, own.cohort)] * bool(self.classes)  # type: ignore[arg-type]
@@ -262,7 +286,7 @@ class MasterSurface:
             return p
         # A state with a bad rate keeps its probability.
         sound = p[0] @ self._generator(named, self.inputs.start)[2] <= _STRAY
-        return p[0] * jnp.where(sound, 1, jnp.nan), p[1]
+        return p[0] * jnp.where(sound, 1, jnp.nan), *p[1:]
 
     def _stage(
         self, values: Array, carry: PyTree, inputs: PyTree
@@ -288,9 +312,9 @@ class MasterSurface:
         weights = jnp.where(
             jnp.isfinite(logs - top[:, None]), jnp.exp(jnp.minimum(logs - top[:, None], 1)), 0
         )
-        kept, clear = weights @ p[0], weights @ p[1]
+        kept, clear = weights @ p[0], weights @ p[-1]
         value = jnp.where(kept == 0, -jnp.inf, top + jnp.log(kept))
-        doubt = jnp.where(kept == 0, 1 - p[1].sum(), (1 - clear / kept) * (closes | ~own.tracks))
+        doubt = jnp.where(kept == 0, 1 - p[-1].sum(), (1 - clear / kept) * (closes | ~own.tracks))
         # After an impossible row the result is settled, and any vector will do.
         after = tuple(
             jnp.where(kept[0] == 0, v / p[0].sum().clip(1e-300), v * weights[0] / kept[0])
@@ -301,10 +325,17 @@ class MasterSurface:
         sums = (jnp.where(own.repeats > 0, own.repeats * v, 0).sum() for v in (value, doubt))
         return (xla.where(own.tracks, after, p), assigned), tuple(sums)  # type: ignore[return-value]
 
+    def value(self, values: Array) -> Scalar:
+        """The log-likelihood alone, which is quicker."""
+        return dataclasses.replace(self, lean=True)(values)[0]
+
     def __call__(self, values: Array) -> tuple[Scalar, Scalar]:
         """The log-likelihood; and the share of it that is from paths near a face of the box."""
         blank = jnp.zeros(len(self.inner))
-        first = (blank, blank), dict.fromkeys(self.kernel.structure.assigned_parameters, blank[0])
+        first = (
+            self._both(blank),
+            dict.fromkeys(self.kernel.structure.assigned_parameters, blank[0]),
+        )
         each = self.stages, self.closes, self.event
         value, doubt = lax.scan(functools.partial(self._stage, values), first, each)[1]
         return value.sum(), doubt.sum()
