@@ -129,6 +129,18 @@ def seir_groups(groups, people=50_000):
     )
 
 
+# By the name of the model.
+PRIORS = {
+    "Predators": {"a": "lognormal(0, 2)", "b": "lognormal(-5, 2)", "c": "lognormal(0, 2)"},
+    "Measles": {
+        "beta": "lognormal(3.5, 0.7)",
+        "gamma": "lognormal(0, 0.7)",
+        "rho": "uniform(0, 1)",
+    },
+    "Telegraph": {"on": "lognormal(0, 1)", "off": "lognormal(0, 1)", "make": "lognormal(3, 1)"},
+}
+
+
 def public_file(name):
     """One of the public test files, or None if JAXTAU_TEST_DATA does not say where they are."""
     folder = os.environ.get("JAXTAU_TEST_DATA")

@@ -26,6 +26,8 @@ BENCHMARKS = {
     "estimates": True,
     "gradients": True,
     "fits": False,
+    "filters": True,
+    "posteriors": False,
     "cores": False,
     "processes": False,
     "device": False,

@@ -23,7 +23,7 @@ _MOST_LOST = 0.2  # The share of particles that may fail before their limit on s
 _FEW_CELLS = 100  # The snapshots that a search takes one by one, since it must resample after each.
 _TRIES = 8  # Passes that judge the end of a search.
 # Unless they are given, a fit has the particles for this variance, and more if they are cheap.
-_VARIANCE, _CHEAP_STEPS, _FEWEST, _MOST = 0.3, 8e6, 256, 2**16
+_VARIANCE, _CHEAP_STEPS, _FEWEST, _MOST = 0.3, 3e6, 256, 2**16
 
 
 def _for_searching(filters: Filters) -> Filters:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Protocol, TypeAlias
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Scalar
-from jaxtau.cluster.devices import default_platform
+from jaxtau.cluster.devices import default_platform, local_devices
 from jaxtau.inference.parameters.coordinates import Coordinates
 from jaxtau.kernels import xla
 from jaxtau.settings import wide
@@ -30,6 +31,7 @@ class Surface(Protocol):
         """The first of those. Compile it with `xla.compiler_options`."""
 
 
+@jax.jit  # So that every program that holds it shares one trace.
 def value_and_slope(
     surface: Surface, coordinates: Coordinates, point: Array
 ) -> tuple[Scalar, Array]:
@@ -43,9 +45,15 @@ def value_and_slope(
     return jax.jacfwd(twice, has_aux=True)(point)[::-1]
 
 
+def on_default_device() -> AbstractContextManager[object]:
+    """Name the device, as a task's thread does. JAX would compile anew where it is not named."""
+    return jax.default_device(local_devices()[0])
+
+
 @functools.cache
 def _compiled(platform: str) -> Callable[..., tuple[Scalar, Array]]:
-    return jax.jit(value_and_slope, compiler_options=xla.compiler_options(platform))
+    options = xla.compiler_options(platform)
+    return jax.jit(lambda *given: value_and_slope(*given), compiler_options=options)
 
 
 _evaluated = jax.jit(lambda surface, values: surface(values))
@@ -57,7 +65,7 @@ def sloped(surface: Surface, coordinates: Coordinates) -> Sloped:
         given = jax.device_put((surface, coordinates))
 
     def function(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with wide():
+        with wide(), on_default_device():
             value, slope = _compiled(default_platform())(*given, point)
         return float(value), np.asarray(slope)
 
@@ -66,6 +74,6 @@ def sloped(surface: Surface, coordinates: Coordinates) -> Sloped:
 
 def evaluated(surface: Surface, values: np.ndarray) -> tuple[float, float]:
     """A surface's two results, for NumPy."""
-    with wide():
+    with wide(), on_default_device():
         value, doubt = _evaluated(surface, values)
     return float(value), float(doubt)

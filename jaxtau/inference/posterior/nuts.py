@@ -10,10 +10,11 @@ References:
 
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -29,14 +30,14 @@ from jaxtau.cluster.tasks import POLL, run_tasks
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.inference.likelihoods.climbing import climb
 from jaxtau.inference.likelihoods.master.surface import MasterSurface
-from jaxtau.inference.likelihoods.smooth import Surface, sloped, value_and_slope
+from jaxtau.inference.likelihoods.smooth import Surface, on_default_device, sloped, value_and_slope
 from jaxtau.inference.parameters.coordinates import Coordinates
 from jaxtau.inference.parameters.priors import Priors, Spline
 from jaxtau.inference.posterior.chains import TROUBLE, Draws
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.kernels import xla
 from jaxtau.progress import Progress
-from jaxtau.settings import wide
+from jaxtau.settings import lenient, wide
 
 _STARTS, _CANDIDATES = 6, 24  # Searches for a peak, and the prior's draws from which they begin.
 _DEARER = 10  # A start may take so many times the work of the guess.
@@ -57,6 +58,19 @@ class _Chain(NamedTuple):
     log_density: Scalar
     slope: Array
     tuning: PyTree
+
+
+def _chain(state: PyTree, size: float, acceptance: float) -> _Chain:
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    begin = dual_averaging_adaptation(acceptance)[0]
+    with wide():
+        tuning = jax.tree.map(np.asarray, begin(np.float64(size)))
+    return _Chain._make([*state, tuning._replace(log_step_size_avg=tuning.log_step_size)])
+
+
+def _blank(chain: _Chain) -> np.ndarray:
+    return np.zeros((_BLOCK, len(chain.point) + 2))
 
 
 def _advanced(
@@ -118,7 +132,7 @@ def _advanced(
 
 
 @functools.cache
-def _compiled(platform: str) -> Callable[..., tuple[_Chain, Array]]:
+def _compiled(platform: str) -> Callable[..., tuple[_Chain, np.ndarray]]:
     return jax.jit(_advanced, compiler_options=xla.compiler_options(platform))
 
 
@@ -158,8 +172,17 @@ class GradientSampler:
         self.threads = problem.setup.threads or usual_threads()
         self.acceptance, self._lock = _ACCEPTANCE, threading.Lock()
 
+    def _kernel(self) -> Callable[..., tuple[_Chain, np.ndarray]]:
+        """Compiled by the first thread that asks, while the others wait."""
+        run, point = _compiled(default_platform()), self.problem.guess
+        chain = _chain((point, np.float64(0), point), 1.0, 0.0)
+        given = np.eye(len(point)), np.float64(0), np.uint64(0), (0, 0), _blank(chain)
+        with self._lock, wide(), on_default_device():
+            run(self.target, chain, *given)
+        return run
+
     def _posterior(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        with wide():
+        with wide(), on_default_device():
             prior, pull = _prior_and_slope(point, self.target[2])
         value, slope = self.likelihood(point) if np.isfinite(prior) else (-np.inf, 0 * point)
         return value + float(prior), slope + np.asarray(pull)
@@ -176,6 +199,14 @@ class GradientSampler:
 
         most = _DEARER * work(self.problem.guess)
         return np.array([self.problem.guess, *(p for p in points if work(p) <= most)][:_STARTS])
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Compile the sampler on another core meanwhile. It takes as long as finding the peaks."""
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            if self.threads > 1:  # Any error is met again when the chains run.
+                pool.submit(contextvars.copy_context().run, lenient()(self._kernel))
+            yield
 
     def peaks(self) -> list[Peak]:
         """Those that hold a fair share of the mass, the greatest first."""
@@ -240,25 +271,14 @@ class GradientSampler:
 
     def _run(self, count: int, acceptance: float) -> Draws:
         """Up to a block of draws from each chain."""
-        from blackjax.adaptation.step_size import dual_averaging_adaptation
-
         seeds = [np.uint64(self.problem.seeds.spawn()) for _ in self.states]
-        blank = np.zeros((_BLOCK, len(self.problem.wrt) + 2))
 
         def work(
             i: int, device: Device, cancelled: threading.Event
         ) -> tuple[tuple[AnyArray, ...], float, AnyArray]:
-            tuning = jax.tree.map(
-                np.asarray, dual_averaging_adaptation(acceptance)[0](self.sizes[i])
-            )
-            chain = _Chain._make(
-                [*self.states[i], tuning._replace(log_step_size_avg=tuning.log_step_size)]
-            )
-            rows: AnyArray = blank
-            run, done, stride = _compiled(default_platform()), 0, 1
+            chain = _chain(self.states[i], self.sizes[i], acceptance)
+            run, done, stride, rows = self._kernel(), 0, 1, _blank(chain)
             given = self.covariances[i], np.float64(acceptance), seeds[i]
-            with self._lock:  # One thread compiles, and the others wait for it.
-                chain, rows = run(self.target, chain, *given, (0, 0), rows)
             while done < count:
                 if cancelled.is_set():
                     raise concurrent.futures.CancelledError

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxtau.arrays import Seed, whole_number
 from jaxtau.cluster.processes import resolve_seed
@@ -82,9 +83,10 @@ def _smooth(
             found = _metropolis(problem, SurfaceEstimator(problem, surface), priors, goal, bar)
         else:
             sampler = GradientSampler(problem, surface, priors, spline, bar)
-            peaks = sampler.peaks()
-            if not _is_wide_enough(problem, surface, np.array([peak.point for peak in peaks])):
-                continue
+            with sampler.compiling():
+                peaks = sampler.peaks()
+                if not _is_wide_enough(problem, surface, np.array([own.point for own in peaks])):
+                    continue
             sampler.begin(peaks, goal.chains)
             found = _Sampled("NUTS", sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
         if _is_wide_enough(problem, surface, found.draws.points):
@@ -174,7 +176,8 @@ def posterior(
     chosen, reason = likelihood_for(problem, method, compiled=True)
     if problem.complete:
         Transitions.of(problem.at(problem.unknowns.guesses))
-    with Progress(None, progress, "draws") as bar:
+    # The chains have a core each. Threads of BLAS beside them would only spin.
+    with Progress(None, progress, "draws") as bar, threadpool_limits(1, "blas"):
         if isinstance(chosen, ParticleFilter):
             estimator = FilterEstimator(problem, chosen)
             found = _metropolis(problem, estimator, joint, goal, bar)

@@ -20,6 +20,7 @@ from jaxtau.inference.likelihoods.master.plan import box_of, firings, require_fi
 from jaxtau.inference.likelihoods.master.surface import Classes, Jumps, MasterSurface, Transfer
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.kernels.kernel import kernel_of
+from jaxtau.kernels.xla import FAN
 from jaxtau.memory import require_memory
 from jaxtau.model.pairs import laws_of
 from jaxtau.model.structure import Assignments
@@ -180,8 +181,8 @@ class _Lister:
         short[moves.case[target >= 0]] = True
         return dataclasses.replace(found.cases, bad=found.cases.bad | (found.last & short))
 
-    def jumps(self) -> Jumps:
-        """The reactions."""
+    def jumps(self) -> tuple[Jumps, tuple[int, ...]]:
+        """The reactions, and their `shifts` if they have them."""
         states, possible, n = self.states, self._possible(self.states), len(self.states)
         rows, cases, overdrawn, offset = [], [], [], 2  # The first two chances are 0 and 1.
         for j, own in enumerate(possible):
@@ -200,10 +201,15 @@ class _Lister:
         require_memory(
             100.0 * n * widths.max(), f"The jumps among {n:,} states", "Use ParticleFilter()."
         )
-        tables, (column, depth) = np.zeros((2, max(widths.max(), 1), n), np.int32), laid_out(widths)
+        column, depth = laid_out(widths)
+        bands, band = distinct_rows(np.column_stack([target - rate % n, rate // n])[order])
+        distinct = len(np.unique(band * n + column)) == len(band)
+        banded = distinct and len(bands) <= min(2 * widths.max(), FAN)
+        depth, shifts = (band, tuple(bands[:, 0].tolist())) if banded else (depth, ())
+        tables = np.zeros((2, depth.max(initial=0) + 1, n), np.int32)
         tables[:, depth, column] = rate[order], case[order]
         wrong = np.concatenate([np.zeros((2, 0), int), *overdrawn], 1)
-        return Jumps(tables[0], tables[0] % n, tables[1], wrong, tuple(cases))
+        return Jumps(tables[0], tables[0] % n, tables[1], wrong, tuple(cases)), shifts
 
     def transfer(self, assignments: Assignments) -> Transfer:
         """What an event does to the counts."""
@@ -257,7 +263,7 @@ def master_surface(problem: InferenceProblem, level: int, limit: int) -> MasterS
     """The likelihood on a box, which is wider at each `level`. Needs 64-bit mode, and no trace."""
     lister, network = _Lister(problem, level, limit), problem.network
     lister.explore()
-    (cohorts, stages), jumps, states = problem.staged, lister.jumps(), lister.states
+    (cohorts, stages), (jumps, shifts), states = problem.staged, lister.jumps(), lister.states
     event = np.zeros(len(stages.time), int)
     if network.events:
         times, fired = firings(problem, lister.named, max(stages.time.max(), problem.start))
@@ -278,6 +284,7 @@ def master_surface(problem: InferenceProblem, level: int, limit: int) -> MasterS
         inner=1.0 * lister.box.within_rim(states),
         span=np.float64(np.ptp(states, axis=0).max()),
         jumps=jumps,
+        shifts=shifts,
         start=lister.beginning(),
         transfers=tuple(map(lister.transfer, lister.events)),
         emptied=lister._find(states * ~network.structure.incidence_rows)

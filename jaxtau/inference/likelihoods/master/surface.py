@@ -75,18 +75,27 @@ class Classes(NamedTuple):
     pin: Int[AnyArray, " cohorts"]
 
 
-class _Matrix(NamedTuple):
-    """One that is given by its ways in and its diagonal."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Matrix:
+    """One that is given by its ways in and its diagonal. What it does not read is left empty."""
 
     ways: Array
     diagonal: Array
     source: AnyArray
     inner: AnyArray
+    shifts: tuple[int, ...] = static()
+
+    def _inflow(self, v: Array) -> Array:
+        if not self.shifts:
+            return xla.total(self.ways * xla.take(v, self.source))
+        reach = max(map(abs, self.shifts))  # Slices are read several numbers at a time.
+        padded = xla.stage(lambda: jnp.pad(v, reach))
+        flows = (self.ways[k] * padded[reach - s :][: len(v)] for k, s in enumerate(self.shifts))
+        return functools.reduce(jnp.add, flows)
 
     def times(self, p: Vectors) -> Vectors:
-        whole, *clear = (
-            xla.total(self.ways * xla.take(v, self.source)) + self.diagonal * v for v in p
-        )
+        whole, *clear = (self._inflow(v) + self.diagonal * v for v in p)
         return whole, *(v * self.inner for v in clear)
 
 
@@ -111,6 +120,7 @@ class MasterSurface:
         span: the most by which a count differs among the states.
         start: its `source` gives each state's place among the targets.
         emptied: each state with its incidences at zero.
+        shifts: how far each way in comes from, if that is the same for every state.
         settings: what each event does to parameters.
         finite: whether any row is not at stationarity.
         lean: whether only the value is wanted, by a caller that compiles with `compiler_options`.
@@ -128,6 +138,7 @@ class MasterSurface:
     transfers: tuple[Transfer, ...]
     emptied: Int[AnyArray, " states"] | None
     classes: Classes | None
+    shifts: tuple[int, ...] = static()
     kernel: Kernel = static()
     laws: tuple[Node, ...] = static()
     measurements: Measurements = static()
@@ -177,6 +188,11 @@ class MasterSurface:
         chances = jnp.where(jnp.isnan(chances), 0, chances)
         return rates.ravel()[jumps.rate] * chances[jumps.case], rates.sum(0), bad
 
+    def _matrix(self, ways: Array, diagonal: Array) -> _Matrix:
+        source = np.zeros(0, np.int32) if self.shifts else self.jumps.source
+        inner = np.zeros(0) if self.lean else self.inner
+        return _Matrix(ways, diagonal, source, inner, self.shifts)
+
     def _both(self, p: Array) -> Vectors:
         return (p,) if self.lean else (p, p * self.inner)
 
@@ -188,7 +204,7 @@ class MasterSurface:
         terms = mean + jnp.maximum(_SPREADS * jnp.sqrt(mean) + _SPARE, self.span)
 
         sound = terms < _MOST_TERMS
-        matrix = _Matrix(ways, own, self.jumps.source, np.zeros(0) if self.lean else self.inner)
+        matrix = self._matrix(ways, own)
         # Each term is a few operations on short vectors, which XLA would run as separate tasks.
         fused = self.lean and xla.choose_target(default_platform(), True) is xla.Target.FUSED
         with xla.targeting(xla.Target.FUSED if fused else xla.Target.PLAIN):
@@ -209,7 +225,7 @@ class MasterSurface:
             def field(s: Scalar, p: Vectors, _: None) -> Vectors:
                 ways, out, bad = self._generator(named, system.same_row(t, t + s * (until - t)))
                 span = (until - t) * jnp.where(lax.stop_gradient(p[0]) @ bad > _STRAY, jnp.nan, 1)
-                return _Matrix(ways * span, -out * span, self.jumps.source, self.inner).times(p)
+                return self._matrix(ways * span, -out * span).times(p)
 
             p, solved = unit_interval(field, p, False, True, *_TOLERANCES, forward=True)
             factor = jnp.where(solved, 1, jnp.nan)
