@@ -37,7 +37,18 @@ _LONGEST = (
         "public_models",
         "steppers",
     ),
-    *("estimate", "gradients", "own", "manual", "fit", "adaptive", "ranges", "coupled", "meaning"),
+    *(
+        "estimate",
+        "gradients",
+        "own",
+        "manual",
+        "fit",
+        "posterior",
+        "adaptive",
+        "ranges",
+        "coupled",
+        "meaning",
+    ),
 )
 
 

@@ -35,10 +35,15 @@ def run(tmp_path):
         "moraes.wear",
         "studies.real_epidemics",
         "validation.fit_coverage",
+        "validation.calibration",
     ],
 )
 def test_results_are_within_sampling_error_of_their_references(run, name):
     assert np.abs(run(name)).max() < BOUND
+
+
+def test_consetts_likelihood_is_that_of_a_separate_filter(run, data):
+    assert np.abs(run("studies.partial_data")).max() < BOUND
 
 
 def test_midpoint_leaps_are_closer_than_euler_on_predators_and_prey(run):

@@ -315,15 +315,21 @@ VERBS = {
 }
 
 
+DEAR = ("the filter, traced", "the exact one, traced", "posterior", "hidden_states")
+
+
 def cells():
     text = (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
     lines = next(part for part in text.split("\n\n") if part.startswith("| verb")).splitlines()
     (_, *features), _, *rows = ([c.strip(" `") for c in line.split("|")[1:-1]] for line in lines)
     assert features == list(FEATURES) and [row[0] for row in rows] == list(VERBS)
-    for verb, *answers in rows:
+    for row, (verb, *answers) in enumerate(rows):
         for feature, answer in zip(features, answers, strict=True):
             # The features before bursts have tests of their own with each verb, which CI runs.
-            in_ci = answer != "yes" or features.index(feature) >= features.index("burst")
+            # Of the other cells it runs every second; or every third, where each compiles much.
+            column, stride = features.index(feature), 3 if verb in DEAR else 2
+            sampled = column >= features.index("burst") and (row + column) % stride == 0
+            in_ci = answer != "yes" or sampled
             yield case(verb, feature, answer, in_ci=in_ci)
 
 

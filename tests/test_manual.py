@@ -48,7 +48,9 @@ def test_the_manuals_commands_run(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_the_notebooks_run(path):
+def test_the_notebooks_run(path, request):
+    if "JAXTAU_TEST_DATA" in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("data")
     import nbclient
     import nbformat
 

@@ -65,7 +65,7 @@ def run(settings):
         for method, panels in zip(methods, np.atleast_2d(axes), strict=True):
             found, converged = zip(*(ranks(method, 2 * i) for i in range(count)), strict=True)
             for name, own, ax in zip(QUANTITIES, np.transpose(found), panels, strict=True):
-                heights = ax.hist(own, BINS, (0, DRAWS + 1))[0]
+                heights = ax.hist(own, BINS, range=(0, DRAWS + 1))[0]
                 ax.axhspan(*stats.binom.interval(0.99, count, 1 / BINS), color="k", alpha=0.1)
                 ax.set(xlabel=f"rank of the true {name}", title=method)
                 chance = stats.chisquare(heights).pvalue

@@ -13,7 +13,7 @@ from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
 from jaxtau.expressions.operations import evaluator
 from jaxtau.inference.arguments import checked_problem
-from jaxtau.inference.data.noise import Measurement
+from jaxtau.inference.data.noise import Measurement, Noise
 from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.periods import incidence_in
 from jaxtau.inference.data.series import series_named
@@ -43,7 +43,8 @@ class ConditionedRun(Run, WithData):
 
     Attributes:
         data, noise: the rows of its series, and each column's observation model.
-        reported: for each column, a new measurement of every path at every time.
+        reported: for each column, a new measurement of every path at every time. A noise that is
+            a JAX function cannot be drawn from, and adds nothing to it.
     """
 
     data: Observations
@@ -81,7 +82,8 @@ class ConditionedRun(Run, WithData):
         if self.times[0] < (last := data.times.max()) < self.times[-1]:
             figure.ax.axvline(last, color="grey", ls="--", lw=1)
         noisy = any(
-            n in figure.names and own for n, own in zip(data.names, self.noise, strict=True)
+            n in figure.names and isinstance(own, Noise)
+            for n, own in zip(data.names, self.noise, strict=True)
         )
         return figure.finish("bands", "given the data" + ", as reported" * noisy)
 

@@ -127,6 +127,7 @@ except jt.InputError as error:
 """
 
 
+@pytest.mark.exhaustive
 def test_unequal_processes_agree_on_one_layout_and_a_late_one_is_waited_for():
     command = [sys.executable, "-c", _UNEQUAL, free_address()]
     processes = [

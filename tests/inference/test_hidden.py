@@ -16,7 +16,6 @@ CASES = network(
 WEEKS = pd.DataFrame({"date": ["2026-01-02", "2026-01-09", "2026-01-16"], "new": [5, None, 1]})
 
 
-@pytest.mark.portable
 def test_hidden_states_have_the_laws_of_the_forward_backward_pass():
     times = [0.25, 0.5, 1.5, 2, 2.5, 4.5, 5, 6]
     run = jt.hidden_states(MODEL, ROWS, times, 12_000, noise=NOISE, seed=0)
@@ -55,6 +54,7 @@ def test_one_path_one_row_and_one_series_of_several():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_snapshots_give_a_new_cell_or_a_named_one():
     rows = pd.DataFrame({"time": 1, "cell": [1, 2, 3], "X": [0, 4, 2]})
     assert_law(jt.hidden_states(CASES, rows, [1, 3], 4000, seed=0)["X"][:, 0], stats.poisson(1))
@@ -62,6 +62,7 @@ def test_snapshots_give_a_new_cell_or_a_named_one():
     assert_law(half, stats.binom(4, 0.5))
 
 
+@pytest.mark.slow
 def test_data_that_no_path_fits_are_refused():
     with pytest.raises(jt.SimulationError, match="row 2"):
         jt.hidden_states(MODEL, ROWS[:2].assign(X=[3, 900]), [1], noise=jt.BinomialNoise(0.5))

@@ -43,6 +43,7 @@ def sampled(method=None):
     return jt.posterior(MODEL, ROWS, priors=PRIORS, **options)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("method", [None, case(FILTER, in_ci=False)], ids=["NUTS", "filter"])
 def test_a_gamma_prior_gives_a_gamma_posterior(method):
     options = {"method": method, "seed": 0, "effective_samples": 3000}
@@ -52,7 +53,6 @@ def test_a_gamma_prior_gives_a_gamma_posterior(method):
     assert_draws(post.samples["k"], stats.gamma(2 + 9, scale=1 / (2 + 4)))
 
 
-@pytest.mark.portable
 @pytest.mark.parametrize("method", [None, FILTER], ids=["NUTS", "filter"])
 def test_a_posterior_matches_a_grid_of_exact_likelihoods(method):
     k, g = np.meshgrid(np.exp(np.linspace(-0.5, 3.3, 24)), 0.1 + 1.4 * (np.arange(20) + 0.5) / 20)
@@ -127,6 +127,7 @@ def test_two_peaks_are_both_found_or_else_reported(method, recwarn):
         assert "have not mixed" in str(recwarn.pop(jt.JaxtauWarning).message)
 
 
+@pytest.mark.exhaustive
 def test_too_few_draws_are_reported_and_a_seed_gives_the_same_on_any_threads():
     found = []
     for method, threads in [(None, 1), (None, 2), (FILTER, 1), (FILTER, 3)]:
@@ -140,6 +141,7 @@ def test_too_few_draws_are_reported_and_a_seed_gives_the_same_on_any_threads():
         found[0].predict([1], 1, seed=0)
 
 
+@pytest.mark.exhaustive
 def test_a_forecast_has_the_conjugate_negative_binomial_law():
     post = jt.posterior(ARRIVALS, COUNTED, priors={"k": "gamma(2, 0.5)"}, seed=0, draws=4000)
     run = post.predict([1, 3, 4, 10], 4000)

@@ -131,6 +131,7 @@ def test_snapshots_may_be_at_stationarity_and_have_conditions(read):
     assert data.times.tolist() == [1, np.inf, 1] and len(data.labels) == 3
     assert data.conditions["beta"].tolist() == [0.5, 0.25, 0.5]
     assert data.conditions["S"].tolist() == [20, 30, 40]
+    assert read("time\tinitial S\tI\n1\t20\t3\n").conditions == {"S": [20]}
     with pytest.warns(jt.JaxtauWarning, match="changes along path"):
         assert not read("time,I,beta\n1,3,0.5\n2,4,0.6\n").conditions
     with pytest.raises(jt.InputError, match="Path b has no value of 'beta'"):

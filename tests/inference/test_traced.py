@@ -131,6 +131,8 @@ def test_what_cannot_be_traced_is_refused():
         jax.jit(lambda t: jt.log_likelihood(MODEL, ROWS, noise=NOISE, start=t).value)(0.0)
     with pytest.raises(jt.InputError, match="whole count"):
         jax.grad(lambda x: jt.log_likelihood(MODEL, ROWS, noise=NOISE, initial={"X": x}).value)(4.0)
+    with pytest.raises(jt.InputError, match="first derivatives only"):
+        jax.hessian(traced("exact"))(POINT)
     with pytest.raises(jt.InputError, match="outside jit"):
         jax.jit(lambda k: jt.fit(MODEL, ROWS, noise=NOISE, parameters={"k": k}))(1.0)
 

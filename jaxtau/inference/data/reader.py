@@ -47,7 +47,8 @@ def _table(tables: Iterable[CellTable], headings: Headings) -> tuple[Header, Cel
         first = first or ", ".join(str(cell) for _, cells in filled[:1] for cell in cells)
         headers = ((k, headings.header(row[1])) for k, row in enumerate(filled[:HEADER_ROWS]))
         # A title can look like a header, so the fullest row wins, and the earliest of those.
-        if own := [(len(h.names), -len(h.unknown), -k, h) for k, h in headers if h]:
+        own = [(len(h.names) + len(h.conditions), -len(h.unknown), -k, h) for k, h in headers if h]
+        if own:
             *score, k, header = max(own, key=lambda entry: entry[:3])
             heading = filled[-k][1]
             rows = [row for row in filled[1 - k :] if row[1] != heading]
