@@ -26,6 +26,17 @@ def _quadratic(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return found[1 : 1 + z.shape[1]], -(upper + upper.T)
 
 
+def _bootstrap(z: np.ndarray, residuals: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Errors in the curvature, from residuals with random signs.
+
+    Resampling the points could leave out all those at the centre, and with them the curvature.
+    """
+    size, n = z.shape
+    residuals = (residuals - residuals.mean()) * np.sqrt(size / (size - (n + 1) * (n + 2) / 2))
+    signs = generator.choice([-1, 1], (_RESAMPLES, size))
+    return np.array([_quadratic(z, own * residuals)[1] for own in signs])
+
+
 def _lopsided(z: np.ndarray, values: np.ndarray, inner: np.ndarray) -> np.ndarray:
     """The error in the slope that third derivatives cause, as far as it stands above the noise.
 
@@ -66,10 +77,9 @@ def polish(
             continue
         z, values, back = z[usable], values[usable], np.linalg.inv(axes)
         slope, curvature = _quadratic(z, values)
-        draws: np.ndarray = generator.integers(0, len(z), (_RESAMPLES, len(z)))
-        spread = np.array([_quadratic(z[d], values[d])[1] for d in draws]) - curvature
+        spread = _bootstrap(z, values - z @ slope + ((z @ curvature) * z).sum(1) / 2, generator)
         # Scaled so that the standard error of their mean is the bootstrap's.
-        information = back.T @ (curvature + np.sqrt(len(draws)) * (spread - spread.mean(0))) @ back
+        information = back.T @ (curvature + np.sqrt(_RESAMPLES) * (spread - spread.mean(0))) @ back
         sizes, turn = np.linalg.eigh(curvature)
         inverse, centre = (turn / np.maximum(sizes, _DROP / 4)) @ turn.T, point
         step = inverse @ slope
