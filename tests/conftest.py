@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -69,7 +70,19 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+def _listed_as_exhaustive():
+    lines = Path(__file__).with_name("exhaustive.txt").read_text(encoding="utf-8").splitlines()
+    ids = (re.escape(line).replace(r"\*", ".*") for line in lines if not line.startswith("#"))
+    return re.compile(f"tests/({'|'.join(ids)})")
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m deselects by marks.
 def pytest_collection_modifyitems(items):
+    listed = _listed_as_exhaustive()
+    for item in items:
+        if listed.fullmatch(item.nodeid):
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.exhaustive)
     ranks = {f"test_{name}": rank for rank, name in enumerate(_LONGEST)}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
