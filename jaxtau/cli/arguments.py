@@ -115,6 +115,7 @@ def _add_goal(parser: argparse.ArgumentParser) -> None:
         "quantity", nargs="+", help="a species, an observable, or an expression such as 'D >= 6000'"
     )
     add("-t", "--times", "--until", type=_numbers, required=True, metavar="T1,T2,...", help="when")
+    add("--stop", metavar="CONDITION", help="hold each path once this is met, as in 'I == 0'")
     add("--atol", type=float, help="the absolute tolerance")
     add("--rtol", type=float, help="the relative tolerance")
     add("--confidence", type=float, help="default 0.95")

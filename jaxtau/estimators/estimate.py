@@ -21,6 +21,7 @@ from jaxtau.estimators.schemes.planning import pilot_multilevel
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup
 from jaxtau.names import resolve_method
 from jaxtau.random.bits import Seeds
@@ -72,6 +73,7 @@ def estimate(
     parameters: Overrides = None,
     initial: Overrides = None,
     start: float = 0.0,
+    stop: Definition | None = None,
     max_work: float | None = None,
     max_time: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -88,6 +90,8 @@ def estimate(
         atol, rtol: the absolute and the relative tolerance. Given both, the looser applies.
         confidence: the chance that any one value is within its error.
         method: `MonteCarlo(...)`, `Multilevel(...)` or a stepper. By default short pilots choose.
+        stop: a condition. A path that meets it keeps its state from then on, so with the same
+            condition as the quantity, the mean is the chance that it has held by each time.
         max_work, max_time: a budget, in steps of all paths and in seconds. When it runs out, the
             estimate so far is returned with a warning and `converged=False`. The first pilot is
             always finished.
@@ -97,7 +101,7 @@ def estimate(
     seed = resolve_seed(seed)
     setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
     goal = Goal.checked(atol, rtol, confidence)
-    problem = EstimationProblem.checked("estimate", setup, quantity, times, goal, max_steps)
+    problem = EstimationProblem.checked("estimate", setup, quantity, times, goal, max_steps, stop)
     if atol is None and rtol is None:
         raise InputError("Give a tolerance: atol= in the quantity's units, or rtol= such as 0.01.")
     state = EstimatorState(Budget.checked(max_work, max_time), Seeds(seed))
@@ -128,4 +132,5 @@ def estimate(
         start=setup.start,
         _values=problem.values.named,
         _shape=problem.quantities.shape,
+        stop=problem.stop_text,
     )

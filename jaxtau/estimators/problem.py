@@ -23,11 +23,13 @@ from jaxtau.estimators.linearisation import (
     linearise_mean_field,
 )
 from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
-from jaxtau.expressions.nodes import names_in
+from jaxtau.expressions.nodes import Node, names_in
+from jaxtau.expressions.printer import expression_text
 from jaxtau.expressions.smoothness import jumps_with
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
+from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.settings import wide
@@ -39,17 +41,28 @@ _MOST_COLUMNS = 10_000  # A batch holds each of them for each of its paths.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EstimationProblem:
-    """A setup, the columns whose means are wanted, and how accurately."""
+    """A setup, the columns whose means are wanted, and how accurately.
+
+    A path that meets `stop` keeps its state from then on.
+    """
 
     setup: Setup
     quantities: Quantities
     times: Float[np.ndarray, " times"]
     goal: Goal
     max_steps: int
+    stop: Node | None = None
 
     @classmethod
     def checked(
-        cls, verb: str, setup: Setup, quantity: Asked, times: ArrayLike, goal: Goal, max_steps: int
+        cls,
+        verb: str,
+        setup: Setup,
+        quantity: Asked,
+        times: ArrayLike,
+        goal: Goal,
+        max_steps: int,
+        stop: Definition | None = None,
     ) -> "EstimationProblem":
         """From a user's arguments."""
         if setup.is_traced(times):
@@ -63,7 +76,8 @@ class EstimationProblem:
                 f"That is {columns:,} quantities × times, and the limit is {_MOST_COLUMNS:,}. Ask "
                 "for fewer, or use summarize."
             )
-        return cls(setup, quantities, grid, goal, whole_number(max_steps, "max_steps"))
+        ending = None if stop is None else setup.network.scope.resolve_acting(stop, "stop=")
+        return cls(setup, quantities, grid, goal, whole_number(max_steps, "max_steps"), ending)
 
     def on(self, network: Network, values: Values) -> "EstimationProblem":
         """The same question about another network, or other values."""
@@ -89,11 +103,21 @@ class EstimationProblem:
         """The length of a path."""
         return float(self.times[-1] - self.start)
 
+    @property
+    def stop_text(self) -> str | None:
+        """The stop condition, for a result to record."""
+        return expression_text(self.stop) if self.stop else None
+
+    @property
+    def asked(self) -> tuple[Node, ...]:
+        """The quantities, and then any stop condition."""
+        return (*self.quantities.nodes, *([self.stop] if self.stop else []))
+
     def request(self, stepper: Stepper, seed: int, **changes: Any) -> Request:
         """A simulation of the quantities. Those with different seeds are independent."""
         setup, reads = self.setup.replace(seed=seed), self.quantities.nodes
         request = Request(
-            setup, stepper, self.times, 1, reads, max_steps=self.max_steps, steady=True
+            setup, stepper, self.times, 1, reads, self.stop, self.max_steps, steady=True
         )
         return dataclasses.replace(request, **changes)
 
@@ -138,7 +162,7 @@ class EstimationProblem:
             for name in names:
                 changers[name].append(j)
         draws = {effect.reaction: effect.expressions for effect in structure.effects}
-        waiting = names_in(*self.quantities.nodes, *events)
+        waiting = names_in(*self.asked, *events)
         while waiting:
             for j in changers.pop(waiting.pop(), ()):
                 waiting += [] if found[j] else names_in(laws[j], *draws.get(j, ()))
@@ -149,7 +173,9 @@ class EstimationProblem:
     def smooth(self) -> bool:
         """Whether every quantity is free of steps, so that dual weights mean something."""
         arrays, species = self.network.scope.parameters, self.network.scope.counts
-        return not any(jumps_with(node, arrays, species) for node in self.quantities.nodes)
+        return not self.stop and not any(
+            jumps_with(node, arrays, species) for node in self.quantities.nodes
+        )
 
     @functools.cached_property
     def unseen(self) -> np.ndarray:

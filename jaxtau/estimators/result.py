@@ -12,6 +12,7 @@ from jaxtau.estimators.columns import ASKED, COLUMN, as_asked, axes_of, by_colum
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.quantities import Answer
 from jaxtau.model.network import Network
+from jaxtau.results.datasets import RARE_VERSION
 from jaxtau.results.entries import Attribute, Fields, Rebuilt, Variable
 from jaxtau.results.lookup import ByName, time_index
 from jaxtau.results.plots import Axes, Names, choose_kind, literal, new_axes, new_panels
@@ -69,7 +70,9 @@ def _level_rows(fields: Fields) -> tuple[LevelRow, ...]:
     return tuple(map(LevelRow, *(fields[f"level_{name}"] for name in LevelRow._fields)))
 
 
-@declare_result("method", "reason", "quantities", "confidence", "converged", "levels", "_shape")
+@declare_result(
+    "stop", "method", "reason", "quantities", "confidence", "converged", "levels", "_shape"
+)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
     """An expectation, and how far it may be from the truth.
@@ -84,6 +87,7 @@ class Estimate(Result):
         method, reason: the estimator with its choices filled in, and why it was chosen.
         levels: a row for each level, with the fields of `LevelRow`.
         work: the exact steps and leaps of all paths, pilots included.
+        stop: the condition that ended paths, if there was one.
     """
 
     network: Network
@@ -105,6 +109,7 @@ class Estimate(Result):
     start: Number
     _values: dict[str, Any]
     _shape: tuple[int, ...] = ()
+    stop: str | None = None
 
     def __repr__(self) -> str:
         single = isinstance(self.value, float)
@@ -119,6 +124,7 @@ class Estimate(Result):
         Attribute("reason", str),
     )
     _headlines = ("value", "error", "converged")
+    _version = property(lambda self: RARE_VERSION if self.stop else 1)
     _several_quantities = property(lambda self: isinstance(self.value, ByName))
     _several_times = property(lambda self: axes_of(self.value) > len(self._shape))
 

@@ -1,6 +1,7 @@
 """Samples of finite differences. One batch holds the pairs of every parameter."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from types import ModuleType
 
@@ -17,8 +18,11 @@ from jaxtau.estimators.levels.samples import Centring, PowerSums, Samples
 from jaxtau.estimators.levels.simulated import QuantityReader, Simulated, Term
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.state import EstimatorState
+from jaxtau.expressions.nodes import ZERO, Node
 from jaxtau.gradients.methods import FiniteDifferences
-from jaxtau.model.pairs import renamed, split
+from jaxtau.model.network import Network
+from jaxtau.model.pairs import assembled, counts_of, laws_of, reactions_of, renamed, split
+from jaxtau.model.reaction import Reaction
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.steppers.exact.choice import exact_stepper
@@ -100,6 +104,23 @@ def _moved(setup: Setup, wrt: tuple[str, ...], to: np.ndarray) -> Values:
     return Values(runs[0] | stacked, arrays)
 
 
+@functools.lru_cache(maxsize=16)
+def _halting(network: Network, stop: Node) -> Network:
+    """A network whose reactions cease where a condition holds, so that each of a pair can stop."""
+    structure = network.structure
+    if stop.timed or structure.events or structure.delayed:
+        raise InputError(
+            "Split paths cannot each stop by a condition that reads the time, nor in a network "
+            'with events or delays. Use FiniteDifferences("common").'
+        )
+    reactions = [
+        Reaction(own.equation, propensity=Node("piecewise", ZERO, stop, law), name=own.name)
+        for own, law in zip(reactions_of(network), laws_of(network), strict=True)
+    ]
+    others = structure.incidence, structure.effects, structure.start
+    return assembled(counts_of(network), network.parameters, reactions, (), *others)
+
+
 def differences(
     problem: EstimationProblem,
     state: EstimatorState,
@@ -123,10 +144,11 @@ def differences(
     upper, lower = (_moved(problem.setup, wrt, point + share * steps) for share in shares)
     seed = state.seeds.spawn()
     if method.coupling == "split":
-        pair = split(network, network)
+        each = _halting(network, problem.stop) if problem.stop else network
+        pair = split(each, each)
         primed = tuple(renamed(node, pair.names) for node in nodes)
         paired = problem.on(pair.network, pair.values(upper, lower))
-        first = paired.request(exact_stepper(pair.network), seed, reads=nodes + primed)
+        first = paired.request(exact_stepper(pair.network), seed, reads=nodes + primed, stop=None)
         requests, minus = [first], Term(primed, -1)
     else:
         common = method.coupling == "common"

@@ -16,6 +16,7 @@ from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.search import probe_once
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.gradients.dependence import ParameterDependence
+from jaxtau.gradients.draws import moves, refusal
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.kernels.kernel import kernel_of
@@ -99,6 +100,9 @@ def likelihood_ratio(
     """A source with a column for each of the problem's, and for each parameter within it."""
     network, terms = dependence.network, dependence.terms
     dependence.require_smooth(problem.quantities.nodes)
+    for direction in terms.directions if problem.stop else ():
+        if problem.stop and moves(problem.stop, direction.moved):
+            raise refusal(direction.name, "moves the stop condition")
     rare, relevant = probe_once(problem, state, Direct()), problem.relevant
     problem = problem.on(network, dependence.values(problem.values))
     with wide():

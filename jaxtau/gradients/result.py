@@ -12,6 +12,7 @@ from jaxtau.arrays import Number, Seed, Times
 from jaxtau.estimators.columns import ASKED, COLUMN, as_asked, axes_of, by_column, quantity_index
 from jaxtau.gradients.methods import FiniteDifferences, LikelihoodRatio
 from jaxtau.model.network import Network
+from jaxtau.results.datasets import RARE_VERSION
 from jaxtau.results.entries import Attribute, Coordinate, Fields, Variable
 from jaxtau.results.lookup import ByName, time_index
 from jaxtau.results.plots import Axes, Names, literal, new_axes
@@ -34,7 +35,7 @@ def _entry(field: str) -> Variable:
     return Variable(field, dimensions, save=lambda own: own._table(getattr(own, field)), load=load)
 
 
-@declare_result("method", "quantities", "confidence", "converged", "paths", "_shape")
+@declare_result("stop", "method", "quantities", "confidence", "converged", "paths", "_shape")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
     """Derivatives of an expectation.
@@ -46,6 +47,7 @@ class Sensitivity(Result):
             show every reaction that matters.
         paths: the samples behind each number. For differences, a sample is a pair of paths.
         work: the steps of all paths, the pilot's included.
+        stop: the condition that ended paths, if there was one.
     """
 
     network: Network
@@ -62,6 +64,7 @@ class Sensitivity(Result):
     start: Number
     _values: dict[str, Any]
     _shape: tuple[int, ...] = ()
+    stop: str | None = None
 
     def __repr__(self) -> str:
         parts = (
@@ -80,6 +83,7 @@ class Sensitivity(Result):
         _entry("error"),
     )
     _headlines = ("value", "error", "converged")
+    _version = property(lambda self: RARE_VERSION if self.stop else 1)
     _wrt = property(lambda self: tuple(self.value))
     _several_quantities = property(lambda self: isinstance(self.value[self._wrt[0]], ByName))
 

@@ -27,6 +27,7 @@ from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, Likelihoo
 from jaxtau.gradients.result import Sensitivity
 from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Overrides, Setup
 from jaxtau.names import resolve_method
 from jaxtau.progress import Progress
@@ -87,6 +88,7 @@ def sensitivity(
     parameters: Overrides = None,
     initial: Overrides = None,
     start: float = 0.0,
+    stop: Definition | None = None,
     max_work: float | None = None,
     max_time: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -110,7 +112,9 @@ def sensitivity(
     seed = resolve_seed(seed)
     setup = Setup.checked(network, parameters, initial, start, seed, threads, progress)
     goal, budget = Goal.checked(atol, rtol, confidence), Budget.checked(max_work, max_time)
-    problem = EstimationProblem.checked("sensitivity", setup, quantity, times, goal, max_steps)
+    problem = EstimationProblem.checked(
+        "sensitivity", setup, quantity, times, goal, max_steps, stop
+    )
     names, state = checked_wrt(setup.network, wrt), EstimatorState(budget, Seeds(seed))
     if (paths is None) == (atol is None and rtol is None) or (paths and budget.limited):
         raise InputError("Give either paths=, or a tolerance (atol= or rtol=) and any budget.")
@@ -157,4 +161,5 @@ def sensitivity(
         start=setup.start,
         _values=problem.values.named,
         _shape=problem.quantities.shape,
+        stop=problem.stop_text,
     )

@@ -30,7 +30,7 @@ def scales(
     """
     structure, sizes = problem.network.structure, _sizes(problem, wrt)
     laws = itertools.compress(structure.laws, problem.relevant)
-    nodes = [*problem.quantities.nodes, *(law.factor for law in laws)]
+    nodes = [*problem.asked, *(law.factor for law in laws)]
     nodes += structure.acting
     return _read(problem, wrt, nodes) / (np.where(sizes > 0, sizes, 1) if steps is None else steps)
 

@@ -31,8 +31,9 @@ if TYPE_CHECKING:
 
 
 # Version 2 adds dimensions, incidences and schedules, and 3 the conditions of series in a fit's
-# data. A result is written as the earliest version that can hold it.
-DATASET_VERSION = 3
+# data. Version 4 adds a stop condition to estimates and sensitivities, and the estimators of rare
+# events. A result is written as the earliest version that can hold it.
+DATASET_VERSION = RARE_VERSION = 4
 
 
 def provenance(result: Any) -> dict[str, object]:

@@ -62,7 +62,7 @@ def mesh_hierarchy(
     problem: EstimationProblem, stepper: Euler | Hybrid | type[Euler | Hybrid], refinement: int
 ) -> MeshHierarchy:
     """Given a class, h₀ is the longest step at which Euler's method is stable on the mean field."""
-    if part := uncoupled_part(problem.network):
+    if part := uncoupled_part(problem):
         raise InputError(
             f"Leaps on two meshes cannot share the {part}. Use MonteCarlo() with an exact "
             "stepper, or leave out method=."

@@ -51,8 +51,11 @@ class _Controlled:
         return self.quantities(xp, *outputs)[0], functools.reduce(operator.sub, each)[:, None]
 
 
-def uncoupled_part(network: Network) -> str | None:
+def uncoupled_part(problem: EstimationProblem) -> str | None:
     """A part that two coupled leaping paths could not share, and why, if there is one."""
+    if problem.stop:
+        return "stop condition, which each meets at its own time"
+    network = problem.network
     for event, rule in zip(network.events, network.structure.events, strict=True):
         if rule.differs_by_path(network.species):
             return f"{event.label}, which depends on counts"
@@ -97,7 +100,7 @@ def level_of(
         changes["reads"] = nodes[0] + nodes[1]
     hybrid = isinstance(members[0], Hybrid) and members[0].couplable
     # `Coupled` clamps a hybrid exit, which would otherwise fail the whole estimate.
-    if len(members) == 2 or (hybrid and not uncoupled_part(network)):
+    if len(members) == 2 or (hybrid and not uncoupled_part(problem)):
         stepper: Stepper = Coupled(members, kernel, "firings" if control else "")
     elif control and not members[0].trackable:
         raise InputError(
@@ -124,6 +127,11 @@ def reduced_levels(
 ) -> tuple[Level, Level]:
     """A reduced model's exact paths, and the difference of coupled paths of the full model."""
     nodes = problem.quantities.nodes
+    if problem.stop:
+        raise InputError(
+            "A reduced model cannot be the control with stop=, since the two paths would stop "
+            "apart. Use another control, or leave out method=."
+        )
     for name in ex.names_in(*nodes):
         if name not in reduced.scope.counts and name not in reduced.parameters:
             raise InputError(f"The quantity reads {name!r}, so the reduced model must have it too.")

@@ -12,7 +12,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.laws.draws import draws_in
 from jaxtau.expressions.laws.moments import typical
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.operations import evaluator, is_boolean
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.model.pairs import laws_of
 from jaxtau.model.schedule import is_schedule
@@ -44,12 +44,16 @@ def pushes_for(problem: EstimationProblem, probed: Probed, idle: np.ndarray) -> 
     """Changes of one count that would wake an event, or one of the `idle` reactions."""
     network, sound = problem.network, ~probed.failed
     conditions = [law for law, waits in zip(laws_of(network), idle, strict=True) if waits]
-    for rule in network.structure.events:
-        if is_schedule(rule.trigger):  # No count could wake it.
+    triggers = [rule.trigger for rule in network.structure.events]
+    # The range of a probability allows for any path that stops.
+    if problem.stop and not all(map(is_boolean, problem.quantities.nodes)):
+        triggers.append(problem.stop)
+    for trigger in triggers:
+        if is_schedule(trigger):  # No count could wake it.
             continue
         named = problem.values.named | {name: rows[sound] for name, rows in probed.series.items()}
-        met = evaluator(named, probed.times)(rule.trigger) + np.zeros((sound.sum(), 1)) != 0
-        conditions += [rule.trigger] * bool(met.any(1).sum() < FEW)
+        met = evaluator(named, probed.times)(trigger) + np.zeros((sound.sum(), 1)) != 0
+        conditions += [trigger] * bool(met.any(1).sum() < FEW)
     pushes: dict[Push, None] = {}
     stride = -(-len(conditions) * len(probed.times) // _MOST_TRIALS) or 1
     for k, t in list(enumerate(probed.times if sound.any() else ()))[::-stride]:

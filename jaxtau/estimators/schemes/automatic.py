@@ -61,7 +61,7 @@ def _is_worth_a_pilot(best: Scheme, state: EstimatorState, least: float, pilot: 
 def cheapest_scheme(problem: EstimationProblem, state: EstimatorState) -> Scheme:
     """Pilot the estimators that might win. It is unbiased, unless exact paths are too long."""
     linearising = linearisation_cost(kernel_of(problem.network))
-    leapable = not uncoupled_part(problem.network)
+    leapable = not uncoupled_part(problem)
     patience = _LONG_PATH if leapable and linearising < _WORTH_A_CONTROL else problem.max_steps
     if (plain := _exact_pilot(problem, state, min(patience, problem.max_steps))) is None:
         state.jumps = max(state.exact_jumps(problem), _LONG_PATH)

@@ -78,7 +78,7 @@ def _checked_levels(
     # At first order the bias is twice the change on halving the step; at second order, less.
     finer = _reference(problem, state, stepper, first, control)
     factor = 1 if finer.exact else 2
-    if stepper.couplable and not uncoupled_part(problem.network):
+    if stepper.couplable and not uncoupled_part(problem):
         second = level_of(problem, state, (finer, stepper), control)
     else:
         first, second = replace(first, check=-factor), level_of(problem, state, (finer,), control)
