@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -179,3 +180,39 @@ def cells(model, name, times, count, seed=0):
     finite, which = np.minimum(times, 50), np.arange(count) % len(times)
     counts = jt.simulate(model, finite, count, seed=seed)[name][np.arange(count), which]
     return pd.DataFrame({"time": np.array(times)[which], "cell": np.arange(count), name: counts})
+
+
+class RareEvent(NamedTuple):
+    """A probability by the master equation. If `ever`, it is that of the event by that time."""
+
+    model: jt.Network
+    event: str
+    time: float
+    ever: bool
+    truth: float
+
+    def estimate(self, **options):
+        stop = self.event if self.ever else None
+        return jt.estimate(self.model, self.event, self.time, stop=stop, **options)
+
+
+def _from_pairs(species, *pairs):
+    return jt.Network(species, reactions=[jt.Reaction(*pair) for pair in pairs])
+
+
+def rare_events():
+    """The first two are from Kuwahara and Mura (2008)."""
+    queue = _from_pairs({"X": 40}, ("0 -> X", 1), ("X -> 0", 0.025))
+    cycle = _from_pairs(
+        {"E1": 1, "A": 50, "C1": 0, "E2": 1, "B": 50, "C2": 0},
+        *(("E1 + A -> C1", 1), ("C1 -> E1 + A", 1), ("C1 -> E1 + B", 0.1)),
+        *(("E2 + B -> C2", 1), ("C2 -> E2 + B", 1), ("C2 -> E2 + A", 0.1)),
+    )
+    sis = _from_pairs({"S": 50, "I": 50}, ("S + I -> 2 I", 0.02), ("I -> S", 1))
+    filling = _from_pairs({"X": 40}, ("0 -> X", 30), ("X -> 0", 0.5))
+    return {
+        "overflow": RareEvent(queue, "X >= 80", 100.0, True, 2.98596e-7),
+        "futile cycle": RareEvent(cycle, "B <= 25", 100.0, True, 1.73815e-7),
+        "extinction": RareEvent(sis, "I == 0", 20.0, True, 1.12553e-7),
+        "tail": RareEvent(filling, "X >= 95", 2.0, False, 1.75351e-8),
+    }

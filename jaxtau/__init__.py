@@ -7,7 +7,7 @@ from jaxtau.deterministic.moments import moments
 from jaxtau.deterministic.solution import Moments, Solution
 from jaxtau.errors import InputError, JaxtauError, JaxtauWarning, SimulationError, TooLargeError
 from jaxtau.estimators.estimate import estimate
-from jaxtau.estimators.methods import MonteCarlo, Multilevel
+from jaxtau.estimators.methods import ImportanceSampling, MonteCarlo, Multilevel, Splitting
 from jaxtau.estimators.result import Estimate
 from jaxtau.formats.models import example, load
 from jaxtau.gradients.expectation import expectation
@@ -91,6 +91,7 @@ __all__ = [
     "Grid",
     "Hybrid",
     "Implicit",
+    "ImportanceSampling",
     "InputError",
     "JaxtauError",
     "JaxtauWarning",
@@ -119,6 +120,7 @@ __all__ = [
     "Sensitivity",
     "SimulationError",
     "Solution",
+    "Splitting",
     "Status",
     "StepContext",
     "Stepper",

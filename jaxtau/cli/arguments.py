@@ -12,6 +12,7 @@ from jaxtau.cli.check import Check
 from jaxtau.cli.jobs import Job, read_job
 from jaxtau.cluster.launch import Launch
 from jaxtau.errors import InputError
+from jaxtau.estimators.methods import ESTIMATORS
 from jaxtau.expressions.subscripts import BRACKETS
 from jaxtau.formats.models import REVERSIBLE, example_names
 from jaxtau.inference.data.noise import NOISES
@@ -134,7 +135,8 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     _add_goal(parser)
     _add_stepper(parser)
     add = parser.add_argument
-    add("-m", "--method", help="monte-carlo or multilevel (default: chosen by pilots)")
+    add("-m", "--method", help=f"one of: {', '.join(ESTIMATORS)} (default: chosen by pilots)")
+    add("--score", help="for a rare event's method: what measures progress towards it")
     add("--stepper", help="the method's stepper")
     add("--control", help="the method's control variate: adjoint or time-change")
     add("--biased", dest="unbiased", action="store_const", const=False, help="no exact level")
@@ -290,7 +292,7 @@ def parse(arguments: Sequence[str] | None) -> tuple[Job | Check, Launch | None]:
         columns = dict(text.rpartition("=")[::2] for text in given.pop("column", []))
         given["data"] = {"file": given["data"], "columns": columns, **taken("sheet", "snapshots")}
         given |= {key: _noise(text) for key, text in taken("noise").items()}
-    others = ("stepper", "control", "unbiased", "coupling", "centred", "particles")
+    others = ("stepper", "control", "unbiased", "coupling", "centred", "particles", "score")
     _with_settings(given, "method", (*_SETTINGS, *others))
     if "quantity" in given:
         given |= {k: v[0] if len(v) == 1 else v for k, v in taken("quantity", "times").items()}

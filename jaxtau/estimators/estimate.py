@@ -1,7 +1,9 @@
 """An expectation to a stated tolerance."""
 
 import functools
+from collections.abc import Iterator
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtau.arrays import Seed
@@ -9,16 +11,15 @@ from jaxtau.cluster.processes import resolve_seed
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, warn
 from jaxtau.estimators.goal import Budget, Goal
-from jaxtau.estimators.levels.level import Level
-from jaxtau.estimators.methods import ESTIMATORS, MonteCarlo, Multilevel
+from jaxtau.estimators.methods import ESTIMATORS, Estimator, MonteCarlo, Multilevel, RareEventMethod
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked, Quantities
 from jaxtau.estimators.result import Estimate, LevelRow
-from jaxtau.estimators.schemes.automatic import cheapest_scheme
-from jaxtau.estimators.schemes.convergence import converge
+from jaxtau.estimators.schemes.automatic import default_parts
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
+from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import pilot_multilevel
-from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.schemes.rare_events import chosen_parts
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Definition
@@ -29,34 +30,32 @@ from jaxtau.settings import lenient
 from jaxtau.steppers import STEPPERS
 from jaxtau.steppers.base import Stepper
 
+_STATISTICS = ("mean", "variance", "kurtosis", "dual_bias", "dual_variance")
 
-def _piloted(problem: EstimationProblem, state: EstimatorState, method: object) -> Scheme:
-    """The scheme that a `method=` stands for, after its pilots."""
+
+def _piloted(problem: EstimationProblem, state: EstimatorState, method: object) -> Parts:
+    """The schemes that a `method=` stands for, after their pilots."""
     if method is None:
-        return cheapest_scheme(problem, state)
+        return default_parts(problem, state)
     chosen = (
         method if isinstance(method, Stepper) else resolve_method(ESTIMATORS | STEPPERS, method)
     )
-    if not isinstance(chosen, Multilevel):
-        single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
-        return pilot_monte_carlo(problem, state, single)
-    scheme = pilot_multilevel(problem, state, chosen)
-    assert scheme  # It had no rival.
-    return scheme
+    if isinstance(chosen, RareEventMethod):
+        return chosen_parts(problem, state, chosen)
+    if isinstance(chosen, Multilevel):
+        return Parts(pilot_multilevel(problem, state, chosen))
+    single = MonteCarlo(chosen) if isinstance(chosen, Stepper) else chosen
+    return Parts(pilot_monte_carlo(problem, state, single))
 
 
-def _row(level: Level, quantities: Quantities) -> LevelRow:
-    return LevelRow(
-        label=level.label,
-        step=level.step,
-        paths=level.paths,
-        mean=quantities.shaped(level.mean),
-        variance=quantities.shaped(level.variance),
-        kurtosis=quantities.shaped(level.kurtosis),
-        work=int(level.work),
-        dual_bias=quantities.shaped(level.dual_bias),
-        dual_variance=quantities.shaped(level.dual_variance),
-    )
+def _rows(parts: Parts, quantities: Quantities, columns: int) -> Iterator[LevelRow]:
+    """The levels' statistics, which are NaN in the columns that a level does not serve."""
+    for scheme, places, own in parts.served(columns):
+        for level in scheme.levels:
+            table = np.full((len(_STATISTICS), columns), np.nan)
+            table[:, places] = [getattr(level, name)[own] for name in _STATISTICS]
+            shaped = dict(zip(_STATISTICS, map(quantities.shaped, table), strict=True))
+            yield LevelRow(level.label, level.step, level.paths, work=int(level.work), **shaped)
 
 
 @lenient()
@@ -68,7 +67,7 @@ def estimate(
     atol: float | None = None,
     rtol: float | None = None,
     confidence: float = 0.95,
-    method: MonteCarlo | Multilevel | Stepper | str | None = None,
+    method: Estimator | Stepper | str | None = None,
     seed: Seed | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
@@ -89,7 +88,8 @@ def estimate(
         times: one time or several.
         atol, rtol: the absolute and the relative tolerance. Given both, the looser applies.
         confidence: the chance that any one value is within its error.
-        method: `MonteCarlo(...)`, `Multilevel(...)` or a stepper. By default short pilots choose.
+        method: `MonteCarlo(...)`, `Multilevel(...)`, `ImportanceSampling()`, `Splitting()` or a
+            stepper. By default short pilots choose.
         stop: a condition. A path that meets it keeps its state from then on, so with the same
             condition as the quantity, the mean is the chance that it has held by each time.
         max_work, max_time: a budget, in steps of all paths and in seconds. When it runs out, the
@@ -105,21 +105,21 @@ def estimate(
     if atol is None and rtol is None:
         raise InputError("Give a tolerance: atol= in the quantity's units, or rtol= such as 0.01.")
     state = EstimatorState(Budget.checked(max_work, max_time), Seeds(seed))
-    scheme = _piloted(problem, state, method)
+    parts, columns = _piloted(problem, state, method), len(problem.unseen)
     state.work += state.rare.work if state.rare else 0
     label = functools.partial(problem.quantities.label, times=problem.times)
-    scheme, obstacle = converge(scheme, state, label)
+    parts, obstacle = parts.converged(state, label)
     if obstacle:
         warn(f"The estimate did not reach its tolerance: {obstacle}.")
-    verdict, shaped = scheme.verdict(), problem.quantities.shaped
+    verdict, shaped = parts.verdict(columns), problem.quantities.shaped
     return Estimate(
         network=setup.network,
-        method=scheme.method,
-        reason=scheme.reason,
+        method=parts.method,
+        reason=parts.reason,
         quantities=problem.quantities.names,
         confidence=goal.confidence,
         converged=not obstacle,
-        levels=tuple(_row(level, problem.quantities) for level in scheme.levels),
+        levels=tuple(_rows(parts, problem.quantities, columns)),
         times=problem.times,
         value=shaped(verdict.value),
         error=shaped(verdict.error),
@@ -127,7 +127,7 @@ def estimate(
         discretisation_error=shaped(verdict.discretisation),
         exit_error=shaped(verdict.exit),
         tolerance=shaped(verdict.tolerance),
-        work=int(scheme.work + state.work),
+        work=int(parts.work + state.work),
         seed=seed,
         start=setup.start,
         _values=problem.values.named,

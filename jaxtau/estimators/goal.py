@@ -11,11 +11,15 @@ from jaxtau.arrays import number_between
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """An error of at most `atol`, or `rtol` times the true value, at some confidence."""
+    """An error of at most `atol`, or `rtol` times the true value, at some confidence.
+
+    The columns that are `waived` may have any error, since another scheme estimates them.
+    """
 
     atol: float | None
     rtol: float | None
     confidence: float
+    waived: tuple[int, ...] = ()
 
     @classmethod
     def checked(cls, atol: float | None, rtol: float | None, confidence: float) -> "Goal":
@@ -34,7 +38,9 @@ class Goal:
     def tolerance(self, value: np.ndarray) -> np.ndarray:
         """The error allowed. The true value may be smaller than the estimate by that much."""
         rtol = self.rtol or 0.0
-        return np.maximum(self.atol or 0.0, rtol / (1 + rtol) * np.abs(value))
+        allowed = np.maximum(self.atol or 0.0, rtol / (1 + rtol) * np.abs(value))
+        allowed[list(self.waived)] = np.inf
+        return allowed
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """The estimators that `method=` takes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxtau.arrays import whole_number
 from jaxtau.errors import InputError, unknown_name
 from jaxtau.estimators.levels.controls import CONTROLS
 from jaxtau.model.network import Network
+from jaxtau.model.reaction import Definition, describe, to_node
 from jaxtau.names import find_named, method_table
 from jaxtau.steppers import STEPPERS, resolve_stepper
 from jaxtau.steppers.adaptive.hybrid import Hybrid
@@ -126,4 +127,62 @@ class Multilevel:
     __repr__ = _text
 
 
-ESTIMATORS = method_table({"monte-carlo": MonteCarlo, "multilevel": Multilevel})
+@dataclasses.dataclass(frozen=True, repr=False)
+class RareEventMethod:
+    """What the estimators of rare events share. Each takes a quantity at a time by itself."""
+
+    score: Definition | None = None
+
+    def __post_init__(self) -> None:
+        if self.score is not None:
+            to_node(self.score, "score=")
+
+    def __repr__(self) -> str:
+        score = "" if self.score is None else f"score={describe(self.score)!r}"
+        return f"{type(self).__name__}({score})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ImportanceSampling(RareEventMethod):
+    """Exact paths at rates that lead to a rare event, each weighted by its likelihood ratio.
+
+    It is unbiased. Pilots learn the chance h(x, t) of the event from each state, and a reaction's
+    rate is multiplied by h(x + ν, t) / h(x, t). It is the faster of the two rare-event methods when
+    the rates of up to 256 reactions decide the event.
+
+    Args:
+        score: an expression or a JAX function that measures progress towards the event. The pilots
+            use it beside the species and the comparisons that they find for themselves.
+
+    References:
+        Ben Hammouda, Ben Rached, Tempone and Wiechert (2023), "Learning-based importance sampling
+            via stochastic optimal control for stochastic reaction networks", Statistics and
+            Computing 33, 58.
+    """
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Splitting(RareEventMethod):
+    """Families of exact paths, in which those that near a rare event are copied and others dropped.
+
+    It is unbiased. Copies are made at the times of a grid, in proportion to the chance of the event
+    that pilots learnt. It needs no tilt, and so suits large networks, and events that draws decide.
+
+    Args:
+        score: as for `ImportanceSampling`.
+
+    References:
+        Huber and Kim (1996), "Weighted-ensemble Brownian dynamics simulations for protein
+            association reactions", Biophysical Journal 70, 97–110.
+    """
+
+
+Estimator: TypeAlias = MonteCarlo | Multilevel | RareEventMethod
+ESTIMATORS = method_table(
+    {
+        "monte-carlo": MonteCarlo,
+        "multilevel": Multilevel,
+        "importance-sampling": ImportanceSampling,
+        "splitting": Splitting,
+    }
+)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtau.arrays import Number, Seed, Times
 from jaxtau.estimators.columns import ASKED, COLUMN, as_asked, axes_of, by_column, quantity_index
-from jaxtau.estimators.methods import MonteCarlo, Multilevel
+from jaxtau.estimators.methods import Estimator, RareEventMethod
 from jaxtau.estimators.quantities import Answer
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import RARE_VERSION
@@ -91,7 +91,7 @@ class Estimate(Result):
     """
 
     network: Network
-    method: MonteCarlo | Multilevel
+    method: Estimator
     reason: str
     quantities: tuple[str, ...]
     confidence: float
@@ -124,7 +124,9 @@ class Estimate(Result):
         Attribute("reason", str),
     )
     _headlines = ("value", "error", "converged")
-    _version = property(lambda self: RARE_VERSION if self.stop else 1)
+    _version = property(
+        lambda self: RARE_VERSION if self.stop or isinstance(self.method, RareEventMethod) else 1
+    )
     _several_quantities = property(lambda self: isinstance(self.value, ByName))
     _several_times = property(lambda self: axes_of(self.value) > len(self._shape))
 

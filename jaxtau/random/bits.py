@@ -25,6 +25,8 @@ QUADRATURE_DRAWS = 3 << 60
 # One word for all the laws of a firing, of a leap, of an event and of the start.
 FIRING_LAWS, LEAP_LAWS, EVENT_LAWS, START_LAWS = (k << 60 for k in range(4, 8))
 
+PATH_LOT = START_LAWS + (1 << 59)  # One draw that holds for a whole path.
+
 _LOW = np.uint64(0xFFFFFFFF)
 
 

@@ -111,6 +111,7 @@ class Stepper(abc.ABC):
     idle_ticks = 0  # Those at the start of a path that are no steps.
     sparse = False  # Whether a step touches few reactions, by index. Fused, it has one lane.
     stops_early = False  # Whether `take_steps` returns as soon as a single lane has to wait.
+    pauses = False  # Whether a lane may wait for some steps of a block, and then go on.
     cost = 1.0  # Roughly, one `advance` in direct-method steps. It only tunes the engine.
     _handles: frozenset[Feature] = frozenset()
 

@@ -41,7 +41,7 @@ def run_blocks(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loo
     size = max(1, (operations.kernel.species + 2 * batch.stepper.measures()) / _FEW_ROWS)
     cost = operations.stepper.cost * max(1, operations.kernel.reactions / _FEW_ROWS) / size
 
-    timed = operations.kernel.timed  # A lane may then pause within a block, for new bounds.
+    pausing = operations.kernel.timed or operations.stepper.pauses  # As for new bounds.
     # A single lane that stops by itself wastes nothing, and is charged for the steps that it took.
     unmasked = lanes == 1 and xla.is_fused() and operations.stepper.stops_early
 
@@ -55,7 +55,9 @@ def run_blocks(program: Program, batch: Batch, loop: Loop, budget: Array) -> Loo
         output = operations.next_output(loop.paths)
         paths, ready = operations.attend(operations.advance(loop.paths, output, length)[0], output)
         taken = paths.state.ticks - loop.paths.state.ticks
-        stopped = operations.running(paths) & (ready | (taken < (length // 2 if timed else length)))
+        stopped = operations.running(paths) & (
+            ready | (taken < (length // 2 if pausing else length))
+        )
         if loop.settling is not None and paths.agenda and loop.paths.agenda:
             settled = (paths.agenda.clock != loop.paths.agenda.clock).any()
             loop = loop._replace(settling=_MEMORY * loop.settling + (1 - _MEMORY) * settled)

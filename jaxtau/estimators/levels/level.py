@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxtau.estimators.levels.samples import Centring, PowerSums, Samples, Source
 from jaxtau.estimators.quantities import Columns
-from jaxtau.estimators.rare.paths import RarePaths
+from jaxtau.estimators.rare.paths import HeavyWeights, RarePaths
 
 LEAST_PATHS = 128  # In a pilot: a normal sample's variance is then known to an eighth.
 _EXTREMES = 0.8  # Times z², the extreme samples that a variance allows for: three at 95%.
@@ -40,6 +40,7 @@ class Level:
             replaces them, which keeps the estimate unbiased.
         centre, sums: the pilot's mean, and the sums of the deviations from it.
         rounding, varied: the spread that is only rounding, and whether the pilot's was more.
+        usual, alike: the pilot's median, and the share of its samples that had that very value.
         drawn, steps: all its samples, the pilot's included, and their exact steps and leaps.
         dual_bias, dual_variance: what dual weights predict, or NaN.
         weight: its factor in the estimate.
@@ -58,6 +59,8 @@ class Level:
     sums: PowerSums
     rounding: Columns
     varied: Bool[np.ndarray, " columns"]
+    usual: Columns
+    alike: Columns
     drawn: int
     steps: Float[np.ndarray, "2"]
     dual_bias: Columns
@@ -65,7 +68,7 @@ class Level:
     weight: float = 1.0
     check: float = 0.0
     least_variance: Columns | float = 0.0
-    rare: RarePaths | None = None
+    rare: RarePaths | HeavyWeights | None = None
 
     @property
     def paths(self) -> int:
@@ -164,6 +167,7 @@ def pilot_level(
     fitted = _coefficients(pilot.values, pilot.controls) if coefficients is None else coefficients
     centre = Centring(np.zeros(len(unseen)), fitted).sums(pilot).powers[1] / LEAST_PATHS
     rounding, unknown = _ROUNDING * np.abs(pilot.values).max(1), np.full(len(unseen), np.nan)
+    usual = np.median(pilot.values, 1)
     return Level(
         label=label,
         step=step,
@@ -175,6 +179,8 @@ def pilot_level(
         sums=Centring(centre, fitted).sums(pilot),
         rounding=rounding,
         varied=np.ptp(pilot.values, axis=1) > rounding,
+        usual=usual,
+        alike=(pilot.values == usual[:, None]).mean(1),
         drawn=LEAST_PATHS,
         steps=pilot.work,
         dual_bias=unknown,

@@ -18,6 +18,7 @@ from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.exact.ahead import DrawingAhead
 from jaxtau.steppers.exact.choice import exact_stepper
+from jaxtau.steppers.exact.tilted import Tilted
 from jaxtau.steppers.leaps.euler import Euler
 
 PAIR_COST = 4.0  # Two coupled paths, in single ones.
@@ -26,6 +27,11 @@ _TRACKING = 1.7  # A jump whose firings and exposures are counted, in plain ones
 # A jump at rates that depend on time, in plain ones, with bounds that are kept and with fresh ones.
 _THINNING, _FRESH_THINNING = 2.0, 6.0
 _SPARSE_JUMP = 100.0  # Nanoseconds for one of `Rejection`.
+_TILTING = 1.5  # A jump at tilted rates, in tracked ones.
+_HEIGHT = 10.0  # Nanoseconds for one line of a committor at one state.
+# Nanoseconds for a path of an ensemble in one cell, besides its steps; for fitting to it; and for a
+# cell of a pilot, however few its paths.
+_RESAMPLING, _FITTING, _CELL = 300.0, 2000.0, 2e6
 _PATH, _OUTPUT, _BYTE = 50.0, 15.0, 0.5  # Nanoseconds for a path, an output, and a byte of it.
 
 
@@ -54,6 +60,9 @@ def prices_of(network: Network, stepper: Stepper, reads: Sequence[Node], outputs
             else _FRESH_THINNING
         )
     jump *= (_TRACKING if stepper.measures() else 1) * (PAIR_COST if paired else 1)
+    if isinstance(stepper, Tilted):
+        heights = stepper.tilting * sum(map(len, stepper.neighbours.points))
+        jump = jump * _TILTING + _HEIGHT * heights / stepper.stretch
     leap = costs.leap + costs.variate * kernel.reactions
     if isinstance(members[0], Hybrid):
         leap += costs.species * kernel.species
@@ -77,3 +86,16 @@ def leaping_cost(problem: EstimationProblem, step: float) -> float:
     """That of one path that leaps at every step of a mesh."""
     prices = prices_of(problem.network, Euler(step), problem.quantities.nodes, len(problem.times))
     return prices.of(0, problem.span / step)
+
+
+def cell_cost(problem: EstimationProblem, stepper: Stepper, cells: float, steps: float) -> float:
+    """That of an ensemble, from the cells that all its paths cross and the steps that they take."""
+    return cells * _RESAMPLING + steps * prices_of(problem.network, stepper, (), 1).jump
+
+
+def training_cost(
+    problem: EstimationProblem, stepper: Stepper, paths: int, cells: int, steps: float
+) -> float:
+    """That of a pilot ensemble with so many steps in each path, and of the fit that follows it."""
+    moving = cell_cost(problem, stepper, paths * cells, paths * steps)
+    return moving + cells * (_CELL + paths * _FITTING)

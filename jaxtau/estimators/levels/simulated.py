@@ -32,6 +32,16 @@ T = TypeVar("T")
 _COPIES = 4  # Of a column, on the way to its sums.
 
 
+def require_finite(columns: AnyArray, quantities: Quantities, times: AnyArray) -> None:
+    """Refuse values, (columns, paths), of which some have no mean."""
+    if not np.isfinite(columns).all():
+        label = quantities.label(int(np.isfinite(columns).all(1).argmin()), times)
+        raise SimulationError(
+            f"The quantity {label} is NaN or infinite on some path, so it has no mean. Guard "
+            "it, as in piecewise(I / N, N > 0, 0)."
+        )
+
+
 class Reader(Protocol):
     """Turns the `Outputs` of each request into the `values` and the `controls` of `Samples`."""
 
@@ -76,12 +86,8 @@ class QuantityReader:
 
     def _columns(self, xp: ModuleType, outputs: Outputs, nodes: tuple[Node, ...]) -> AnyArray:
         columns = xp.concatenate([outputs.read(node, self.times).T for node in nodes])
-        if xp is np and not np.isfinite(columns).all():
-            label = self.quantities.label(int(np.isfinite(columns).all(1).argmin()), self.times)
-            raise SimulationError(
-                f"The quantity {label} is NaN or infinite on some path, so it has no mean. Guard "
-                "it, as in piecewise(I / N, N > 0, 0)."
-            )
+        if xp is np:
+            require_finite(columns, self.quantities, self.times)
         return columns
 
     def __call__(self, xp: ModuleType, *outputs: Outputs) -> tuple[AnyArray, None]:

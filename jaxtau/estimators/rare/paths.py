@@ -48,3 +48,23 @@ class RarePaths(NamedTuple):
             effect=np.concatenate([self.effect, other.effect], -1),
             dormant=np.maximum(self.dormant, other.dormant),
         )
+
+
+class HeavyWeights(NamedTuple):
+    """The samples of importance sampling by their size, from the smallest.
+
+    Attributes:
+        chance, mean: the probability of each size, and what it adds to the mean.
+    """
+
+    chance: np.ndarray
+    mean: np.ndarray
+    dormant: float = 0.0
+    culprit: str = "heaviest weight"
+
+    def variance(self, z: float, paths: float) -> np.ndarray:
+        """As for `RarePaths`, with the sizes too rare to be expected allowed for as a bias."""
+        lacking = self.mean / (1 + paths * np.cumsum(self.chance[::-1])[::-1] / _SEEN)
+        below = np.cumsum(np.append(0, lacking * self.mean / self.chance))
+        above = np.append(np.cumsum(lacking[::-1])[::-1], 0)
+        return np.min(below + paths * (2 * above / z) ** 2, keepdims=True)

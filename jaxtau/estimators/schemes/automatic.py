@@ -13,7 +13,9 @@ from jaxtau.estimators.linearisation import linearisation_cost
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
+from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LEAST_GAIN, LOOKING, pilot_multilevel
+from jaxtau.estimators.schemes.rare_events import rare_parts
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.kernels.kernel import kernel_of
@@ -58,17 +60,28 @@ def _is_worth_a_pilot(best: Scheme, state: EstimatorState, least: float, pilot: 
     return state.affordable(best.work) > 0 and cost > least and pilot < LOOKING * cost
 
 
-def cheapest_scheme(problem: EstimationProblem, state: EstimatorState) -> Scheme:
-    """Pilot the estimators that might win. It is unbiased, unless exact paths are too long."""
+def default_parts(problem: EstimationProblem, state: EstimatorState) -> Parts:
+    """Pilot the estimators that might win. They are unbiased, unless exact paths are too long."""
     linearising = linearisation_cost(kernel_of(problem.network))
-    leapable = not uncoupled_part(problem)
-    patience = _LONG_PATH if leapable and linearising < _WORTH_A_CONTROL else problem.max_steps
+    hurried = not uncoupled_part(problem) and linearising < _WORTH_A_CONTROL
+    patience = _LONG_PATH if hurried else problem.max_steps
     if (plain := _exact_pilot(problem, state, min(patience, problem.max_steps))) is None:
         state.jumps = max(state.exact_jumps(problem), _LONG_PATH)
         biased = pilot_multilevel(problem, state, Multilevel(unbiased=False, control="adjoint"))
         assert biased  # It had no rival.
         reason = biased.reason or "Exact paths are very long, so the bias is bounded instead."
-        return replace(biased, reason=reason)
+        return Parts(replace(biased, reason=reason))
+    parts = rare_parts(plain, state)
+    if parts.common is None:
+        return parts
+    return parts._replace(common=_cheapest(parts.common, state))
+
+
+def _cheapest(plain: Scheme, state: EstimatorState) -> Scheme:
+    """The best of plain sampling and its rivals."""
+    problem = plain.problem
+    linearising = linearisation_cost(kernel_of(problem.network))
+    leapable = not uncoupled_part(problem)
     best, (level,) = plain, plain.levels
     state.jumps, pilot = level.work / level.drawn, level.cost * LEAST_PATHS
     if _is_worth_a_pilot(best, state, _WORTH_A_CONTROL, 2 * pilot + linearising):
@@ -84,8 +97,7 @@ def cheapest_scheme(problem: EstimationProblem, state: EstimatorState) -> Scheme
                 levels = pilot_multilevel(problem, state, method, best.remaining_cost())
                 best = _cheaper(best, levels, state)
     if best is plain:
-        return replace(
-            best, reason="Plain sampling is as cheap here as anything that was worth a pilot."
-        )
+        reason = "Plain sampling is as cheap here as anything that was worth a pilot."
+        return replace(best, reason=best.reason or reason)
     gain = plain.remaining_cost() / max(best.remaining_cost(), pilot)
     return replace(best, reason=f"Pilots put its cost at 1/{gain:,.0f} of plain sampling.")

@@ -43,6 +43,8 @@ def _obstacle(scheme: Scheme, budget: Budget, label: Callable[[int], str]) -> st
         )
     if budget.limited:
         return ""
+    if (futility := scheme.futility()) or scheme.distrust():
+        return futility
     paths = max(level.paths for level in scheme.levels)
     lost = short & (np.abs(v.value) <= _LOST * v.statistical)
     tired = paths >= _PATIENT_PATHS or scheme.work >= _PATIENT_WORK
@@ -69,7 +71,7 @@ def _sampled(scheme: Scheme, paths: Mapping[int, int]) -> Scheme:
     return dataclasses.replace(scheme, levels=tuple(levels))
 
 
-def _trustworthy(scheme: Scheme, state: EstimatorState) -> Scheme:
+def trustworthy(scheme: Scheme, state: EstimatorState) -> Scheme:
     """A scheme whose levels have the fewest samples to trust, if those can be paid for."""
     for k, level in enumerate(scheme.levels):
         short, each = level.least - level.kept, level.work / level.drawn
@@ -89,9 +91,9 @@ def converge(
     """
     with Progress(100, scheme.problem.setup.progress, "%") as bar:
         while True:
-            scheme = _trustworthy(scheme, state)
+            scheme = trustworthy(scheme, state)
             verdict = scheme.verdict()
-            if np.all(verdict.error <= verdict.tolerance):
+            if np.all(verdict.error <= verdict.tolerance) and not scheme.distrust():
                 return scheme, ""
             biased = np.any(verdict.bias > scheme.bias_share * scheme.hoped_tolerance())
             if biased and state.affordable(scheme.work) > 0 and (finer := scheme.refine(state)):
@@ -104,6 +106,7 @@ def converge(
             have, costs, works, drawn = np.array(
                 [(v.paths, v.cost, v.work / v.drawn, v.drawn) for v in scheme.levels]
             ).T
+            wanted = np.maximum(wanted, 2 * have) if scheme.distrust() else wanted
             bar.report(100 * (have @ costs) / (np.maximum(wanted, have) @ costs))
             left = MAX_PATHS - drawn - _LANES
             more = (np.minimum(wanted, _GROWTH * have) - have).clip(0, left)
@@ -112,5 +115,6 @@ def converge(
             state.begin_round(share * (more @ costs))
             more = _LANES * (np.ceil if share == 1 else np.floor)(max(share, 0) * more / _LANES)
             if not more.any():
-                return scheme, "the budget ran out. Raise max_work or max_time"
+                cause = f", and {scheme.distrust()}" if scheme.distrust() else ""
+                return scheme, f"the budget ran out{cause}. Raise max_work or max_time"
             scheme = _sampled(scheme, dict(enumerate(map(int, more))))

@@ -63,6 +63,14 @@ class Scheme:
         """Why the bias is not known, if it is not."""
         return ""
 
+    def distrust(self) -> str:
+        """Why the statistical error cannot be believed yet, if it cannot."""
+        return ""
+
+    def futility(self) -> str:
+        """Why sampling should end short of the tolerance, given no budget, if it should."""
+        return ""
+
     def unsampled(self, label: Callable[[int], str]) -> str:
         """A remark on a rare reaction, if most of some error is there for its sake."""
         for level in self.levels:

@@ -1,0 +1,166 @@
+"""Which columns are rare events, and the scheme of each."""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxtau.errors import InputError
+from jaxtau.estimators.levels.level import Level, draw, pilot_level
+from jaxtau.estimators.levels.pricing import training_cost
+from jaxtau.estimators.levels.simulated import QuantityReader, Simulated
+from jaxtau.estimators.methods import ImportanceSampling, MonteCarlo, RareEventMethod, Splitting
+from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
+from jaxtau.estimators.schemes.parts import Parts
+from jaxtau.estimators.schemes.planning import CLEAR_WIN, LOOKING
+from jaxtau.estimators.schemes.scheme import Scheme
+from jaxtau.estimators.state import EstimatorState
+from jaxtau.estimators.tails.estimators import importance_sampling, splitting, splitting_pilot_cost
+from jaxtau.estimators.tails.pilots import Training, searched
+from jaxtau.estimators.tails.target import Target, unresumable_part
+from jaxtau.progress import Progress
+from jaxtau.steppers.exact.choice import exact_stepper
+
+_ALIKE = 0.88  # The share of a pilot's samples with one value, from which the others count as rare.
+_MOST_COLUMNS = 64  # Each has pilots of its own, which take about a second.
+_UNSEEN = 1e-4  # An event that n paths lack is priced as if it came in this share of such samples.
+_RUNS, _PATHS, _CELLS = 6, 512, 64  # About what the pilots and the sampling of a column come to.
+_MOST_FAILURES = 2  # Searches in a row that find nothing, after which the default makes no more.
+_NOT_FOUND = "A search down to a probability of about 1e-60 did not come upon the event."
+
+
+def _usual(level: Level, column: int) -> float:
+    """The value that most paths have, if there is one."""
+    return float(level.usual[column]) if level.alike[column] > 0.5 else 0.0
+
+
+def _plain_costs(plain: Scheme) -> Columns:
+    """What plain sampling would take for each column alone."""
+    (level,), goal = plain.levels, plain.problem.goal
+    guess = level.unseen * _UNSEEN / level.paths
+    size = np.where(level.blind, np.maximum(np.abs(level.mean), guess), level.mean)
+    precision = goal.z / np.maximum(goal.tolerance(size), 1e-100)
+    variance = np.where(level.blind, guess * level.unseen, level.variance)
+    paths = np.maximum(variance * precision**2, goal.z * level.extreme * precision)
+    return paths * level.cost
+
+
+def _rare_columns(plain: Scheme, each: float) -> np.ndarray:
+    """Those to take from plain sampling, dearest first, if each would then cost so much."""
+    (level,), costs = plain.levels, _plain_costs(plain)
+    rare = (level.alike >= _ALIKE) & (level.unseen > 0) & ~_at_start(plain.problem)
+    order = np.flatnonzero(rare)[np.argsort(-costs[rare], kind="stable")]
+    # One sample serves all the columns that are left, at the cost of the dearest.
+    left = np.maximum(np.append(costs[order], 0), costs[~rare].max(initial=0))
+    return order[: (left + each * np.arange(len(left)))[: _MOST_COLUMNS + 1].argmin()]
+
+
+def _at_start(problem: EstimationProblem) -> np.ndarray:
+    return np.tile(problem.times <= problem.start, len(problem.quantities.nodes))
+
+
+def _without(plain: Scheme, rare: list[tuple[int, Scheme]], state: EstimatorState) -> Parts:
+    """The rare columns, and plain sampling for any others."""
+    if len(rare) == len(plain.problem.unseen):
+        state.set_aside(plain.levels)
+        return Parts(None, tuple(rare))
+    goal = replace(plain.problem.goal, waived=tuple(column for column, _ in rare))
+    return Parts(
+        replace(plain, problem=replace(plain.problem, goal=goal)) if rare else plain, tuple(rare)
+    )
+
+
+def _better(training: Training, state: EstimatorState) -> Scheme:
+    """Importance sampling or splitting, with the reason."""
+    if not training.target.neighbours.points:
+        scheme = splitting(training, state, Splitting())
+        return replace(scheme, reason="the network is too large to tilt")
+    tilted, training = importance_sampling(training, state, ImportanceSampling())
+    cost = tilted.remaining_cost()
+    if cost < splitting_pilot_cost(training) or state.affordable(0) <= 0:
+        return replace(tilted, reason="pilots found a tilt whose weights are even")
+    split = splitting(training, state, Splitting())
+    # Heavy weights make any sample look better than it is, so a near tie goes to splitting.
+    if cost < CLEAR_WIN * split.remaining_cost():
+        state.set_aside(split.levels)
+        return replace(tilted, reason="a tilt costs less than splitting")
+    state.set_aside(tilted.levels)
+    return replace(split, reason="splitting costs less than the best tilt that pilots found")
+
+
+def rare_parts(plain: Scheme, state: EstimatorState) -> Parts:
+    """The default's division of a problem, given plain sampling after its pilot."""
+    problem, (level,) = plain.problem, plain.levels
+    steps = level.work / level.drawn
+    each = _RUNS * training_cost(problem, exact_stepper(problem.network), _PATHS, _CELLS, steps)
+    # An event that a small pilot lacks may be common enough, so a few more plain paths come first.
+    while (
+        level.blind[columns := _rare_columns(plain, each)].any()
+        and 4 * level.cost * level.drawn < LOOKING * each
+        and state.affordable(plain.work, 3 * level.work) == 1
+    ):
+        level = draw(level, 3 * level.drawn)
+        plain = replace(plain, levels=(level,))
+    if not len(columns) or state.affordable(plain.work, _RUNS * _PATHS * steps, each) < 1:
+        return Parts(plain)
+    if part := unresumable_part(problem):
+        reason = f"The quantity is rare, but its methods cannot copy a path with the {part}."
+        return Parts(replace(plain, reason=reason))
+    rare, failures = [], 0
+    with (
+        threadpool_limits(1, "blas"),
+        Progress(len(columns), problem.setup.progress, "pilots") as bar,
+    ):
+        for k, column in enumerate(columns.tolist()):
+            if failures == _MOST_FAILURES or state.affordable(plain.work) <= 0:
+                break
+            bar.report(k)
+            training = searched(Target.of(problem, column, _usual(level, column), None), state)
+            failures = 0 if training else failures + 1
+            if not training:
+                plain = replace(plain, reason=f"{_NOT_FOUND} So paths are sampled plainly.")
+                continue
+            scheme = _better(training, state)
+            label = problem.quantities.label(column, problem.times)
+            seen = f"{label} was {level.usual[column]:g} on nearly every plain path"
+            rare.append((column, replace(scheme, reason=f"{seen}, and {scheme.reason}.")))
+    return _without(plain, rare, state)
+
+
+def chosen_parts(
+    problem: EstimationProblem, state: EstimatorState, method: RareEventMethod
+) -> Parts:
+    """The schemes of a method that the user chose. Plain sampling takes what it cannot find."""
+    name, columns = type(method).__name__, np.flatnonzero(~_at_start(problem))
+    if part := unresumable_part(problem):
+        raise InputError(f"{name} cannot copy a path with the {part}. Leave out method=.")
+    if len(columns) > _MOST_COLUMNS:
+        raise InputError(
+            f"{name} takes each quantity at each time by itself. That is {len(columns):,}, and the "
+            f"limit is {_MOST_COLUMNS}. Ask for fewer, or leave out method=."
+        )
+    score = None if method.score is None else problem.network.scope.resolve(method.score, "score=")
+    request = problem.request(exact_stepper(problem.network), state.seeds.spawn())
+    source = Simulated((request,), QuantityReader.of(problem, request))
+    level, rare = pilot_level("exact", 0.0, source, problem.unseen), list[tuple[int, Scheme]]()
+    state.set_aside([level])
+    with (
+        threadpool_limits(1, "blas"),
+        Progress(len(columns), problem.setup.progress, "pilots") as bar,
+    ):
+        for k, column in enumerate(columns.tolist()):
+            bar.report(k)
+            if training := searched(
+                Target.of(problem, column, _usual(level, column), score), state
+            ):
+                if isinstance(method, ImportanceSampling):
+                    rare.append((column, importance_sampling(training, state, method)[0]))
+                else:
+                    rare.append((column, splitting(training, state, Splitting(method.score))))
+    if len(rare) == len(problem.unseen):
+        return Parts(None, tuple(rare))
+    reason = f"{_NOT_FOUND} So paths are sampled plainly." * (len(rare) < len(columns))
+    plain = replace(pilot_monte_carlo(problem, state, MonteCarlo()), reason=reason)
+    return _without(plain, rare, state)

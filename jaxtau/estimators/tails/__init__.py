@@ -1,0 +1,1 @@
+"""Rare events: importance sampling and splitting, and the pilots that steer them."""

@@ -1,0 +1,139 @@
+"""Importance sampling and splitting for one target: their pilots, and when to believe them."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtau.errors import InputError
+from jaxtau.estimators.levels.level import LEAST_PATHS, Level, pilot_level
+from jaxtau.estimators.levels.pricing import cell_cost, training_cost
+from jaxtau.estimators.levels.samples import Source
+from jaxtau.estimators.methods import ImportanceSampling, RareEventMethod, Splitting
+from jaxtau.estimators.schemes.scheme import Scheme, Verdict
+from jaxtau.estimators.state import EstimatorState
+from jaxtau.estimators.tails.ensemble import Ensemble
+from jaxtau.estimators.tails.pilots import Training, learnt, tilted_run
+from jaxtau.estimators.tails.sources import SplitFamilies, tilted_paths, weights_met
+
+_FEWEST_RUNS, _MOST_RUNS = 3, 8  # After the search. Each tests the committor that came before it.
+# The share of the sampling that another run is expected to save: while the weights are uneven, with
+# a variance over the squared mean, and once they are not.
+_SAVING, _LATER_SAVING = 0.5, 0.1
+_SMALLEST_FAMILY, _LARGEST_FAMILY = 64, 4096
+_UNEVEN = 4.0  # The variance of a family's estimate, over its square, that calls for a larger one.
+_BEARERS = 10  # The fewest samples, in effect, that a variance may rest on,
+# unless the mean rests on so many, and an error so many times as large would still do.
+_MANY, _AMPLE = 100, 3
+_PATIENCE = 1e10  # Nanoseconds of sampling, after which an error that is not trusted is given up.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class TailScheme(Scheme):
+    """One level, whose mean is that of the quantity less its `usual` value."""
+
+    usual: float
+
+    def verdict(self) -> Verdict:
+        verdict = super().verdict()
+        value = verdict.value + self.usual
+        return verdict._replace(value=value, tolerance=self.problem.goal.tolerance(value))
+
+    def distrust(self) -> str:
+        (level,), verdict = self.levels, self.verdict()
+        # (Σ d²)² / Σ d⁴ counts the samples that bear the variance. With heavy weights it stays
+        # near 1 however many are drawn, and with few survivors it is their number.
+        bearers = np.nan_to_num(level.paths / level.kurtosis)
+        ample = level.paths * level.mean**2 >= _MANY * level.variance
+        ample &= ~level.blind & (_AMPLE * verdict.error <= verdict.tolerance)
+        steady = level.blind & (level.mean != 0)  # Every path met the event, with one weight.
+        if np.all((bearers >= _BEARERS) | ample | steady | (level.unseen == 0)):
+            return ""
+        if isinstance(self.method, Splitting):
+            return f"too few of its {level.paths:,} families have lineages that reach the event"
+        return f"a few heavy weights outweigh the rest of its {level.paths:,} paths"
+
+    def unsampled(self, label: Callable[[int], str]) -> str:
+        return ""
+
+    def futility(self) -> str:
+        (level,), cause = self.levels, self.distrust()
+        if not cause and level.lacks_rare_paths(self.problem.goal.z).any():
+            heavy = self.remaining_cost() > _PATIENCE
+            cause = f"pilots met heavy weights that its {level.paths:,} paths lack" * heavy
+        if not cause or level.cost * level.drawn < _PATIENCE:
+            return ""
+        other = "ImportanceSampling" if isinstance(self.method, Splitting) else "Splitting"
+        return f"{cause}. Give a score=, try {other}(), or give max_time= to go on for longer"
+
+
+def _scheme(training: Training, method: RareEventMethod, level: Level) -> TailScheme:
+    return TailScheme(training.target.problem, (level,), method, usual=training.target.usual)
+
+
+def _piloted(training: Training, label: str, source: Source) -> Level:
+    """A level whose pilot is discarded, since choices are made on it."""
+    level = pilot_level(label, 0.0, source, training.target.problem.unseen)
+    return replace(level, provisional=True)
+
+
+def _run_cost(training: Training, paths: int) -> float:
+    problem, cells = training.target.problem, len(training.grid)
+    return training_cost(problem, training.stepper, paths, cells, training.steps * cells)
+
+
+def importance_sampling(
+    training: Training, state: EstimatorState, method: ImportanceSampling
+) -> tuple[TailScheme, Training]:
+    """Learn until another run would cost more than it could save. Also give all that was learnt."""
+    if not training.target.neighbours.points:
+        raise InputError(
+            "ImportanceSampling cannot tilt a network this large. Use Splitting(), or leave out "
+            "method=."
+        )
+    best: tuple[float, TailScheme] | None = None
+    for runs in range(1, _MOST_RUNS + 1):
+        paths = training.paths * (1 + runs // 4)
+        run = tilted_run(training, state, paths)
+        last = runs == _MOST_RUNS or state.affordable(0) <= 0
+        if runs >= _FEWEST_RUNS or last:
+            level = _piloted(training, "tilted", tilted_paths(training, state.seeds.spawn()))
+            scheme = _scheme(training, method, replace(level, rare=weights_met(run)))
+            cost = scheme.remaining_cost() if any(s.gains.any() for s in run) else np.inf
+            tried = [*filter(None, [best]), (cost, scheme)]
+            best, *others = sorted(tried, key=lambda pair: pair[0])
+            state.set_aside([other.levels[0] for _, other in others])
+            (kept,) = best[1].levels
+            even = np.all(kept.cautious_variance(training.target.problem.goal.z, paths * runs) < kept.mean**2)
+            if last or best[0] * (_LATER_SAVING if even else _SAVING) < _run_cost(training, paths):
+                break
+        training = learnt(training, run)
+    assert best
+    return best[1], training
+
+
+def splitting_pilot_cost(training: Training) -> float:
+    """The least that `splitting` takes."""
+    cells = LEAST_PATHS * _SMALLEST_FAMILY * len(training.grid)
+    return 2 * cell_cost(training.target.problem, training.untilted, cells, training.steps * cells)
+
+
+def splitting(training: Training, state: EstimatorState, method: Splitting) -> TailScheme:
+    """Enlarge the families until their estimates are even enough to be averaged."""
+    while len(training.runs) < _FEWEST_RUNS and state.affordable(0) > 0:
+        before, training = training, learnt(training, tilted_run(training, state, training.paths))
+        if training is before:
+            break
+    size, stepper = _SMALLEST_FAMILY, training.untilted
+    while True:
+        ensemble = Ensemble(training.target, stepper, training.grid, size, stepper.committor.floor)
+        level = _piloted(
+            training, f"families of {size}", SplitFamilies(ensemble, state.seeds.spawn())
+        )
+        even = level.variance < _UNEVEN * level.mean**2
+        dear = 4 * LEAST_PATHS * level.cost > _PATIENCE or state.affordable(0, 8 * level.work) < 1
+        if even.all() or dear or size == _LARGEST_FAMILY:
+            return _scheme(training, method, level)
+        state.set_aside([level])
+        size *= 4

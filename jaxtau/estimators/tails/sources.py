@@ -1,0 +1,91 @@
+"""The samples of importance sampling and of splitting, and what they cost."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+
+import jax
+import numpy as np
+
+from jaxtau.arrays import AnyArray
+from jaxtau.engine.chunks import Outputs
+from jaxtau.estimators.levels.pricing import cell_cost
+from jaxtau.estimators.levels.samples import Centring, PowerSums, Samples
+from jaxtau.estimators.levels.simulated import QuantityReader, Simulated
+from jaxtau.estimators.rare.paths import HeavyWeights
+from jaxtau.estimators.tails.ensemble import Ensemble, Step, request_of
+from jaxtau.estimators.tails.pilots import Training
+from jaxtau.random.bits import seed_word, substream
+
+_HUGE = 300.0  # The log of a likelihood ratio whose square is still a float.
+_PATHS_AT_ONCE = 2**15  # Of the families that move together, so that their arrays stay in cache.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _WeightedReader:
+    """Reads the quantity less its usual value, times the likelihood ratio."""
+
+    quantities: QuantityReader
+    usual: float
+
+    @property
+    def width(self) -> int:
+        return self.quantities.width
+
+    def __call__(self, xp: ModuleType, *outputs: Outputs) -> tuple[AnyArray, None]:
+        worth = self.quantities(xp, *outputs)[0] - self.usual
+        return xp.where(worth == 0, 0, worth * xp.exp(outputs[0].measures[:, -1, -1])), None
+
+
+def tilted_paths(training: Training, seed: int) -> Simulated:
+    """A source whose samples are single paths."""
+    target = training.target
+    request = request_of(target, training.stepper, seed, target.problem.times)
+    reader = _WeightedReader(QuantityReader.of(target.problem, request), target.usual)
+    return Simulated((request,), reader)
+
+
+def weights_met(run: Sequence[Step]) -> HeavyWeights:
+    """The samples that tilted paths would give, as a resampled run shows them.
+
+    Resampling copies a path whose likelihood ratio is growing. So it sees how much of the mean lies
+    in ratios too large for any plain sample of that size to hold.
+    """
+    parts = ((np.abs(step.gains), np.abs(step.worth), step.lineage) for step in run)
+    gains, worths, logs = map(np.concatenate, zip(*parts, strict=True))
+    gains, sizes = gains[gains > 0], (worths * np.exp(logs.clip(-_HUGE, _HUGE)))[gains > 0]
+    octaves = np.unique(np.floor(np.log2(sizes)), return_inverse=True)[1]
+    return HeavyWeights(np.bincount(octaves, gains / sizes), np.bincount(octaves, gains))
+
+
+@dataclasses.dataclass(frozen=True)
+class SplitFamilies:
+    """A source whose samples are the estimates of whole families.
+
+    Families that move together share their bins, and are uncorrelated all the same: whatever the
+    others do, each keeps its mean.
+    """
+
+    ensemble: Ensemble
+    seed: int
+
+    def _run(self, first: int, families: int) -> Iterator[Samples]:
+        most = max(_PATHS_AT_ONCE // self.ensemble.size, 1)
+        for begin in range(first, first + families, most):
+            n = min(most, first + families - begin)
+            values, work = np.zeros(n), 0.0
+            for step in self.ensemble.steps(n, int(substream(seed_word(self.seed), begin))):
+                values += np.bincount(step.families, step.gains, n)
+                work += step.steps
+            yield Samples(values[None], np.zeros((1, 0, n)), np.array([work, 0]))
+
+    def samples(self, paths: int) -> Iterator[Samples]:
+        return self._run(0, paths)
+
+    def sums(self, first: int, paths: int, centring: Centring) -> Iterator[PowerSums]:
+        return map(centring.sums, self._run(first, paths))
+
+    def cost(self, exact_steps: float, leaps: float) -> float:
+        own = self.ensemble
+        return cell_cost(own.target.problem, own.stepper, own.size * len(own.grid), exact_steps)
