@@ -3,10 +3,11 @@
 import concurrent.futures
 import contextlib
 import functools
+import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +32,7 @@ from jaxtau.errors import InputError, SimulationError
 from jaxtau.kernels import xla
 from jaxtau.progress import Progress
 from jaxtau.random.bits import seed_word
+from jaxtau.settings import wide
 from jaxtau.status import Status
 
 T = TypeVar("T")
@@ -43,9 +45,9 @@ _MOST_GROWTH = 4  # Of that work from one look to the next, in case a brief one 
 
 @functools.cache
 def _compiled(
-    platform: str, lanes: int | None
+    platform: str, lanes: int | None, hasty: bool
 ) -> Callable[..., tuple[Loop, tuple[Scalar, Scalar]]]:
-    options = xla.compiler_options(platform, lanes)
+    options = xla.compiler_options(platform, lanes, hasty)
     return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
 
 
@@ -56,6 +58,12 @@ _blank_on_device = jax.jit(blank_loop, static_argnums=(0, 2, 3, 4))
 def _spare_loops(*shape_key: Hashable) -> queue.SimpleQueue[Loop]:
     """Loops that recent runs have finished with. Clearing new ones would take milliseconds."""
     return queue.SimpleQueue()
+
+
+@functools.lru_cache(maxsize=64)
+def _compiling(*shape_key: Hashable) -> threading.Lock:
+    """The lock of one kernel, so that two threads do not both compile it."""
+    return threading.Lock()
 
 
 class _Worker:
@@ -77,7 +85,7 @@ class _Worker:
             tree,
             *(v.shape for v in leaves),
         )
-        self._compiling = threading.Lock()
+        self._compiling = _compiling(self._programs[0], *self._shapes)
         self._warm: set[Any] = set()
         rows = _SPARSE_ROWS if request.stepper.sparse else request.kernel.reactions + _FIXED_ROWS
         work = self.partition.lanes * request.stepper.cost * rows
@@ -106,11 +114,18 @@ class _Worker:
                 self._warm.add((program, device))
         return loop
 
+    def prepare(self, device: Device) -> None:
+        """Compile, unless a run of this form has left a spare loop."""
+        spare = _spare_loops(self._programs[0], device, *self._shapes)
+        if spare.empty() and not self.accelerated:
+            with wide(), jax.default_device(device):
+                spare.put(self._new_loop(self._programs[0], self._first, device))
+
     def _resume(
         self, program: Program, batch: Batch, loop: Loop, fresh: bool, budget: float, device: Device
     ) -> tuple[Loop, tuple[Scalar, Scalar]]:
         fused = program.target is xla.Target.FUSED
-        run = _compiled(device.platform, program.lanes if fused else None)
+        run = _compiled(device.platform, program.lanes if fused else None, self.request.hasty)
         return run(program, batch, loop, np.bool_(fresh), np.int64(budget))
 
     def _finished(
@@ -241,6 +256,25 @@ def _miscovered(request: Request, what: str, covered: int) -> SimulationError:
         f"The batches do not cover each of the {request.paths:,} paths exactly once: {what} after "
         f"{covered:,} paths. Run the same release of jaxtau, with the same calls, in every process."
     )
+
+
+@contextlib.contextmanager
+def compiling_ahead(requests: Iterable[Request]) -> Iterator[None]:
+    """Compile some requests on spare cores meanwhile. A fault is left for their runs to report."""
+    device, requests = local_devices()[0], list(requests)
+    spare = min([own_threads(), *(own.setup.threads or math.inf for own in requests)]) - 1
+
+    def prepare(request: Request) -> None:
+        partition = request.partition(device.platform, 1, _memory(device))
+        _Worker(request, partition, device.platform).prepare(device)
+
+    pool = concurrent.futures.ThreadPoolExecutor(int(max(spare, 1)), "jaxtau")
+    try:
+        for request in requests if spare else ():
+            pool.submit(prepare, request)
+        yield
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def run_batches(request: Request, digest: Callable[[Chunk], T]) -> Iterator[T]:

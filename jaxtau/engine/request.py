@@ -28,7 +28,7 @@ from jaxtau.kernels.kernel import Kernel, in_network_order, kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
-from jaxtau.random.bits import seed_word
+from jaxtau.random.bits import Net, seed_word
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.inspection import can_fuse_stepper, check_stepper, require_handled
 
@@ -66,6 +66,8 @@ class Request:
         steady: whether to use the same compiled code for any number of paths, or nearly so.
         group: every batch holds a whole number of groups of so many paths.
         derived_bytes: what reading a path takes on an accelerator, besides its records.
+        net: the points that each group shares out among its leaps, if they are not independent.
+        hasty: whether compiling is likely to take longer than running.
     """
 
     setup: Setup
@@ -80,6 +82,8 @@ class Request:
     steady: bool = False
     group: int = 1
     derived_bytes: int = 0
+    net: Net | None = None
+    hasty: bool = False
 
     @property
     def network(self) -> Network:
@@ -178,4 +182,4 @@ class Request:
             "parameters": table(structure.parameters),
             "arrays": self.values.array_parameters(),
         }
-        return Batch(**inputs)
+        return Batch(**inputs, net=self.net)

@@ -54,8 +54,11 @@ def _rows(parts: Parts, quantities: Quantities, columns: int) -> Iterator[LevelR
         for level in scheme.levels:
             table = np.full((len(_STATISTICS), columns), np.nan)
             table[:, places] = [getattr(level, name)[own] for name in _STATISTICS]
+            table[_STATISTICS.index("variance")] *= level.group
             shaped = dict(zip(_STATISTICS, map(quantities.shaped, table), strict=True))
-            yield LevelRow(level.label, level.step, level.paths, work=int(level.work), **shaped)
+            yield LevelRow(
+                level.label, level.step, level.paths * level.group, work=int(level.work), **shaped
+            )
 
 
 @lenient()

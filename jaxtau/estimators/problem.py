@@ -12,6 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxtau.arrays import whole_number
+from jaxtau.cluster.devices import default_platform
 from jaxtau.engine.request import Request
 from jaxtau.errors import InputError
 from jaxtau.estimators.goal import Goal
@@ -26,6 +27,7 @@ from jaxtau.estimators.quantities import Asked, Quantities, unseen_change
 from jaxtau.expressions.nodes import Node, names_in
 from jaxtau.expressions.printer import expression_text
 from jaxtau.expressions.smoothness import jumps_with
+from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import laws_of
@@ -133,12 +135,12 @@ class EstimationProblem:
         kernel, nodes = kernel_of(self.network), self.quantities.nodes
         inputs = *self.values.of_one_path(self.network.structure), self.setup.start, self.times
 
+        linearise = xla.jit_hastily(linearise_mean_field, default_platform(), 2)
+
         @functools.cache
         def solved(step: float, implicit: bool) -> Linearisation:
             with wide():
-                found = linearise_mean_field(
-                    kernel, nodes, *inputs, np.float64(step), np.float64(implicit)
-                )
+                found = linearise(kernel, nodes, *inputs, np.float64(step), np.float64(implicit))
             return jax.tree.map(np.asarray, found)
 
         return solved

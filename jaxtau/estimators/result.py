@@ -25,6 +25,7 @@ class LevelRow(NamedTuple):
 
     Attributes:
         step: that of the finer path; 0 if it is exact.
+        variance: that of the level's mean, times its `paths`.
         work: the exact steps and leaps taken, its pilot's included.
         dual_bias: the dual-weighted estimate of E(exact − finer path); NaN if none was made.
         dual_variance: that of `variance`.

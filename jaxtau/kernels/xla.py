@@ -51,16 +51,30 @@ def can_fuse(*nodes: Node) -> bool:
     return all(call.primitives <= FUSABLE for call in calls)
 
 
-def compiler_options(platform: str, lanes: int | None = None) -> dict[str, Any] | None:
-    """Options for the outermost `jit` of a kernel, on so many lanes if that is known."""
+def compiler_options(
+    platform: str, lanes: int | None = None, hasty: bool = False
+) -> dict[str, Any] | None:
+    """Options for the outermost `jit` of a kernel, on so many lanes if that is known.
+
+    `hasty` ones compile in about two thirds of the time. They slow exact steps, and not leaps.
+    """
     if platform != "cpu":  # Tuning is for matrix products, and compiles every kernel twice.
         return {"xla_gpu_autotune_level": 0} if platform == "gpu" else None
     # Above level 1, LLVM unrolls loops of this length into scalar code before it can vectorise.
-    level = {"xla_backend_optimization_level": 1} if lanes in (16, 32) else {}
+    level = {"xla_backend_optimization_level": 1} if hasty or lanes in (16, 32) else {}
+    if hasty and jax.__version_info__ < (0, 11):  # Later releases have only the new emitters.
+        level["xla_cpu_use_fusion_emitters"] = False
     return level | {
         "xla_cpu_prefer_vector_width": 512,  # Off by default, even on a processor that has them.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # We run a thread on each core.
     }
+
+
+@functools.cache
+def jit_hastily(function: Callable[..., T], platform: str, static: int) -> Callable[..., T]:
+    """`jit` for an outermost call that is brief, of which the first few arguments are `static`."""
+    options = compiler_options(platform, hasty=True)
+    return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
 
 def is_accelerator(platform: str) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import UInt64
+from jaxtyping import UInt16, UInt64
 
 from jaxtau.arrays import AnyArray, Lanes, Seed, is_traced
 from jaxtau.errors import InputError
@@ -99,14 +99,31 @@ class Seeds:
         return int(substream(seed_word(self.root), self.spawned))
 
 
+class Net(NamedTuple):
+    """Points that fill the unit cube evenly, for each group of consecutive paths to share out.
+
+    Attributes:
+        points: their leading bits, as (dimensions, points).
+        mask: one less than the paths in a group, which are a power of 2.
+    """
+
+    points: UInt16[AnyArray, "dimensions points"]
+    mask: Words
+
+
 class Stream(NamedTuple):
     """The random bits of the paths that the lanes hold.
 
     Each path has its own key, and the seed sets where in the 2^64 counters it starts.
+
+    With a `net`, the paths of a group share the bits of each `block`, and add their own points to
+    them without carrying (a digital shift). Each path's draws are as uniform and as independent
+    of each other as before, while together the paths cover the cube evenly.
     """
 
     round_keys: Array
     origin: Words
+    net: Net | None = None
 
     @classmethod
     def of(cls, word: Array, path: Lanes) -> "Stream":
@@ -114,10 +131,12 @@ class Stream(NamedTuple):
         return cls.source(word)(path)
 
     @classmethod
-    def source(cls, word: Array) -> Callable[[Lanes], "Stream"]:
+    def source(cls, word: Array, net: Net | None = None) -> Callable[[Lanes], "Stream"]:
         """`of`, with the work that depends on the seed alone done once."""
         key, origin = substream(word, 0xA4093822), substream(word, 0x299F31D0)
-        return lambda path: cls(jnp.asarray(key ^ path.astype(np.uint64))[None], origin).rekeyed()
+        return lambda path: cls(
+            jnp.asarray(key ^ path.astype(np.uint64))[None], origin, net
+        ).rekeyed()
 
     def rekeyed(self) -> "Stream":
         """The same, with its keys made from the first. A GPU adds faster than it loads."""
@@ -132,6 +151,27 @@ class Stream(NamedTuple):
         word = stage(lambda: _rounds(keys[3:7], word))
         return cast(Array, stage(lambda: _rounds(keys[7:], word)))
 
-    def block(self, step: Lanes, rows: int) -> Array:
-        """`rows` words for each lane, for a stepper that takes that many at every step."""
-        return self.bits(step * rows + jnp.arange(rows)[:, None])
+    def block(self, step: Lanes, rows: int, turn: Lanes | None = None) -> Array:
+        """`rows` words for each lane, for a stepper that takes that many at every step.
+
+        `turn` counts the path's blocks from zero, if `step` does not.
+        """
+        draws = step * rows + jnp.arange(rows)[:, None]
+        if self.net is None:
+            return self.bits(draws)
+        points, key = jnp.asarray(self.net.points), self.round_keys[0]
+        turn = step if turn is None else turn
+        # A key's low bits number the paths of its group. Past the net's dimensions, each is alone.
+        own = key & jnp.where((turn + 1) * rows <= len(points), self.net.mask, np.uint64(0))
+        shared = self._replace(round_keys=(key ^ own)[None]).rekeyed()
+        shared = shared._replace(round_keys=stage(lambda: shared.round_keys + np.uint64(0)))
+        dimension = jnp.minimum(turn * rows + jnp.arange(rows)[:, None], len(points) - 1).astype(
+            jnp.int32
+        )
+        place = stage(lambda: (dimension * points.shape[1] + own.astype(jnp.int32)).ravel())
+        point = stage(
+            lambda: (
+                points.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            )
+        )
+        return shared.bits(draws) ^ (point.reshape(draws.shape).astype(np.uint64) << np.uint64(48))

@@ -21,7 +21,7 @@ from jaxtau.kernels.chance.start import drawn_start
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.kernels.signals import signals_of
-from jaxtau.random.bits import Stream
+from jaxtau.random.bits import Net, Stream
 from jaxtau.status import Status
 from jaxtau.steppers.base import Note, Stepper, no_note
 from jaxtau.steppers.own import init_of, steps_of, unrolled_steps_of
@@ -70,6 +70,7 @@ class Batch(NamedTuple):
     initial: Float[Array, "rows species"]
     parameters: Float[Array, "rows parameters"]
     arrays: Named
+    net: Net | None = None
 
 
 class Paths(NamedTuple):
@@ -143,7 +144,7 @@ class LaneOperations:
         structure = self.kernel.structure
         eventful = structure.events or program.stop
         self.events = Events(self.kernel, program.stop, self.stepper.integer) if eventful else None
-        self._streams = Stream.source(batch.seed)
+        self._streams = Stream.source(batch.seed, batch.net)
         self.private = len(batch.parameters) > 1 or bool(structure.assigned_parameters)
         self.shared = None if self.private else self.kernel.bind(batch.parameters.T, batch.arrays)
 

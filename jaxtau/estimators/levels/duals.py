@@ -13,7 +13,6 @@ References:
         applications to epidemic models", PhD thesis, KAUST.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +23,7 @@ from jax.scipy.special import erf
 from jaxtyping import PyTree
 
 from jaxtau.arrays import Named
+from jaxtau.cluster.devices import default_platform
 from jaxtau.engine.batches import run_batches
 from jaxtau.engine.chunks import Chunk, Outputs
 from jaxtau.engine.outputs import require_sound
@@ -32,14 +32,16 @@ from jaxtau.estimators.quantities import Columns
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.operations import Evaluator, evaluator
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import Kernel, kernel_of
+from jaxtau.model.pairs import laws_of
 from jaxtau.settings import wide
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.leaps.mesh import SNAP
+from jaxtau.steppers.state import RUNAWAY
 
 _PATHS = 128  # Enough for a bias to about a tenth.
 _STRETCH = 64  # Steps in one compiled call.
@@ -54,7 +56,6 @@ class Duals(NamedTuple):
     variance: Columns
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _sweep(
     kernel: Kernel,
     nodes: tuple[Node, ...],
@@ -110,6 +111,43 @@ def _variances(problem: EstimationProblem, x: np.ndarray) -> np.ndarray:
     return np.concatenate([(evaluate(n) + 0 * x[:, 0]).var(1) for n in problem.quantities.nodes])
 
 
+def _simulated(
+    problem: EstimationProblem, member: Euler | Hybrid, mesh: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts, and the running sums of each reaction's squared leaps: (mesh, rows, paths)."""
+    stepper = Coupled((member,), kernel_of(problem.network), "leaps")
+    reads = tuple(map(ex.name, problem.network.scope.counts))
+    request = problem.request(stepper, seed, times=mesh, reads=reads, paths=_PATHS)
+
+    def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        require_sound(request, chunk)
+        return np.array(chunk.counts, float), np.array(Outputs.of(request, chunk).measures)
+
+    parts = zip(*run_batches(request, kept), strict=True)
+    x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
+    return x, squares
+
+
+def _euler_paths(
+    problem: EstimationProblem, mesh: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`_simulated` in NumPy, or None if a path fails."""
+    structure, laws = problem.network.structure, laws_of(problem.network)
+    change, generator = structure.stoichiometry(structure.species).T, np.random.default_rng(seed)
+    x = [problem.values.table(structure.species).T + np.zeros(_PATHS)]
+    means = np.zeros((len(laws), _PATHS))
+    for t, h in zip(mesh, np.diff(mesh), strict=False):
+        named = problem.values.named | dict(zip(structure.species, x[-1], strict=True))
+        evaluate = Evaluator(np, lambda leaf: t if leaf.op == "time" else named[leaf.value])  # noqa: B023
+        for j, law in enumerate(laws):
+            means[j] = h * evaluate(law)
+        if not 0 <= means.min(initial=0) <= means.max(initial=0) < RUNAWAY:
+            return None
+        x.append(np.maximum(x[-1] + change @ generator.poisson(means), 0))
+    squares = np.cumsum(np.diff(mesh, prepend=mesh[0]) ** 2)[:, None, None]
+    return np.array(x), np.broadcast_to(squares, (len(mesh), *means.shape))
+
+
 def dual_estimates(
     problem: EstimationProblem, state: EstimatorState, member: Euler | Hybrid, refinement: int
 ) -> Duals | None:
@@ -128,29 +166,27 @@ def dual_estimates(
     terms = steps and max(steps, _STRETCH) * _PATHS * kernel.reactions**2 * (columns + refinement)
     if not 0 < terms < _MOST_TERMS:
         return None
+    seed = state.seeds.spawn()
     points = problem.start + member.step * np.arange(steps - SNAP)
     apart = np.abs(points[:, None] - problem.times).min(1) > SNAP * member.step
     mesh = np.unique(np.concatenate([[problem.start], points[apart], problem.times]))
-    stepper = Coupled((member,), kernel, "leaps")
-    reads = tuple(map(ex.name, network.scope.counts))
-    request = problem.request(stepper, state.seeds.spawn(), times=mesh, reads=reads, paths=_PATHS)
-
-    def kept(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        require_sound(request, chunk)
-        return np.array(chunk.counts, float), np.array(Outputs.of(request, chunk).measures)
-
-    parts = zip(*run_batches(request, kept), strict=True)
-    x, squares = (np.concatenate(part).transpose(1, 2, 0) for part in parts)
+    # Paths that leap from each point of the mesh to the next are not worth compiling for.
+    plain = isinstance(member, Euler) and not kernel.tables
+    paths = _euler_paths(problem, mesh, seed) if plain else _simulated(problem, member, mesh, seed)
+    if paths is None:
+        return None
+    x, squares = paths
     spread = _variances(problem, x[np.searchsorted(mesh, problem.times)])
     padding = -(len(mesh) - 1) % _STRETCH  # Steps of length zero, before the start.
     mesh, x, squares = (np.concatenate([v[[0] * padding], v]) for v in (mesh, x, squares))
     each = mesh[:-1], mesh[1:], x[:-1], x[1:], np.diff(squares, axis=0)
     carry: PyTree = (np.zeros((columns, *x.shape[1:])), *np.zeros((3, columns, _PATHS)))
     inputs = *problem.values.of_one_path(network.structure)[1:], problem.times
+    sweep = xla.jit_hastily(_sweep, default_platform(), 3)
     with wide():
         for end in range(len(mesh) - 1, 0, -_STRETCH):
             stretch = tuple(part[end - _STRETCH : end] for part in each)
-            carry = _sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
+            carry = sweep(kernel, problem.quantities.nodes, refinement, *inputs, carry, stretch)
     _, bias, drift, noise = map(np.asarray, carry)
     found = Duals(bias.mean(1), drift.var(1, ddof=1) + noise.mean(1))
     # No difference has over four times the variance of its terms. Weights that say otherwise have

@@ -47,6 +47,7 @@ class Level:
         check: its factor in the estimate of the bias.
         least_variance: what other evidence says that its variance is at least.
         rare: what reactions that its samples may not have fired could do, if that is known.
+        group: the paths that each sample is the mean of. `paths` counts the samples.
     """
 
     label: str
@@ -69,6 +70,7 @@ class Level:
     check: float = 0.0
     least_variance: Columns | float = 0.0
     rare: RarePaths | HeavyWeights | None = None
+    group: int = 1
 
     @property
     def paths(self) -> int:
@@ -146,8 +148,11 @@ class Level:
         if self.rare is None:
             return np.zeros_like(self.unseen)
         paths = self.paths if paths is None else paths
-        beyond = np.maximum(self.rare.dormant**2 - self.extreme**2, 0)
-        return self.rare.variance(z, paths) + _EXTREMES * z**2 * beyond / paths
+        beyond = np.maximum((self.rare.dormant / self.group) ** 2 - self.extreme**2, 0)
+        return (
+            self.rare.variance(z, paths * self.group) / self.group
+            + _EXTREMES * z**2 * beyond / paths
+        )
 
     def lacks_rare_paths(self, z: float) -> np.ndarray:
         """Whether most of each column's variance is from paths that the sample may not hold."""

@@ -158,4 +158,6 @@ class Simulated:
         return prices_of(request.network, request.stepper, request.reads, len(request.times))
 
     def cost(self, exact_steps: float, leaps: float) -> float:
-        return self._prices.of(exact_steps, leaps)
+        request = self.requests[0]
+        others = (request.group - 1) * self._prices.path if request.net else 0
+        return self._prices.of(exact_steps, leaps) + others

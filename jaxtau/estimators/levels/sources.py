@@ -1,8 +1,10 @@
 """The samples of each kind of level: one path, or the difference of two coupled ones."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
@@ -10,7 +12,9 @@ import jax
 import numpy as np
 
 from jaxtau.arrays import AnyArray
+from jaxtau.engine.batches import compiling_ahead
 from jaxtau.engine.chunks import Outputs
+from jaxtau.engine.request import Request
 from jaxtau.errors import InputError
 from jaxtau.estimators.levels.controls import CONTROLS, Control, control_grid
 from jaxtau.estimators.levels.level import Level, pilot_level
@@ -19,17 +23,20 @@ from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.search import find_rare, probe_once
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.nodes import Node
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.terms import Terms
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import counts_of, renamed, side_by_side, split
 from jaxtau.model.setup import with_known
 from jaxtau.model.values import as_declared
+from jaxtau.random.nets import sobol_net
 from jaxtau.steppers.adaptive.hybrid import Hybrid
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.exact.choice import exact_stepper
 from jaxtau.steppers.exact.direct import Direct
+from jaxtau.steppers.leaps.euler import Euler
 from jaxtau.steppers.tracked import Tracked
 
 
@@ -80,18 +87,22 @@ def _step(member: Stepper) -> float:
     return step if isinstance(step, float) else np.nan
 
 
-def level_of(
+def _request_of(
     problem: EstimationProblem,
     state: EstimatorState,
     members: tuple[Stepper, ...],
     control: str | None,
-    coefficients: np.ndarray | None = None,
-) -> Level:
-    """Pilot the level of the quantities on one member, less those on a coarser one."""
+    seed: int,
+    netted: bool,
+) -> tuple[Request, list[tuple[Node, ...]]]:
+    """The simulation of a level, and the quantities of each member."""
     network, nodes, kernel = problem.network, [problem.quantities.nodes], kernel_of(problem.network)
     changes: dict[str, Any] = (
         {"times": control_grid(problem, state, members[-1])} if control else {}
     )
+    changes["hasty"] = not members[-1].exact
+    if netted and all(isinstance(member, Euler) for member in members):
+        changes["net"] = sobol_net(1)  # So that groups can follow without compiling again.
     simulated = problem
     if len(members) == 2:
         pair = side_by_side(network)
@@ -109,7 +120,35 @@ def level_of(
         )
     else:
         stepper = Tracked(members[0], Terms(kernel)) if control else members[0]
-    request = simulated.request(stepper, state.seeds.spawn(), **changes)
+    return simulated.request(stepper, seed, **changes), nodes
+
+
+def compiling_levels(
+    problem: EstimationProblem,
+    state: EstimatorState,
+    levels: Iterable[tuple[Stepper, ...]],
+    control: str | None,
+    netted: bool,
+) -> contextlib.AbstractContextManager[None]:
+    """A context in which spare cores compile some levels, by their members, for `level_of`."""
+    return compiling_ahead(
+        _request_of(problem, state, own, control, 0, netted)[0] for own in levels
+    )
+
+
+def level_of(
+    problem: EstimationProblem,
+    state: EstimatorState,
+    members: tuple[Stepper, ...],
+    control: str | None,
+    coefficients: np.ndarray | None = None,
+    netted: bool = False,
+) -> Level:
+    """Pilot the level of the quantities on one member, less those on a coarser one.
+
+    If it is `netted`, it can later be `stratified`.
+    """
+    request, nodes = _request_of(problem, state, members, control, state.seeds.spawn(), netted)
     quantities = QuantityReader.of(problem, request, *map(Term, nodes, (1, -1)))
     source = Simulated((request,), quantities)
     if control:

@@ -120,6 +120,7 @@ def probe(
         paths=paths,
         reads=(*map(ex.name, network.scope.counts), *problem.quantities.nodes),
         max_steps=max_steps,
+        hasty=True,
     )
     at, order = np.searchsorted(times, problem.times), np.argsort(kernel_of(network).order)
     kept = np.searchsorted(times, np.append(looks, times[-1]))

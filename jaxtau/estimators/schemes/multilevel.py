@@ -104,6 +104,11 @@ class MultilevelScheme(Scheme):
         return described(replace(closed_exactly(self, state), reason=reason))
 
 
+def is_netted(method: Multilevel) -> bool:
+    """Whether its levels may be stratified, once they are all known."""
+    return method.unbiased and method.levels is None
+
+
 def _with_duals(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
     """A scheme that has tried dual weights on its last mesh."""
     asked, last = scheme.asked, scheme.last
@@ -125,7 +130,7 @@ def _paired(scheme: MultilevelScheme, state: EstimatorState, fine: Stepper) -> M
     members = (fine, scheme.meshes.stepper(scheme.last))
     # Exact pairs are too dear to spend on fitting coefficients, so they take the last ones.
     known = scheme.levels[-1].coefficients if fine.exact else None
-    level = level_of(scheme.problem, state, members, asked.control, known)
+    level = level_of(scheme.problem, state, members, asked.control, known, is_netted(asked))
     scheme = _with_duals(scheme, state)
     *others, before = scheme.levels
     if others:  # Even a smooth difference falls no faster than the step squared.

@@ -17,7 +17,8 @@ from jaxtau.errors import SimulationError
 from jaxtau.estimators.levels.hierarchy import mesh_hierarchy
 from jaxtau.estimators.levels.level import LEAST_PATHS
 from jaxtau.estimators.levels.pricing import exact_cost
-from jaxtau.estimators.levels.sources import level_of
+from jaxtau.estimators.levels.sources import compiling_levels, level_of, uncoupled_part
+from jaxtau.estimators.levels.strata import stratified
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
@@ -27,13 +28,18 @@ from jaxtau.estimators.schemes.multilevel import (
     closing_of,
     deepened,
     described,
+    is_netted,
 )
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
+from jaxtau.steppers.exact.direct import Direct
 
 LOOKING = 0.15  # The share of the best cost so far that a pilot may take.
 CLEAR_WIN = 0.8  # Pilots are rough, so a scheme must cost less than this share of its rival.
 LEAST_GAIN = 3  # Leaps must be this many times cheaper than exact steps to pay for their levels.
+# About the most by which a net lowers the variance of single paths, and of a pair's difference.
+_NET_GAIN, _PAIR_GAIN = 32, 8
+_SOME_STEPS = 16
 _CHEAP = 1e9  # Nanoseconds for the pilot of an exact level, which rules out any bias.
 
 
@@ -53,7 +59,8 @@ def _deeper_pays(scheme: MultilevelScheme, state: EstimatorState) -> bool:
 
 def _single(scheme: MultilevelScheme, state: EstimatorState, mesh: int) -> MultilevelScheme:
     """A scheme begun afresh with the paths of one mesh."""
-    level = level_of(scheme.problem, state, (scheme.meshes.stepper(mesh),), scheme.asked.control)
+    members, control = (scheme.meshes.stepper(mesh),), scheme.asked.control
+    level = level_of(scheme.problem, state, members, control, netted=is_netted(scheme.asked))
     return replace(scheme, levels=(level,), first=mesh, last=mesh, unresolved="")
 
 
@@ -98,9 +105,33 @@ def pilot_multilevel(
     `rival` is the cost of another scheme. The pilots spend only a small part of it, and give None
     if this one cannot win.
     """
-    meshes = mesh_hierarchy(problem, method.stepper, method.refinement)
-    scheme = MultilevelScheme(problem, (), method, asked=method, meshes=meshes, first=0, last=0)
-    limit = state.cost + LOOKING * rival
+    leaps = method.stepper
+    # Any step compiles to the same code.
+    leaps = leaps((problem.span or 1.0) / _SOME_STEPS) if isinstance(leaps, type) else leaps
+    pairs = [(leaps, leaps)] * (method.levels != 1) + [(Direct(), leaps)] * method.unbiased
+    pairs = [] if uncoupled_part(problem) else pairs
+    with compiling_levels(problem, state, pairs, method.control, is_netted(method)):
+        meshes = mesh_hierarchy(problem, method.stepper, method.refinement)
+        scheme = MultilevelScheme(problem, (), method, asked=method, meshes=meshes, first=0, last=0)
+        return _planned(scheme, state, rival)
+
+
+def _stratified(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
+    """A scheme whose leaping levels draw their paths in groups, where they need enough of them."""
+    levels, sizes = list(scheme.levels), scheme.sizes(scheme.hoped_tolerance())
+    for k, paths in enumerate(sizes):
+        group = paths / (LEAST_PATHS * (_PAIR_GAIN if k else _NET_GAIN))
+        each = LEAST_PATHS * levels[k].work / levels[k].drawn
+        group = min(
+            group, LOOKING * (state.budget.max_work - state.work - scheme.work) / max(each, 1)
+        )
+        if state.affordable(scheme.work, 1, group * LEAST_PATHS * levels[k].cost / LOOKING) == 1:
+            levels[k] = stratified(levels[k], group, state)
+    return replace(scheme, levels=tuple(levels))
+
+
+def _planned(scheme: MultilevelScheme, state: EstimatorState, rival: float) -> Scheme | None:
+    problem, method, limit = scheme.problem, scheme.asked, state.cost + LOOKING * rival
     if method.levels is not None:
         scheme = _single(scheme, state, 0)
         for _ in range(method.levels - 1):
@@ -117,7 +148,7 @@ def pilot_multilevel(
         state.set_aside(scheme.levels)
         return None
     if method.unbiased:
-        scheme = closed_exactly(scheme, state)
+        scheme = _stratified(closed_exactly(scheme, state), state)
     elif not problem.smooth and LEAST_PATHS * closing.cost < _CHEAP:
         reason = "The quantity is not smooth, and an exact level is cheap."
         scheme = replace(closed_exactly(scheme, state), reason=reason)

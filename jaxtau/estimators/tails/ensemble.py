@@ -32,6 +32,7 @@ Paths: TypeAlias = Float[np.ndarray, " paths"]
 Points: TypeAlias = Float[np.ndarray, "coordinates paths"]
 Families: TypeAlias = Int[np.ndarray, " paths"]
 _NOTHING = 1e-200  # A weight whose product with a chance would underflow.
+_GRADES = 4  # Of busyness, to a factor of e. Small whole numbers sort fastest.
 _BINS = 24  # Of each coordinate.
 _ROUTE = 1e-2  # The least share of the event's paths for which a bin gets its full number.
 _EXPLORING = 0.2  # The share of paths that are placed as if the committor were not known.
@@ -176,9 +177,14 @@ class Ensemble:
         generator = np.random.default_rng(seeds.spawn())
         owner = np.repeat(np.arange(families), self.size)
         weights, states, before = np.full(len(owner), 1 / self.size), None, None
-        lineage, plain = np.zeros(len(owner)), self.stepper.plain
+        (lineage, busy), plain = np.zeros((2, len(owner))), self.stepper.plain
         for cell, end in enumerate(self.grid):
-            moved = self._moved(cell, states, len(owner), seeds.spawn())
+            # The busiest paths go first, so that the lanes finish together.
+            order = np.argsort(-busy.astype(np.int16), kind="stable")
+            given: States | None = None if states is None else states[:, order]
+            moved, back = self._moved(cell, given, len(owner), seeds.spawn()), np.empty_like(order)
+            back[order] = np.arange(len(order))
+            moved = Moved._make(field[..., back] for field in moved)
             before = target.points(moved.states[0], problem.start) if before is None else before
             with np.errstate(over="ignore"):
                 ratio = 1 / (plain + (1 - plain) * np.exp(-moved.log))
@@ -200,4 +206,8 @@ class Ensemble:
             parents, copies = _resampled(shares, owner[alive], self.size, generator)
             kept = alive[parents]
             weights, owner, lineage = weights[kept] / copies, owner[kept], lineage[kept]
-            states, before = states[:, kept], after[:, kept]
+            states, before, busy = (
+                states[:, kept],
+                after[:, kept],
+                np.log1p(moved.steps[kept]) * _GRADES,
+            )

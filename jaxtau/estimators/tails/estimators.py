@@ -20,7 +20,7 @@ from jaxtau.estimators.tails.sources import SplitFamilies, tilted_paths, weights
 _FEWEST_RUNS, _MOST_RUNS = 3, 8  # After the search. Each tests the committor that came before it.
 # The share of the sampling that another run is expected to save: while the weights are uneven, with
 # a variance over the squared mean, and once they are not.
-_SAVING, _LATER_SAVING = 0.5, 0.1
+_SAVING, _LATER_SAVING = 0.5, 0.03
 _SMALLEST_FAMILY, _LARGEST_FAMILY = 64, 4096
 _UNEVEN = 4.0  # The variance of a family's estimate, over its square, that calls for a larger one.
 _BEARERS = 10  # The fewest samples, in effect, that a variance may rest on,
@@ -105,7 +105,9 @@ def importance_sampling(
             best, *others = sorted(tried, key=lambda pair: pair[0])
             state.set_aside([other.levels[0] for _, other in others])
             (kept,) = best[1].levels
-            even = np.all(kept.cautious_variance(training.target.problem.goal.z, paths * runs) < kept.mean**2)
+            even = np.all(
+                kept.cautious_variance(training.target.problem.goal.z, paths * runs) < kept.mean**2
+            )
             if last or best[0] * (_LATER_SAVING if even else _SAVING) < _run_cost(training, paths):
                 break
         training = learnt(training, run)

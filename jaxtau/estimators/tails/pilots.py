@@ -24,16 +24,17 @@ from jaxtau.kernels.kernel import kernel_of
 from jaxtau.steppers.exact.tilted import Tilted
 
 _CELLS = 32 * 2 ** np.arange(5)  # The choices, for the whole span.
+_BUSY = 100  # With so many steps in each, twice the fewest cells cost little and tilt better.
 _LAST_CELLS = 4  # The last is halved so many times, since the committor changes fastest there.
 # The most that a coordinate's change over a cell may vary, as a share of its own variance. That is
 # a fifth of a relaxation time, over which a path can climb by a factor of a few in rarity.
 _CHANGE = 0.4
 _LOOKS, _LOOKERS = 6, 128  # The times at which that is measured, and the paths.
 _SKEW = 0.0382  # Of a cell, by which the grid misses the round times at which events tend to fire.
-_RENEWALS, _LONGEST_STRETCH = 8, 64  # Of the tilt in a cell, and the most steps between two.
+_RENEWALS, _LONGEST_STRETCH = 4, 64  # Of the tilt in a cell, and the most steps between two.
 _PATIENCE, _LEAST_LIMIT = 300, 10**4  # A pilot drops a path after so many times the usual steps.
 # A run's paths: as many as take so many steps, within limits.
-_RUN_STEPS, _FEWEST, _MOST = 6e6, 256, 1024
+_RUN_STEPS, _FEWEST, _MOST = 4e6, 256, 1024
 # Each attempt to find the event: its paths in runs, and the least probability that it explores.
 _SEARCHES = ((1, 1e-12), (2, 1e-30), (4, 1e-60))
 _FINDS = 16  # Paths that must reach the event for there to be no further attempt.
@@ -105,6 +106,7 @@ def _begun(target: Target, state: EstimatorState) -> Training:
                 np.append((changes[:-1, own] <= _CHANGE * spread[own]).all(1), True).argmax()
             ]
             break
+    cells = max(cells, _CELLS[1] if moved.steps.mean() > _CELLS[1] * _BUSY else 0)
     grid, steps = _grid(target, cells), moved.steps.mean() / cells
     stepper = replace(
         stepper,

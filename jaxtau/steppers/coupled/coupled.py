@@ -272,7 +272,7 @@ def _shared_firings(
         return [[firings(context.stream, leap_draw(exact, 0), means[0])]]
     first, second = means
     parts = jnp.concatenate([jnp.minimum(first, second), jnp.abs(first - second)])
-    both, extra = jnp.split(firings(context.stream, leap_draw(exact, 0), parts), 2)
+    both, extra = jnp.split(firings(context.stream, leap_draw(exact, 0), parts, exact.ticks), 2)
     return [
         [both, jnp.where(first > second, extra, 0)],
         [both, jnp.where(second > first, extra, 0)],

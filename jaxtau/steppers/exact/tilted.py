@@ -112,6 +112,11 @@ class Neighbours(NamedTuple):
         return (*points, *(own[1] for own in self.stops), *(own[2] for own in self.stops))
 
 
+@functools.lru_cache(maxsize=64)
+def _can_fuse(neighbours: Neighbours) -> bool:
+    return xla.can_fuse(*neighbours.nodes)
+
+
 class _Weight(NamedTuple):
     """A path's tilt, and its likelihood ratio up to its last jump: `ratio` × exp(`log`).
 
@@ -188,7 +193,7 @@ class Tilted(Racing):
     couplable = False
     pauses = True
     cost = 1.5
-    fusable = property(lambda self: xla.can_fuse(*self.neighbours.nodes))
+    fusable = property(lambda self: _can_fuse(self.neighbours))
 
     def __repr__(self) -> str:
         return "Direct(), tilted"

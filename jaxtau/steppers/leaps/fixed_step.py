@@ -23,9 +23,9 @@ from jaxtau.steppers.state import RUNAWAY, PathState, StepContext, Tally, requir
 _HARMLESS = 0.2  # An excess over the stability limit that has not yet amplified anything much.
 
 
-def firings(stream: Stream, draw: Lanes, means: Rates) -> Rates:
+def firings(stream: Stream, draw: Lanes, means: Rates, turn: Lanes | None = None) -> Rates:
     """Independent Poisson counts. Each number `draw` may be used once in a path."""
-    return poisson(uniform(stream.block(draw, len(means))), xla.stage(lambda: means + 0.0))
+    return poisson(uniform(stream.block(draw, len(means), turn)), xla.stage(lambda: means + 0.0))
 
 
 def leap_word(stream: Stream, draw: Lanes) -> Lanes:
