@@ -6,6 +6,8 @@ L = Π_j b_j^(−R_j) exp((b_j − 1) ∫ a_j dt), for the boosts b_j, say how m
 On a large network the mean field's linear response stands in for them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxtau.arrays import MAX_COUNT
@@ -25,6 +27,8 @@ from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.leaps.euler import Euler
 
 _RARE = 0.1  # The chance in a path below which a pilot can miss a reaction, or see too little.
+_EARLY = 1 / 16  # The share of the span that is tried first.
+_NO_CULPRIT = "reaction or event"
 _FIRINGS = 1.5  # Of all boosted reactions in a path. More would leave few paths with just one.
 _FEWEST, _MOST = 64, 1024  # Paths in a round,
 _ROUND = 3e8  # and the nanoseconds that it should take.
@@ -101,7 +105,7 @@ def _linearised(problem: EstimationProblem) -> RarePaths:
 
 
 def _culprit(problem: EstimationProblem, blame: np.ndarray) -> str:
-    return problem.network.reactions[blame.argmax()].label if blame.any() else "reaction or event"
+    return problem.network.reactions[blame.argmax()].label if blame.any() else _NO_CULPRIT
 
 
 def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> np.ndarray:
@@ -118,6 +122,17 @@ def _effects(problem: EstimationProblem, probed: Probed, usual: np.ndarray) -> n
     return np.where(np.isfinite(probed.values), np.abs(probed.values - usual), worst)
 
 
+def _soon_all_fired(problem: EstimationProblem, stepper: Stepper) -> tuple[bool, float]:
+    """Whether the first part of some paths shows that nothing is rare or dormant, and its steps."""
+    if problem.stop or problem.network.structure.acting or not stepper.exact:
+        return False, 0.0
+    early = np.full_like(problem.times, problem.start + _EARLY * problem.span)
+    boosts = np.ones(len(problem.network.reactions))
+    probed = probe(replace(problem, times=early), stepper, boosts, _FEWEST, problem.max_steps, 0)
+    common = (_chances(probed, np.ones(_FEWEST)) >= _RARE) & ((probed.exposure > 0).sum(0) >= FEW)
+    return bool(common[problem.relevant].all()), float(probed.steps.sum())
+
+
 def find_rare(problem: EstimationProblem, state: EstimatorState, member: Stepper) -> RarePaths:
     """Probe a problem, whose estimate runs paths of the stepper `member`."""
     network, kernel = problem.network, kernel_of(problem.network)
@@ -129,13 +144,17 @@ def find_rare(problem: EstimationProblem, state: EstimatorState, member: Stepper
     ):
         return _linearised(problem)
     stepper = _stepper_for(problem, state, member)
-    boosts = np.ones(len(network.reactions))
+    boosts, (fired_soon, early) = np.ones(len(network.reactions)), _soon_all_fired(problem, stepper)
+    if fired_soon:
+        zero, none = np.zeros_like(problem.unseen), np.zeros((len(problem.unseen), 0))
+        return RarePaths(none[0], none[0], none, zero, zero, boosts == 0, _NO_CULPRIT, early)
     timed = problem.relevant & np.array([law.factor.timed for law in network.structure.laws], bool)
     probed = plain = probe(problem, stepper, boosts, _FEWEST, problem.max_steps, 0)
     finite = np.isfinite(plain.values)
     usual = np.where(finite, plain.values, 0).sum(0) / np.maximum(finite.sum(0), 1)
     limit = int(min(problem.max_steps, max(_LONG, _LONGER * plain.steps.max())))
-    work, rare = plain.steps.sum(), problem.relevant & (_chances(plain, np.ones(_FEWEST)) < _RARE)
+    work = early + plain.steps.sum()
+    rare = problem.relevant & (_chances(plain, np.ones(_FEWEST)) < _RARE)
     for round_ in range(1, _ROUNDS + 1):
         tuned = _retuned(probed, boosts, rare, timed)
         # A boosted path can be far longer than the others, so a small round comes first.

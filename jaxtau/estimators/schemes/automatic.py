@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import replace
 
 from jaxtau.errors import SimulationError
+from jaxtau.estimators.levels.controls import CONTROLS
 from jaxtau.estimators.levels.hierarchy import mesh_hierarchy
 from jaxtau.estimators.levels.level import LEAST_PATHS
 from jaxtau.estimators.levels.pricing import PAIR_COST, exact_cost
@@ -12,6 +13,7 @@ from jaxtau.estimators.levels.sources import uncoupled_part
 from jaxtau.estimators.linearisation import linearisation_cost
 from jaxtau.estimators.methods import MonteCarlo, Multilevel
 from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.schemes.convergence import trustworthy
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
 from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LEAST_GAIN, LOOKING, pilot_multilevel
@@ -20,10 +22,15 @@ from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.status import Status
+from jaxtau.steppers.adaptive.hybrid import Hybrid
+from jaxtau.steppers.adaptive.mixed import Mixed
 from jaxtau.steppers.leaps.euler import Euler
 
 # The nanoseconds of work below which compiling another estimator cannot pay.
-_WORTH_A_CONTROL, _WORTH_LEVELS = 1e9, 2e9
+_WORTH_A_CONTROL = 1e9
+_WORTH_LEVELS: dict[type[Euler | Hybrid], float] = {Euler: 2e9, Hybrid: 2e10, Mixed: 2e10}
+# A pair's variance lies in rare partings that a pilot can miss, so levels must win by far.
+_LEVELS_WIN = 0.4
 _LONG_PATH = 3 * 10**6  # Jumps. Even a pilot of such paths takes longer than a biased estimate.
 _LINEARISATIONS = 8  # About how many the pilots of a multilevel estimate solve: one a mesh.
 
@@ -45,19 +52,23 @@ def _exact_pilot(
     return replace(scheme, problem=problem, levels=(level,))
 
 
-def _cheaper(best: Scheme, other: Scheme | None, state: EstimatorState) -> Scheme:
-    """The one to go on with. The other is set aside."""
+def _cheaper(best: Scheme, other: Scheme | None, state: EstimatorState, share: float) -> Scheme:
+    """The other, if it costs less than a share of the best. One of them is set aside."""
     if other is None:
         return best
-    if other.remaining_cost() < CLEAR_WIN * best.remaining_cost():
+    if other.remaining_cost() < share * best.remaining_cost():
         best, other = other, best
     state.set_aside(other.levels)
     return best
 
 
-def _is_worth_a_pilot(best: Scheme, state: EstimatorState, least: float, pilot: float) -> bool:
+def _is_worth_a_pilot(
+    best: Scheme, plain: Scheme, state: EstimatorState, least: float, pilot: float
+) -> bool:
+    """Whether it is cheap beside the best scheme, and all pilots are beside plain sampling."""
     cost = best.remaining_cost()
-    return state.affordable(best.work) > 0 and cost > least and pilot < LOOKING * cost
+    cheap = pilot < LOOKING * cost and state.cost + pilot < LOOKING * plain.remaining_cost()
+    return state.affordable(best.work) > 0 and cost > least and cheap
 
 
 def default_parts(problem: EstimationProblem, state: EstimatorState) -> Parts:
@@ -77,6 +88,17 @@ def default_parts(problem: EstimationProblem, state: EstimatorState) -> Parts:
     return parts._replace(common=_cheapest(parts.common, state))
 
 
+def _levels(best: Scheme, state: EstimatorState, leaps: type[Euler | Hybrid]) -> Scheme | None:
+    """Multilevel after its pilots, if it might beat the best scheme so far."""
+    problem, method = best.problem, Multilevel(leaps, control=best.method.control)
+    leaping = mesh_hierarchy(problem, leaps, method.refinement).least_cost(0)
+    if LEAST_GAIN * leaping < exact_cost(problem, state):
+        with contextlib.suppress(SimulationError):  # Leaps can fail where exact paths do not.
+            levels = pilot_multilevel(problem, state, method, best.remaining_cost())
+            return levels and trustworthy(levels, state)
+    return None
+
+
 def _cheapest(plain: Scheme, state: EstimatorState) -> Scheme:
     """The best of plain sampling and its rivals."""
     problem = plain.problem
@@ -84,18 +106,16 @@ def _cheapest(plain: Scheme, state: EstimatorState) -> Scheme:
     leapable = not uncoupled_part(problem)
     best, (level,) = plain, plain.levels
     state.jumps, pilot = level.work / level.drawn, level.cost * LEAST_PATHS
-    if _is_worth_a_pilot(best, state, _WORTH_A_CONTROL, 2 * pilot + linearising):
-        best = _cheaper(
-            best, pilot_monte_carlo(problem, state, MonteCarlo(control="adjoint")), state
-        )
-    least = max(_WORTH_LEVELS, 2 * PAIR_COST * pilot)
-    if leapable and _is_worth_a_pilot(best, state, least, _LINEARISATIONS * linearising):
-        method = Multilevel(control=best.method.control)
-        leaping = mesh_hierarchy(problem, Euler, method.refinement).least_cost(0)
-        if LEAST_GAIN * leaping < exact_cost(problem, state):
-            with contextlib.suppress(SimulationError):  # Leaps can fail where exact paths do not.
-                levels = pilot_multilevel(problem, state, method, best.remaining_cost())
-                best = _cheaper(best, levels, state)
+    for control in CONTROLS:  # The time change seldom beats the adjoint, unless that has failed.
+        if best is plain and _is_worth_a_pilot(
+            best, plain, state, _WORTH_A_CONTROL, 2 * pilot + linearising
+        ):
+            rival = pilot_monte_carlo(problem, state, MonteCarlo(control=control))
+            best = _cheaper(best, rival, state, CLEAR_WIN)
+    for leaps, worth in _WORTH_LEVELS.items() if leapable else ():
+        least = max(worth, 2 * PAIR_COST * pilot)
+        if _is_worth_a_pilot(best, plain, state, least, _LINEARISATIONS * linearising):
+            best = _cheaper(best, _levels(best, state, leaps), state, _LEVELS_WIN)
     if best is plain:
         reason = "Plain sampling is as cheap here as anything that was worth a pilot."
         return replace(best, reason=best.reason or reason)

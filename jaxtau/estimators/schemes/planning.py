@@ -39,6 +39,7 @@ CLEAR_WIN = 0.8  # Pilots are rough, so a scheme must cost less than this share 
 LEAST_GAIN = 3  # Leaps must be this many times cheaper than exact steps to pay for their levels.
 # About the most by which a net lowers the variance of single paths, and of a pair's difference.
 _NET_GAIN, _PAIR_GAIN = 32, 8
+_WORTH_A_NET = 5e8  # Nanoseconds of sampling. Loading SciPy's points takes as long.
 _SOME_STEPS = 16
 _CHEAP = 1e9  # Nanoseconds for the pilot of an exact level, which rules out any bias.
 
@@ -118,6 +119,8 @@ def pilot_multilevel(
 
 def _stratified(scheme: MultilevelScheme, state: EstimatorState) -> MultilevelScheme:
     """A scheme whose leaping levels draw their paths in groups, where they need enough of them."""
+    if scheme.remaining_cost() < _WORTH_A_NET:
+        return scheme
     levels, sizes = list(scheme.levels), scheme.sizes(scheme.hoped_tolerance())
     for k, paths in enumerate(sizes):
         group = paths / (LEAST_PATHS * (_PAIR_GAIN if k else _NET_GAIN))
