@@ -1,5 +1,6 @@
 """Networks that only the experiments use."""
 
+import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -215,4 +216,28 @@ def rare_events():
         "futile cycle": RareEvent(cycle, "B <= 25", 100.0, True, 1.73815e-7),
         "extinction": RareEvent(sis, "I == 0", 20.0, True, 1.12553e-7),
         "tail": RareEvent(filling, "X >= 95", 2.0, False, 1.75351e-8),
+    }
+
+
+@functools.cache
+def harder_events():
+    """Events that no one coordinate leads to, with the master equation's answers."""
+    pair = _from_pairs(
+        {"X": 10, "Y": 20}, ("0 -> X", 10), ("X -> 0", 1), ("0 -> Y", 10), ("Y -> 0", 0.5)
+    )
+    reactions = [jt.Reaction("0 -> X", 20), jt.Reaction("X -> 0", 1)]
+    reactions.append(jt.Reaction("0 -> Z", propensity="50 * X^40 / (X^40 + 70^40)"))
+    events = {
+        "two routes": (pair, "X >= 34 or Y >= 48"),
+        "a switch that a reaction reads": (jt.Network({"X": 20, "Z": 0}, {}, reactions), "Z >= 1"),
+    }
+    return {
+        name: RareEvent(
+            model,
+            event,
+            5.0,
+            True,
+            jt.master_equation(model, 5.0, stop=event, tolerance=1e-13).stopped[0],
+        )
+        for name, (model, event) in events.items()
     }

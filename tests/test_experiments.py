@@ -36,6 +36,7 @@ def run(tmp_path):
         "studies.real_epidemics",
         "validation.fit_coverage",
         "validation.calibration",
+        "validation.rare_events",
     ],
 )
 def test_results_are_within_sampling_error_of_their_references(run, name):

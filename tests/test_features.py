@@ -160,6 +160,16 @@ def estimate(feature, method=None):
     assert_within(found.value, found.error, feature.mean())
 
 
+def rare_event(feature, method):
+    """The chance of the upper tail that is nearest to 1e-5 from above."""
+    tails = np.cumsum(feature.law(K)[::-1])[::-1]
+    least = np.flatnonzero(tails > 1e-5)[-1]
+    event = f"{feature.name} >= {least}"
+    found = jt.estimate(feature.model, event, END, rtol=0.06, seed=0, method=method)
+    assert found.converged and found.method == method
+    assert_within(found.value, found.error, tails[least])
+
+
 def sensitivity(feature, method):
     found = jt.sensitivity(
         feature.model, feature.name, END, wrt="k", paths=60_000, seed=0, method=method
@@ -312,10 +322,15 @@ VERBS = {
     "bridge": bridge,
     "TOML": functools.partial(saved, suffix="toml"),
     "SBML": functools.partial(saved, suffix="xml"),
+    "ImportanceSampling": functools.partial(rare_event, method=jt.ImportanceSampling()),
+    "Splitting": functools.partial(rare_event, method=jt.Splitting()),
 }
 
 
 DEAR = ("the filter, traced", "the exact one, traced", "posterior", "hidden_states")
+
+
+DEAREST = ("ImportanceSampling", "Splitting")
 
 
 def cells():
@@ -329,7 +344,7 @@ def cells():
             # Of the other cells it runs every second; or every third, where each compiles much.
             column, stride = features.index(feature), 3 if verb in DEAR else 2
             sampled = column >= features.index("burst") and (row + column) % stride == 0
-            in_ci = answer != "yes" or sampled
+            in_ci = answer != "yes" or (sampled and verb not in DEAREST)
             yield case(verb, feature, answer, in_ci=in_ci)
 
 

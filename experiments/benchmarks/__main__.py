@@ -24,6 +24,7 @@ BENCHMARKS = {
     "adaptive": True,
     "accuracy": True,
     "estimates": True,
+    "rare": True,
     "gradients": True,
     "fits": False,
     "filters": True,

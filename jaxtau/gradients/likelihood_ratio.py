@@ -13,6 +13,7 @@ from jaxtau.estimators.levels.controls import common_reactions, control_grid
 from jaxtau.estimators.levels.simulated import QuantityReader, Simulated
 from jaxtau.estimators.linearisation import AFFORDABLE, linearisation_cost
 from jaxtau.estimators.problem import EstimationProblem
+from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.estimators.rare.search import probe_once
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.gradients.dependence import ParameterDependence
@@ -21,6 +22,7 @@ from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.settings import wide
+from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.tracked import Tracked
 
@@ -47,7 +49,10 @@ def _refuse_zero_rates(dependence: ParameterDependence, rows: np.ndarray | np.bo
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _ScoreReader:
-    """Reads g S + ∂g, and its controls. The arrays are those of `parts_of` and `direct_slopes`."""
+    """Reads (g − `usual`) S + ∂g, and its controls.
+
+    The arrays are those of `parts_of` and `direct_slopes`.
+    """
 
     quantities: QuantityReader
     weights: AnyArray
@@ -56,6 +61,7 @@ class _ScoreReader:
     named: Named
     dependence: ParameterDependence = static()
     control: bool = static()
+    usual: float = 0.0
 
     @property
     def width(self) -> int:
@@ -77,7 +83,7 @@ class _ScoreReader:
             sound = np.isfinite(measures[:, -1]).all(0).reshape(2, -1).all(0)
             _refuse_zero_rates(self.dependence, ~sound)
         parts = parts_of(xp, measures, self.weights, self.quantities.at, owners, self.spread)
-        values = self.quantities(xp, *outputs)[0].T[..., None] * parts.score
+        values = (self.quantities(xp, *outputs)[0] - self.usual).T[..., None] * parts.score
         if reads_parameters(self.dependence, self.quantities.quantities.nodes):
             values += self._direct(xp, outputs[0])
         columns = values.reshape(len(values), -1).T
@@ -98,12 +104,26 @@ def likelihood_ratio(
     method: LikelihoodRatio,
 ) -> Simulated:
     """A source with a column for each of the problem's, and for each parameter within it."""
-    network, terms = dependence.network, dependence.terms
     dependence.require_smooth(problem.quantities.nodes)
-    for direction in terms.directions if problem.stop else ():
+    for direction in dependence.terms.directions:
         if problem.stop and moves(problem.stop, direction.moved):
             raise refusal(direction.name, "moves the stop condition")
-    rare, relevant = probe_once(problem, state, Direct()), problem.relevant
+    rare = probe_once(problem, state, Direct())
+    return scored_paths(
+        problem, state, dependence, Direct(), controlled=rare if method.control else None
+    )
+
+
+def scored_paths(
+    problem: EstimationProblem,
+    state: EstimatorState,
+    dependence: ParameterDependence,
+    stepper: Stepper,
+    usual: float = 0.0,
+    controlled: RarePaths | None = None,
+) -> Simulated:
+    """That source, on the paths of an exact stepper. Given what is rare, it is `controlled`."""
+    network, terms, relevant = dependence.network, dependence.terms, problem.relevant
     problem = problem.on(network, dependence.values(problem.values))
     with wide():
         spread, inner = map(np.asarray, dependence.chain(problem.values.named, problem.setup.start))
@@ -111,13 +131,13 @@ def likelihood_ratio(
     # The score of a reaction that cannot act on the quantities adds nothing but noise.
     acts = np.append(relevant[kernel_of(network).order[terms.owners]], [True] * len(terms.scores))
     spread = spread * acts[:, None]
-    if method.control and linearisation_cost(kernel_of(network)) < AFFORDABLE:
+    if controlled and linearisation_cost(kernel_of(network)) < AFFORDABLE:
         grid = control_grid(problem, state, Direct())
-        weights = problem.linearisation().on_cells(grid)[1] * common_reactions(problem, rare)
+        weights = problem.linearisation().on_cells(grid)[1] * common_reactions(problem, controlled)
     else:
         grid = np.unique(problem.times)
         weights = np.zeros((len(grid), kernel_of(network).reactions, len(problem.unseen)))
-    request = problem.request(Tracked(Direct(), terms), state.seeds.spawn(), times=grid)
+    request = problem.request(Tracked(stepper, terms), state.seeds.spawn(), times=grid)
     reader = _ScoreReader(
         QuantityReader.of(problem, request),
         weights,
@@ -125,6 +145,7 @@ def likelihood_ratio(
         inner,
         problem.values.named,
         dependence,
-        bool(method.control),
+        bool(controlled),
+        usual,
     )
     return Simulated((request,), reader)

@@ -45,7 +45,7 @@ class Sensitivity(Result):
             as an `Estimate`'s value. An array parameter adds its own axes last.
         converged: whether the tolerance was met or, given `paths=`, whether those were enough to
             show every reaction that matters.
-        paths: the samples behind each number. For differences, a sample is a pair of paths.
+        paths: the fewest samples behind a number. For differences, a sample is a pair of paths.
         work: the steps of all paths, the pilot's included.
         stop: the condition that ended paths, if there was one.
     """

@@ -17,13 +17,14 @@ from jaxtau.estimators.levels.samples import Source
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked
 from jaxtau.estimators.rare.search import probe_once
-from jaxtau.estimators.schemes.convergence import converge
+from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.gradients.dependence import checked_wrt, dependence
 from jaxtau.gradients.differences import differences
 from jaxtau.gradients.likelihood_ratio import likelihood_ratio
 from jaxtau.gradients.methods import SENSITIVITIES, FiniteDifferences, LikelihoodRatio
+from jaxtau.gradients.rare import tilted_parts
 from jaxtau.gradients.result import Sensitivity
 from jaxtau.gradients.unseen import moved_up, rare_slopes, scales
 from jaxtau.model.network import Network
@@ -130,11 +131,15 @@ def sensitivity(
         return f"∂/∂{name} of {problem.quantities.label(column // sum(sizes), problem.times)}"
 
     if paths is None:
-        scheme, obstacle = converge(scheme, state, label)
+        parts = Parts(scheme)
+        if isinstance(chosen, LikelihoodRatio):
+            parts = tilted_parts(scheme, state, dependence(setup.network, names, setup.overridden))
+        parts, obstacle = parts.converged(state, label)
         if obstacle:
             warn(f"The sensitivity did not reach its tolerance: {obstacle}.")
     else:
         scheme = dataclasses.replace(scheme, levels=(_filled(level, paths, setup.progress),))
+        parts = Parts(scheme)
         if obstacle := scheme.unsampled(label):
             warn(f"The sensitivity has not converged: {obstacle}. Use more paths.")
 
@@ -145,18 +150,18 @@ def sensitivity(
             for name, block in zip(names, blocks, strict=True)
         )
 
-    verdict = scheme.verdict()
+    verdict = parts.verdict(len(level.mean))
     return Sensitivity(
         network=setup.network,
         method=chosen,
         quantities=problem.quantities.names,
         confidence=goal.confidence,
         converged=not obstacle,
-        paths=scheme.levels[0].paths,
+        paths=min(own.levels[0].paths for own in parts.schemes),
         times=problem.times,
         value=by_name(verdict.value),
         error=by_name(verdict.error),
-        work=int(scheme.work + state.work),
+        work=int(parts.work + state.work),
         seed=seed,
         start=setup.start,
         _values=problem.values.named,

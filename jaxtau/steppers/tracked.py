@@ -50,7 +50,7 @@ class Ledger(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tracked(Stepper):
-    """The paths of an exact or Euler stepper. It measures the rows of a `Ledger`.
+    """The paths of an exact or Euler stepper. It measures the rows of a `Ledger`, then its own.
 
     `watched` holds the terms of another network, with the same species and parameters, to integrate
     along these paths. Its derivative rows are followed by their products, f f′ / a_j, for each pair
@@ -68,7 +68,7 @@ class Tracked(Stepper):
     sparse = property(lambda self: self.inner.sparse)
     cost = property(lambda self: 1.5 * self.inner.cost)
     _handles = property(lambda self: self.inner._handles)
-    fusable = property(lambda self: self.terms.fusable)
+    fusable = property(lambda self: self.terms.fusable and self.inner.fusable)
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -78,7 +78,8 @@ class Tracked(Stepper):
         return len(self.terms.owners) + (watched or 0)
 
     def measures(self) -> int:
-        return len(self.terms.owners) + self._integrals() + 2 * len(self.terms.scores)
+        own = len(self.terms.owners) + self._integrals() + 2 * len(self.terms.scores)
+        return own + self.inner.measures()
 
     def blank(self, kernel: Kernel, lanes: int) -> Ledger:
         jumps = len(self.terms.owners) + len(self.terms.scores)
@@ -130,14 +131,16 @@ class Tracked(Stepper):
 
     def interrupt(self, context: StepContext, state: PathState, now: Lanes) -> PathState:
         integrals = self._integrated(context, state, now)
-        return state._replace(t=now, memory=state.memory._replace(integrals=integrals))
+        inner = self.inner.interrupt(context, _inside(state), now)
+        return inner._replace(memory=state.memory._replace(inner=inner.memory, integrals=integrals))
 
     def measure(self, context: StepContext, state: PathState, now: Lanes) -> Array:
         jumps, integrals = state.memory.jumps, self._integrated(context, state, now)
+        inner = [self.inner.measure(context, _inside(state), now)] if self.inner.measures() else []
         if not (n := len(self.terms.scores)):
-            return jnp.concatenate([jumps, integrals])
+            return jnp.concatenate([jumps, integrals, *inner])
         scores = jumps[-n:] + self.terms.held_scores(context.system, len(now))
-        return jnp.concatenate([jumps[:-n], scores, integrals, jnp.zeros_like(scores)])
+        return jnp.concatenate([jumps[:-n], scores, integrals, jnp.zeros_like(scores), *inner])
 
     def outruns_clock(
         self, context: StepContext, state: PathState, waiting: Lanes, now: Lanes

@@ -60,9 +60,9 @@ def prices_of(network: Network, stepper: Stepper, reads: Sequence[Node], outputs
             else _FRESH_THINNING
         )
     jump *= (_TRACKING if stepper.measures() else 1) * (PAIR_COST if paired else 1)
-    if isinstance(stepper, Tilted):
-        heights = stepper.tilting * sum(map(len, stepper.neighbours.points))
-        jump = jump * _TILTING + _HEIGHT * heights / stepper.stretch
+    if isinstance(tilted := getattr(stepper, "inner", stepper), Tilted):
+        heights = tilted.tilting * sum(map(len, tilted.neighbours.points))
+        jump = jump * _TILTING + _HEIGHT * heights / tilted.stretch
     leap = costs.leap + costs.variate * kernel.reactions
     if isinstance(members[0], Hybrid):
         leap += costs.species * kernel.species

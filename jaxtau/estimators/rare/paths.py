@@ -55,10 +55,12 @@ class HeavyWeights(NamedTuple):
 
     Attributes:
         chance, mean: the probability of each size, and what it adds to the mean.
+        scale: for each column, the factor on the square of a sample.
     """
 
     chance: np.ndarray
     mean: np.ndarray
+    scale: np.ndarray | float = 1.0
     dormant: float = 0.0
     culprit: str = "heaviest weight"
 
@@ -67,4 +69,4 @@ class HeavyWeights(NamedTuple):
         lacking = self.mean / (1 + paths * np.cumsum(self.chance[::-1])[::-1] / _SEEN)
         below = np.cumsum(np.append(0, lacking * self.mean / self.chance))
         above = np.append(np.cumsum(lacking[::-1])[::-1], 0)
-        return np.min(below + paths * (2 * above / z) ** 2, keepdims=True)
+        return self.scale * np.min(below + paths * (2 * above / z) ** 2, keepdims=True)

@@ -30,18 +30,19 @@ class Parts(NamedTuple):
             yield self.common, np.flatnonzero(left), np.flatnonzero(left)
 
     @property
-    def _schemes(self) -> list[Scheme]:
+    def schemes(self) -> list[Scheme]:
+        """All of them, the rarest first."""
         return [*(scheme for _, scheme in self.rare), *filter(None, [self.common])]
 
     @property
     def method(self) -> Any:
         """That of the rarest column."""
-        return self._schemes[0].method
+        return self.schemes[0].method
 
     @property
     def reason(self) -> str:
         """That of the rarest column, and what became of the others."""
-        first, *others = self._schemes
+        first, *others = self.schemes
         rare, reason = len(self.rare) - 1, first.reason
         if rare > 0:
             reason += f" {rare} more rare value{'s' * (rare > 1)} had pilots of their own."
@@ -52,7 +53,7 @@ class Parts(NamedTuple):
     @property
     def work(self) -> float:
         """The steps taken on all their levels."""
-        return sum(scheme.work for scheme in self._schemes)
+        return sum(scheme.work for scheme in self.schemes)
 
     def verdict(self, columns: int) -> Verdict:
         """Where each column stands. An error that cannot be believed is infinite."""
@@ -68,7 +69,7 @@ class Parts(NamedTuple):
         """`converge` for each scheme in turn, with the first obstacle."""
         done, obstacles = list[Scheme](), []
         firsts = [first for first, _ in self.rare]
-        for first, scheme in zip([*firsts, 0], self._schemes, strict=False):
+        for first, scheme in zip([*firsts, 0], self.schemes, strict=False):
             scheme, obstacle = converge(scheme, state, lambda k: label(first + k))  # noqa: B023
             state.work += scheme.work  # So that it counts against the budget of the next.
             done.append(scheme)

@@ -61,25 +61,26 @@ def _at_start(problem: EstimationProblem) -> np.ndarray:
     return np.tile(problem.times <= problem.start, len(problem.quantities.nodes))
 
 
-def _without(plain: Scheme, rare: list[tuple[int, Scheme]], state: EstimatorState) -> Parts:
+def without(plain: Scheme, rare: list[tuple[int, Scheme]], state: EstimatorState) -> Parts:
     """The rare columns, and plain sampling for any others."""
-    if len(rare) == len(plain.problem.unseen):
+    waived = tuple(first + k for first, own in rare for k in range(len(own.levels[0].mean)))
+    if len(waived) == len(plain.levels[0].mean):
         state.set_aside(plain.levels)
         return Parts(None, tuple(rare))
-    goal = replace(plain.problem.goal, waived=tuple(column for column, _ in rare))
+    goal = replace(plain.problem.goal, waived=waived)
     return Parts(
         replace(plain, problem=replace(plain.problem, goal=goal)) if rare else plain, tuple(rare)
     )
 
 
-def _better(training: Training, state: EstimatorState) -> Scheme:
+def _better(training: Training, state: EstimatorState, tilted_only: bool) -> Scheme:
     """Importance sampling or splitting, with the reason."""
     if not training.target.neighbours.points:
         scheme = splitting(training, state, Splitting())
         return replace(scheme, reason="the network is too large to tilt")
     tilted, training = importance_sampling(training, state, ImportanceSampling())
     cost = tilted.remaining_cost()
-    if cost < splitting_pilot_cost(training) or state.affordable(0) <= 0:
+    if tilted_only or cost < splitting_pilot_cost(training) or state.affordable(0) <= 0:
         return replace(tilted, reason="pilots found a tilt whose weights are even")
     split = splitting(training, state, Splitting())
     # Heavy weights make any sample look better than it is, so a near tie goes to splitting.
@@ -90,7 +91,7 @@ def _better(training: Training, state: EstimatorState) -> Scheme:
     return replace(split, reason="splitting costs less than the best tilt that pilots found")
 
 
-def rare_parts(plain: Scheme, state: EstimatorState) -> Parts:
+def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) -> Parts:
     """The default's division of a problem, given plain sampling after its pilot."""
     problem, (level,) = plain.problem, plain.levels
     steps = level.work / level.drawn
@@ -117,16 +118,19 @@ def rare_parts(plain: Scheme, state: EstimatorState) -> Parts:
             if failures == _MOST_FAILURES or state.affordable(plain.work) <= 0:
                 break
             bar.report(k)
-            training = searched(Target.of(problem, column, _usual(level, column), None), state)
+            target = Target.of(problem, column, _usual(level, column), None)
+            if tilted_only and not target.neighbours.points:
+                continue
+            training = searched(target, state)
             failures = 0 if training else failures + 1
             if not training:
                 plain = replace(plain, reason=f"{_NOT_FOUND} So paths are sampled plainly.")
                 continue
-            scheme = _better(training, state)
+            scheme = _better(training, state, tilted_only)
             label = problem.quantities.label(column, problem.times)
             seen = f"{label} was {level.usual[column]:g} on nearly every plain path"
             rare.append((column, replace(scheme, reason=f"{seen}, and {scheme.reason}.")))
-    return _without(plain, rare, state)
+    return without(plain, rare, state)
 
 
 def chosen_parts(
@@ -163,4 +167,4 @@ def chosen_parts(
         return Parts(None, tuple(rare))
     reason = f"{_NOT_FOUND} So paths are sampled plainly." * (len(rare) < len(columns))
     plain = replace(pilot_monte_carlo(problem, state, MonteCarlo()), reason=reason)
-    return _without(plain, rare, state)
+    return without(plain, rare, state)
