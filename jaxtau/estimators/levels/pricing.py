@@ -28,10 +28,11 @@ _TRACKING = 1.7  # A jump whose firings and exposures are counted, in plain ones
 _THINNING, _FRESH_THINNING = 2.0, 6.0
 _SPARSE_JUMP = 100.0  # Nanoseconds for one of `Rejection`.
 _TILTING = 1.5  # A jump at tilted rates, in tracked ones.
+_COPYING = 40.0  # Nanoseconds to carry one count of an ensemble's path from cell to cell.
 _HEIGHT = 10.0  # Nanoseconds for one line of a committor at one state.
 # Nanoseconds for a path of an ensemble in one cell, besides its steps; for fitting to it; and for a
 # cell of a pilot, however few its paths.
-_RESAMPLING, _FITTING, _CELL = 300.0, 2000.0, 2e6
+_RESAMPLING, _FITTING, _CELL = 400.0, 2000.0, 2e6
 _PATH, _OUTPUT, _BYTE = 50.0, 15.0, 0.5  # Nanoseconds for a path, an output, and a byte of it.
 
 
@@ -90,7 +91,8 @@ def leaping_cost(problem: EstimationProblem, step: float) -> float:
 
 def cell_cost(problem: EstimationProblem, stepper: Stepper, cells: float, steps: float) -> float:
     """That of an ensemble, from the cells that all its paths cross and the steps that they take."""
-    return cells * _RESAMPLING + steps * prices_of(problem.network, stepper, (), 1).jump
+    each = _RESAMPLING + _COPYING * kernel_of(problem.network).species
+    return cells * each + steps * prices_of(problem.network, stepper, (), 1).jump
 
 
 def training_cost(

@@ -17,9 +17,9 @@ from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LOOKING
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
-from jaxtau.estimators.tails.estimators import importance_sampling, splitting, splitting_pilot_cost
+from jaxtau.estimators.tails.estimators import importance_sampling, least_splitting_cost, splitting
 from jaxtau.estimators.tails.pilots import Training, searched
-from jaxtau.estimators.tails.target import Target, unresumable_part
+from jaxtau.estimators.tails.target import MOST_TILTED, Target, unresumable_part
 from jaxtau.progress import Progress
 from jaxtau.steppers.exact.choice import exact_stepper
 
@@ -27,6 +27,7 @@ _ALIKE = 0.88  # The share of a pilot's samples with one value, from which the o
 _MOST_COLUMNS = 64  # Each has pilots of its own, which take about a second.
 _UNSEEN = 1e-4  # An event that n paths lack is priced as if it came in this share of such samples.
 _RUNS, _PATHS, _CELLS = 6, 512, 64  # About what the pilots and the sampling of a column come to.
+_SPLIT_RUNS = 20  # The same, if splitting is the only way.
 _MOST_FAILURES = 2  # Searches in a row that find nothing, after which the default makes no more.
 _NOT_FOUND = "A search down to a probability of about 1e-60 did not come upon the event."
 
@@ -80,8 +81,8 @@ def _better(training: Training, state: EstimatorState, tilted_only: bool) -> Sch
         return replace(scheme, reason="the network is too large to tilt")
     tilted, training = importance_sampling(training, state, ImportanceSampling())
     cost = tilted.remaining_cost()
-    if tilted_only or cost < splitting_pilot_cost(training) or state.affordable(0) <= 0:
-        return replace(tilted, reason="pilots found a tilt whose weights are even")
+    if tilted_only or cost < least_splitting_cost(training) or state.affordable(0) <= 0:
+        return replace(tilted, reason="pilots found a tilt that makes it cheap")
     split = splitting(training, state, Splitting())
     # Heavy weights make any sample look better than it is, so a near tie goes to splitting.
     if cost < CLEAR_WIN * split.remaining_cost():
@@ -95,7 +96,8 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
     """The default's division of a problem, given plain sampling after its pilot."""
     problem, (level,) = plain.problem, plain.levels
     steps = level.work / level.drawn
-    each = _RUNS * training_cost(problem, exact_stepper(problem.network), _PATHS, _CELLS, steps)
+    runs = _RUNS if len(problem.network.reactions) <= MOST_TILTED else _SPLIT_RUNS
+    each = runs * training_cost(problem, exact_stepper(problem.network), _PATHS, _CELLS, steps)
     # An event that a small pilot lacks may be common enough, so a few more plain paths come first.
     while (
         level.blind[columns := _rare_columns(plain, each)].any()
@@ -104,7 +106,7 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
     ):
         level = draw(level, 3 * level.drawn)
         plain = replace(plain, levels=(level,))
-    if not len(columns) or state.affordable(plain.work, _RUNS * _PATHS * steps, each) < 1:
+    if not len(columns) or state.affordable(plain.work, runs * _PATHS * steps, each) < 1:
         return Parts(plain)
     if part := unresumable_part(problem):
         reason = f"The quantity is rare, but its methods cannot copy a path with the {part}."

@@ -25,6 +25,7 @@ from jaxtau.engine.request import Request
 from jaxtau.estimators.levels.simulated import require_finite
 from jaxtau.estimators.tails.target import States, Target
 from jaxtau.expressions import nodes as ex
+from jaxtau.memory import require_memory
 from jaxtau.random.bits import Seeds
 from jaxtau.steppers.exact.tilted import Tilted
 
@@ -32,6 +33,7 @@ Paths: TypeAlias = Float[np.ndarray, " paths"]
 Points: TypeAlias = Float[np.ndarray, "coordinates paths"]
 Families: TypeAlias = Int[np.ndarray, " paths"]
 _NOTHING = 1e-200  # A weight whose product with a chance would underflow.
+_COPIES = 6  # Of the states, while they are moved and resampled.
 _GRADES = 4  # Of busyness, to a factor of e. Small whole numbers sort fastest.
 _BINS = 24  # Of each coordinate.
 _ROUTE = 1e-2  # The least share of the event's paths for which a bin gets its full number.
@@ -169,11 +171,20 @@ class Ensemble:
             )
             request = dataclasses.replace(request, setup=setup)
         limit = min(self.limit or request.max_steps, request.max_steps)
-        return move(dataclasses.replace(request, paths=paths, max_steps=limit), not self.limit)
+        moved = move(dataclasses.replace(request, paths=paths, max_steps=limit), not self.limit)
+        if states is None or len(states) == moved.states.shape[1]:
+            return moved
+        # A parameter that was drawn at the start is no longer recorded.
+        structure, whole = target.resumed.structure, states.copy()
+        recorded = (*structure.species, *structure.assigned_parameters)
+        whole[list(map(target.names.index, recorded))] = moved.states[-1]
+        return moved._replace(states=whole[None])
 
     def steps(self, families: int, seed: int) -> Iterator[Step]:
         """Run some families, until the grid ends or no path is left."""
         target, seeds, problem = self.target, Seeds(seed), self.target.problem
+        size = _COPIES * 8 * families * self.size * len(target.names)
+        require_memory(size, "The paths of a rare event", "Use method=MonteCarlo().")
         generator = np.random.default_rng(seeds.spawn())
         owner = np.repeat(np.arange(families), self.size)
         weights, states, before = np.full(len(owner), 1 / self.size), None, None

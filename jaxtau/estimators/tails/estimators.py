@@ -1,6 +1,7 @@
 """Importance sampling and splitting for one target: their pilots, and when to believe them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,21 +12,26 @@ from jaxtau.estimators.levels.level import LEAST_PATHS, Level, pilot_level
 from jaxtau.estimators.levels.pricing import cell_cost, training_cost
 from jaxtau.estimators.levels.samples import Source
 from jaxtau.estimators.methods import ImportanceSampling, RareEventMethod, Splitting
+from jaxtau.estimators.quantities import Columns
 from jaxtau.estimators.schemes.scheme import Scheme, Verdict
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.estimators.tails.ensemble import Ensemble
 from jaxtau.estimators.tails.pilots import Training, learnt, tilted_run
 from jaxtau.estimators.tails.sources import SplitFamilies, tilted_paths, weights_met
 
-_FEWEST_RUNS, _MOST_RUNS = 3, 8  # After the search. Each tests the committor that came before it.
+# Runs after the search. Each tests the committor that came before it, and may miss a flaw in it. So
+# there are up to the second number while they take less than so many nanoseconds in all.
+_FEWEST_RUNS, _SAFE_RUNS, _MOST_RUNS, _SPARE = 3, 5, 8, 1.2e9
+_LARGER_RUNS = 6  # From this one on, runs have twice the paths.
+_SHORTER = 4
 # The share of the sampling that another run is expected to save: while the weights are uneven, with
 # a variance over the squared mean, and once they are not.
 _SAVING, _LATER_SAVING = 0.5, 0.03
-_SMALLEST_FAMILY, _LARGEST_FAMILY = 64, 4096
+_SMALLEST_FAMILY, _LARGEST_FAMILY, _GROWTH = 64, 4096, 4
 _UNEVEN = 4.0  # The variance of a family's estimate, over its square, that calls for a larger one.
-_BEARERS = 10  # The fewest samples, in effect, that a variance may rest on,
+_BEARERS = 6  # The fewest samples, in effect, that a variance may rest on,
 # unless the mean rests on so many, and an error so many times as large would still do.
-_MANY, _AMPLE = 100, 3
+_MANY, _AMPLE = 100, 2
 _PATIENCE = 1e10  # Nanoseconds of sampling, after which an error that is not trusted is given up.
 
 
@@ -39,6 +45,9 @@ class TailScheme(Scheme):
         verdict = super().verdict()
         value = verdict.value + self.usual
         return verdict._replace(value=value, tolerance=self.problem.goal.tolerance(value))
+
+    def hoped_tolerance(self) -> Columns:
+        return self.verdict().tolerance
 
     def distrust(self) -> str:
         (level,), verdict = self.levels, self.verdict()
@@ -83,6 +92,10 @@ def _run_cost(training: Training, paths: int) -> float:
     return training_cost(problem, training.stepper, paths, cells, training.steps * cells)
 
 
+def _fewest_runs(training: Training) -> int:
+    return int(np.clip(_SPARE / _run_cost(training, training.paths), _FEWEST_RUNS, _SAFE_RUNS))
+
+
 def importance_sampling(
     training: Training, state: EstimatorState, method: ImportanceSampling
 ) -> tuple[TailScheme, Training]:
@@ -92,50 +105,58 @@ def importance_sampling(
             "ImportanceSampling cannot tilt a network this large. Use Splitting(), or leave out "
             "method=."
         )
-    best: tuple[float, TailScheme] | None = None
-    for runs in range(1, _MOST_RUNS + 1):
-        paths = training.paths * (1 + runs // 4)
+    for runs in itertools.count(1):
+        paths = training.paths * (1 + runs // _LARGER_RUNS)
         run = tilted_run(training, state, paths)
-        last = runs == _MOST_RUNS or state.affordable(0) <= 0
-        if runs >= _FEWEST_RUNS or last:
+        last = runs >= _MOST_RUNS or state.affordable(0) <= 0
+        if runs >= _fewest_runs(training) or last:
             level = _piloted(training, "tilted", tilted_paths(training, state.seeds.spawn()))
-            scheme = _scheme(training, method, replace(level, rare=weights_met(run)))
-            cost = scheme.remaining_cost() if any(s.gains.any() for s in run) else np.inf
-            tried = [*filter(None, [best]), (cost, scheme)]
-            best, *others = sorted(tried, key=lambda pair: pair[0])
-            state.set_aside([other.levels[0] for _, other in others])
-            (kept,) = best[1].levels
-            even = np.all(
-                kept.cautious_variance(training.target.problem.goal.z, paths * runs) < kept.mean**2
-            )
-            if last or best[0] * (_LATER_SAVING if even else _SAVING) < _run_cost(training, paths):
+            level = replace(level, rare=weights_met(run))
+            scheme = _scheme(training, method, level)
+            spread = level.cautious_variance(scheme.problem.goal.z, paths * runs)
+            even = np.all(spread < level.mean**2)
+            saving = scheme.remaining_cost() * (_LATER_SAVING if even else _SAVING)
+            if last or (saving < _run_cost(training, paths) and any(s.gains.any() for s in run)):
                 break
+            state.set_aside([level])
+            if not even:  # Factors that are kept for many steps may be the cause.
+                stretch = max(training.stepper.stretch // _SHORTER, 1)
+                training = replace(training, stepper=replace(training.stepper, stretch=stretch))
         training = learnt(training, run)
-    assert best
-    return best[1], training
+    return scheme, training
 
 
-def splitting_pilot_cost(training: Training) -> float:
+def _splitting_cost(training: Training, size: int) -> float:
+    """That of a pilot with families of some size, and of the fewest that follow it."""
+    cells = 2 * LEAST_PATHS * size * len(training.grid)
+    return cell_cost(training.target.problem, training.untilted, cells, training.steps * cells)
+
+
+def _first_size(training: Training) -> int:
+    cheap = _splitting_cost(training, _GROWTH * _SMALLEST_FAMILY) < 2 * _SPARE
+    return min(_SMALLEST_FAMILY * (_GROWTH if cheap else 1), _LARGEST_FAMILY)
+
+
+def least_splitting_cost(training: Training) -> float:
     """The least that `splitting` takes."""
-    cells = LEAST_PATHS * _SMALLEST_FAMILY * len(training.grid)
-    return 2 * cell_cost(training.target.problem, training.untilted, cells, training.steps * cells)
+    return _splitting_cost(training, _first_size(training))
 
 
 def splitting(training: Training, state: EstimatorState, method: Splitting) -> TailScheme:
     """Enlarge the families until their estimates are even enough to be averaged."""
-    while len(training.runs) < _FEWEST_RUNS and state.affordable(0) > 0:
-        before, training = training, learnt(training, tilted_run(training, state, training.paths))
-        if training is before:
-            break
-    size, stepper = _SMALLEST_FAMILY, training.untilted
+    for _ in range(_fewest_runs(training) - 1 if len(training.runs) == 1 else 0):
+        if state.affordable(0) > 0:
+            training = learnt(training, tilted_run(training, state, training.paths))
+    size, stepper = _first_size(training), training.untilted
     while True:
         ensemble = Ensemble(training.target, stepper, training.grid, size, stepper.committor.floor)
         level = _piloted(
             training, f"families of {size}", SplitFamilies(ensemble, state.seeds.spawn())
         )
         even = level.variance < _UNEVEN * level.mean**2
-        dear = 4 * LEAST_PATHS * level.cost > _PATIENCE or state.affordable(0, 8 * level.work) < 1
+        larger = _splitting_cost(training, _GROWTH * size)
+        dear = larger > 2 * _PATIENCE or state.affordable(0, 2 * _GROWTH * level.work, larger) < 1
         if even.all() or dear or size == _LARGEST_FAMILY:
             return _scheme(training, method, level)
         state.set_aside([level])
-        size *= 4
+        size *= _GROWTH

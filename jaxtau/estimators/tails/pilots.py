@@ -32,6 +32,7 @@ _CHANGE = 0.4
 _LOOKS, _LOOKERS = 6, 128  # The times at which that is measured, and the paths.
 _SKEW = 0.0382  # Of a cell, by which the grid misses the round times at which events tend to fire.
 _RENEWALS, _LONGEST_STRETCH = 4, 64  # Of the tilt in a cell, and the most steps between two.
+# A path that is less busy has small counts, and renews its tilt at every step.
 _PATIENCE, _LEAST_LIMIT = 300, 10**4  # A pilot drops a path after so many times the usual steps.
 # A run's paths: as many as take so many steps, within limits.
 _RUN_STEPS, _FEWEST, _MOST = 4e6, 256, 1024
@@ -112,7 +113,7 @@ def _begun(target: Target, state: EstimatorState) -> Training:
         stepper,
         committor=flat_committor(grid, span, size),
         least=_RAISED * relevant / (span * max(relevant.sum(), 1)),
-        stretch=int(np.clip(steps / _RENEWALS, 1, _LONGEST_STRETCH)),
+        stretch=int(min(steps / _RENEWALS, _LONGEST_STRETCH)) if steps >= _BUSY else 1,
     )
     return Training(target, grid, stepper, steps)
 

@@ -18,7 +18,8 @@ from jaxtau.estimators.tails.pilots import Training
 from jaxtau.random.bits import seed_word, substream
 
 _HUGE = 300.0  # The log of a likelihood ratio whose square is still a float.
-_PATHS_AT_ONCE = 2**15  # Of the families that move together, so that their arrays stay in cache.
+# The paths of the families that move together, and their counts, which should stay in the cache.
+_PATHS_AT_ONCE, _COUNTS_AT_ONCE = 2**15, 2**20
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +72,8 @@ class SplitFamilies:
     seed: int
 
     def _run(self, first: int, families: int) -> Iterator[Samples]:
-        most = max(_PATHS_AT_ONCE // self.ensemble.size, 1)
+        paths = min(_PATHS_AT_ONCE, _COUNTS_AT_ONCE // len(self.ensemble.target.names))
+        most = max(paths // self.ensemble.size, 1)
         for begin in range(first, first + families, most):
             n = min(most, first + families - begin)
             values, work = np.zeros(n), 0.0
