@@ -229,6 +229,7 @@ def harder_events():
     reactions.append(jt.Reaction("0 -> Z", propensity="50 * X^40 / (X^40 + 70^40)"))
     events = {
         "two routes": (pair, "X >= 34 or Y >= 48"),
+        "both at once": (pair, "X >= 24 and Y <= 8"),
         "a switch that a reaction reads": (jt.Network({"X": 20, "Z": 0}, {}, reactions), "Z >= 1"),
     }
     return {

@@ -18,32 +18,43 @@ def outcomes(event, method, seeds):
     ).T
 
 
+def cases():
+    """The event, the method and the number of seeds."""
+    yield from ((name, None, 100) for name in rare_events())
+    yield from ((name, None, 20) for name in harder_events())
+    yield from ((name, "splitting", 20) for name in (*rare_events(), "two routes"))
+
+
+def row(number, case):
+    """Each case has seeds of its own."""
+    name, method, count = case
+    event = rare_events().get(name) or harder_events()[name]
+    value, error, converged, seconds = outcomes(
+        event, method, range(1000 * number, 1000 * number + count)
+    )
+    counts = count, np.sum(abs(value - 1) <= error), int(converged.sum())
+    mean = value.mean(), value.std(ddof=1) / count**0.5
+    return [name, method or "default", *counts, *mean, np.median(error), np.median(seconds)]
+
+
 def run(settings):
     """Coverage at a stated confidence of 95%."""
-    events = settings.size(rare_events() | harder_events(), {"tail": rare_events()["tail"]})
-    rows, scores = [], []
-    for method, count in settings.size({None: 100, "splitting": 20}, {None: 10}).items():
-        for name, event in events.items():
-            seeds = range(1000 * len(rows), 1000 * len(rows) + count)
-            value, error, converged, seconds = outcomes(event, method, seeds)
-            held, noise = np.sum(abs(value - 1) <= error), value.std(ddof=1) / count**0.5
-            mean = f"{value.mean():.3f} ± {1.96 * noise:.3f}"
-            rows.append(
-                [
-                    name,
-                    method or "default",
-                    count,
-                    held,
-                    int(converged.sum()),
-                    mean,
-                    np.median(error),
-                    np.median(seconds),
-                ]
-            )
-            scores.append((value.mean() - 1) / noise)
-    header = ["event", "method", "seeds", "within", "converged", "mean / truth", "error", "seconds"]
+    rows = [
+        row(*case) for case in settings.size(list(enumerate(cases())), [(0, ("tail", None, 10))])
+    ]
+    header = [
+        "event",
+        "method",
+        "seeds",
+        "within",
+        "converged",
+        "mean / truth",
+        "s.e.",
+        "error",
+        "seconds",
+    ]
     table("Rare events", header, rows)
-    return np.array(scores)
+    return np.array([(own[5] - 1) / own[6] for own in rows])
 
 
 if __name__ == "__main__":

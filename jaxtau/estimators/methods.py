@@ -166,7 +166,7 @@ class Splitting(RareEventMethod):
     """Families of exact paths, in which those that near a rare event are copied and others dropped.
 
     It is unbiased. Copies are made at the times of a grid, in proportion to the chance of the event
-    that pilots learnt. It needs no tilt, and so suits large networks, and events that draws decide.
+    that pilots learnt. It needs no tilt, and so suits large networks, and events that no tilt fits.
 
     Args:
         score: as for `ImportanceSampling`.

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxtau as jt
 from experiments.models import holding_company, reduced_virus
 from experiments.validation.coverage import DECAY, SIR
-from tests.checks import LEVEL, counting_compilations, network
+from tests.checks import BOUND, LEVEL, counting_compilations, network
 
 SURE = 1 - LEVEL
 MEAN = 2000 / np.e
@@ -163,3 +163,40 @@ def test_bad_requests_are_refused(quantity, options, message):
 def test_estimates_match_published_values(problem, atol, method, truth, its_error):
     found = jt.estimate(*problem, atol=atol, method=method, seed=0)
     assert found.converged and abs(found.value - truth) < 2.3 * np.hypot(found.error, its_error)
+
+
+@pytest.mark.slow
+def test_large_levels_share_out_sobol_points_and_keep_their_means():
+    """An Euler mesh of n steps has the mean 20,000 (1 − 1 / n)ⁿ."""
+    method, big = jt.Multilevel(jt.Euler(0.25)), {"A": 20_000}
+    found = jt.estimate(
+        DECAY, "A", 1.0, atol=0.25, initial=big, method=method, confidence=SURE, seed=0
+    )
+    first, second, *_ = found.levels
+    assert first.label == "Euler, Sobol" and first.variance < 0.05 * 10 * MEAN
+    coarse, fine = 20_000 * 0.75**4, 20_000 * (11 / 12) ** 12
+    for level, mean in (first, coarse), (second, fine - coarse):
+        assert abs(level.mean - mean) < BOUND * np.sqrt(level.variance / level.paths)
+    assert found.converged and abs(found.value - 10 * MEAN) <= found.error
+
+
+@pytest.mark.exhaustive
+def test_the_default_takes_the_time_change_where_the_adjoint_misleads():
+    """The mean field does not know that the event ends the decay."""
+    halt = jt.Event("t >= 0.001", {"k": 0})
+    model = network(
+        {"X": 0}, ("0 -> X", 1e4), ("X -> 0", "k"), parameters={"k": 100}, events=[halt]
+    )
+    found = jt.estimate(model, "X", 1.0, atol=0.3, confidence=SURE, seed=0)
+    assert found.method.control == "time-change"
+    assert abs(found.value - 9990 + 100 * np.expm1(-0.1)) <= found.error
+
+
+@pytest.mark.exhaustive
+def test_the_default_takes_hybrid_levels_for_an_epidemic_from_a_few_cases():
+    model = network({"S": 10**6, "I": 3, "R": 0}, ("S + I -> 2 I", 2e-6), ("I -> R", 1))
+    found = jt.estimate(model, "R", 40.0, atol=4000, confidence=SURE, seed=0)
+    assert isinstance(found.method.stepper, jt.Hybrid) and found.method.unbiased
+    assert (
+        abs(found.value - 7 / 8 * 796_812) <= found.error + 100
+    )  # Branching, then the final size.

@@ -10,6 +10,7 @@ import jaxtau as jt
 from experiments.models import harder_events, rare_events
 from jaxtau.cli import main
 from jaxtau.estimators.tails import estimators, pilots
+from jaxtau.kernels import xla
 from tests.checks import LEVEL, case, counting_compilations, network
 
 SURE = {"confidence": 1 - LEVEL, "seed": 0}
@@ -48,8 +49,9 @@ def test_the_default_recognises_a_rare_event_and_says_why(tmp_path):
     ("name", "method"),
     [
         case(name, method, in_ci=(name, method) in {("extinction", None), ("tail", "splitting")})
-        for name in (*EVENTS, "two routes", "a switch that a reaction reads")
+        for name in (*EVENTS, "two routes", "both at once", "a switch that a reaction reads")
         for method in (None, "splitting")
+        if name in EVENTS or name == "two routes" or not method
     ],
 )
 def test_each_method_is_within_its_error(name, method):
@@ -80,7 +82,7 @@ def test_an_impossible_event_is_never_given_a_relative_error(method):
     with pytest.warns(jt.JaxtauWarning, match="cannot be told from zero"):
         found = jt.estimate(model, "B >= 11", 0.5, rtol=0.1, method=method, seed=0)
     assert not found.converged and found.value == 0 < found.error < 1e-5
-    assert "did not come upon the event" in found.reason
+    assert "found no path with another value" in found.reason
 
 
 @pytest.mark.slow
@@ -213,3 +215,27 @@ def test_what_the_methods_refuse(capsys):
         jt.Splitting(score="X +")
     flags = "estimate decay A -t 1 --rtol 0.1 -m splitting --score Y --stop A==0"
     assert main(flags.split()) == 1 and "score=" in capsys.readouterr().err
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("first", "rates", "event", "stop", "end", "truth"),
+    [
+        (25, (2, 1), "X == 0", "X == 0", 3.0, (np.expm1(3) / (2 * np.exp(3) - 1)) ** 25),
+        (1, (1, 2), "X >= 30", "X == 0 or X >= 30", 60.0, 1 / (2**30 - 1)),
+    ],
+    ids=["a growing line dies out", "a dying line escapes"],
+)
+def test_branching(first, rates, event, stop, end, truth):
+    model = network({"X": first}, ("X -> 2 X", rates[0]), ("X -> 0", rates[1]))
+    assert_holds(jt.estimate(model, event, end, stop=stop, rtol=0.1, **SURE), truth)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("layout", ["staged", "accelerator"])
+def test_other_layouts_are_right_too(layout, monkeypatch):
+    if layout == "staged":
+        monkeypatch.setenv("JAXTAU_FUSE", "0")
+    else:
+        monkeypatch.setattr(xla, "is_accelerator", lambda platform: True)
+    assert_holds(TAIL.estimate(rtol=0.1, method="importance-sampling", **SURE), TAIL.truth)

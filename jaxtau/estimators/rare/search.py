@@ -27,7 +27,7 @@ from jaxtau.steppers.exact.direct import Direct
 from jaxtau.steppers.leaps.euler import Euler
 
 _RARE = 0.1  # The chance in a path below which a pilot can miss a reaction, or see too little.
-_EARLY = 1 / 16  # The share of the span that is tried first.
+_EARLY = 1 / 8  # The share of the span that is tried first.
 _NO_CULPRIT = "reaction or event"
 _FIRINGS = 1.5  # Of all boosted reactions in a path. More would leave few paths with just one.
 _FEWEST, _MOST = 64, 1024  # Paths in a round,

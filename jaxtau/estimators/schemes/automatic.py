@@ -83,7 +83,8 @@ def default_parts(problem: EstimationProblem, state: EstimatorState) -> Parts:
         reason = biased.reason or "Exact paths are very long, so the bias is bounded instead."
         return Parts(replace(biased, reason=reason))
     parts = rare_parts(plain, state)
-    if parts.common is None:
+    # A reason says that the quantity is too rare for any method, and then no rival could help.
+    if parts.common is None or parts.common.reason:
         return parts
     return parts._replace(common=_cheapest(parts.common, state))
 
@@ -118,6 +119,6 @@ def _cheapest(plain: Scheme, state: EstimatorState) -> Scheme:
             best = _cheaper(best, _levels(best, state, leaps), state, _LEVELS_WIN)
     if best is plain:
         reason = "Plain sampling is as cheap here as anything that was worth a pilot."
-        return replace(best, reason=best.reason or reason)
+        return replace(best, reason=reason)
     gain = plain.remaining_cost() / max(best.remaining_cost(), pilot)
     return replace(best, reason=f"Pilots put its cost at 1/{gain:,.0f} of plain sampling.")

@@ -26,6 +26,10 @@ _PATIENT_PATHS, _PATIENT_WORK = 2**22, 1e9
 _DOUBT = 4  # The factor by which a pilot may overstate the paths that are needed.
 
 
+def _groups(scheme: Scheme) -> np.ndarray:
+    return np.array([level.group for level in scheme.levels])
+
+
 def _obstacle(scheme: Scheme, budget: Budget, label: Callable[[int], str]) -> str:
     """Why more paths would not help, if they would not."""
     v, goal = scheme.verdict(), scheme.problem.goal
@@ -55,7 +59,7 @@ def _obstacle(scheme: Scheme, budget: Budget, label: Callable[[int], str]) -> st
             "longer"
         )
     kindest = goal.tolerance(np.abs(v.value) + 2 * v.statistical)
-    if (needed := scheme.sizes(kindest).max()) <= _DOUBT * MAX_PATHS:
+    if (needed := (scheme.sizes(kindest) * _groups(scheme)).max()) <= _DOUBT * MAX_PATHS:
         return ""
     if rare := scheme.unsampled(label):
         return f"{rare}, and would need about {needed:.1e} paths. Loosen the tolerance"
@@ -108,7 +112,7 @@ def converge(
             ).T
             wanted = np.maximum(wanted, 2 * have) if scheme.distrust() else wanted
             bar.report(100 * (have @ costs) / (np.maximum(wanted, have) @ costs))
-            left = MAX_PATHS - drawn - _LANES
+            left = MAX_PATHS // _groups(scheme) - drawn - _LANES
             more = (np.minimum(wanted, _GROWTH * have) - have).clip(0, left)
             more = more if more.any() else (_NUDGE * have).clip(0, left)
             share = state.affordable(scheme.work, more @ works, more @ costs)

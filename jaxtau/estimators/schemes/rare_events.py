@@ -29,7 +29,7 @@ _UNSEEN = 1e-4  # An event that n paths lack is priced as if it came in this sha
 _RUNS, _PATHS, _CELLS = 6, 512, 64  # About what the pilots and the sampling of a column come to.
 _SPLIT_RUNS = 20  # The same, if splitting is the only way.
 _MOST_FAILURES = 2  # Searches in a row that find nothing, after which the default makes no more.
-_NOT_FOUND = "A search down to a probability of about 1e-60 did not come upon the event."
+_NOT_FOUND = "A search down to a probability of about 1e-60 found no path with another value."
 
 
 def _usual(level: Level, column: int) -> float:

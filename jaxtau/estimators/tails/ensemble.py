@@ -11,6 +11,7 @@ References:
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -33,10 +34,12 @@ Paths: TypeAlias = Float[np.ndarray, " paths"]
 Points: TypeAlias = Float[np.ndarray, "coordinates paths"]
 Families: TypeAlias = Int[np.ndarray, " paths"]
 _NOTHING = 1e-200  # A weight whose product with a chance would underflow.
+_MOST_JOINT = 4  # Coordinates whose diagonals are explored.
+_WIDEST = 30  # The range of a coordinate, in deviations, past which that sets its scale.
 _COPIES = 6  # Of the states, while they are moved and resampled.
-_GRADES = 4  # Of busyness, to a factor of e. Small whole numbers sort fastest.
-_BINS = 24  # Of each coordinate.
-_ROUTE = 1e-2  # The least share of the event's paths for which a bin gets its full number.
+_GRADES = 4  # To a unit of a logarithm or a deviation. Small whole numbers sort fastest.
+_LEVEL = 1.0  # The log of the factor in probability from one level of a coordinate to the next.
+_ROUTE = 1e-2  # The least share of the event's paths for which a level gets its full number.
 _EXPLORING = 0.2  # The share of paths that are placed as if the committor were not known.
 
 
@@ -45,12 +48,12 @@ class Moved(NamedTuple):
 
     Attributes:
         log: that of the tilt's likelihood ratio at the last; −inf if the path failed.
-        ended: whether it has met the stop condition, or failed.
+        end_time: when it met the stop condition or failed; infinite if it did neither.
     """
 
     states: Float[np.ndarray, "times names paths"]
     log: Paths
-    ended: Bool[np.ndarray, " paths"]
+    end_time: Paths
     steps: Paths
 
 
@@ -97,23 +100,51 @@ def move(request: Request, strict: bool) -> Moved:
         outcome, logs = chunk.outcome, chunk.extras[:, -1, -1]
         states = np.concatenate([chunk.counts, chunk.extras[..., :-1]], -1).transpose(1, 2, 0)
         logs = np.where(outcome.status > 0, -np.inf, logs)
-        return states, logs, outcome.end_time < np.inf, outcome.exact_steps.copy()
+        return states, logs, outcome.end_time.copy(), outcome.exact_steps.copy()
 
     parts = zip(*run_batches(request, digest), strict=True)
     return Moved._make(np.concatenate(part, -1) for part in parts)
 
 
-def _evened(mass: Paths, bins: list[Families], direct: int, least: float) -> Paths:
-    """Shares that even out each coordinate's bins, down to those with the `least` share of a mass.
+def _evened(mass: Paths, ranks: list[Families], direct: int, least: float) -> Paths:
+    """Shares that even out each coordinate's levels, down to those with the `least` of a mass.
 
-    The first `direct` coordinates get half of the paths to themselves.
+    A level holds the values with about the same mass beyond them, so no scale matters. The first
+    `direct` coordinates get half of the paths to themselves.
     """
     mass, shares = mass / mass.sum(), np.zeros_like(mass)
-    for k, own in enumerate(bins):
-        totals = np.bincount(own, mass)
+    for k, rank in enumerate(ranks):
+        own = np.bincount(rank, mass)
+        below, above = np.cumsum(own), np.cumsum(own[::-1])[::-1]
+        depth = -np.log(np.minimum(below, above).clip(_NOTHING, 1)) // _LEVEL
+        level = 2 * depth.astype(int) + (below < above)
+        totals = np.bincount(level, own)
         each = 1 / np.maximum(totals, least)
-        shares += (each * (1 / len(bins) + (k < direct) / direct) / (each @ totals))[own]
+        shares += (each * (1 / len(ranks) + (k < direct) / direct) / (each @ totals))[level][rank]
     return shares * mass
+
+
+def _ranks(values: Paths) -> Families:
+    """Numbers from zero in the same order, equal for equal values."""
+    shifted = values - values.min()
+    if shifted.max() < len(values) and np.all((whole := shifted.astype(int)) == shifted):
+        return whole  # Counts need no sorting.
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _diagonals(points: Points, weights: Paths) -> Points:
+    """The sums of some coordinates with each choice of signs, in parts of a standard deviation.
+
+    An event that needs several to be extreme at once is on none of their own axes.
+    """
+    if len(points) < 2:
+        return points[:0]
+    shares = weights / weights.sum()
+    centred = points - (points @ shares)[:, None]
+    # A coordinate that is nearly always the same has a range, though hardly a deviation.
+    scale = np.maximum(np.sqrt(centred**2 @ shares), np.ptp(points, axis=1) / _WIDEST)
+    signs = np.array([(1, *own) for own in itertools.product((1, -1), repeat=len(points) - 1)])
+    return np.floor(signs * (_GRADES / np.where(scale > 0, scale, 1)) @ centred)
 
 
 def _resampled(
@@ -137,7 +168,7 @@ class Ensemble:
 
     Attributes:
         grid: the ends of the cells.
-        depth: the least probability of a bin that is explored.
+        depth: the least probability of a level that is explored.
         limit: for a pilot, the steps in a cell after which a path is dropped, as one that fails is.
             With none, a failure is an error.
     """
@@ -150,13 +181,17 @@ class Ensemble:
     limit: int | None = None
 
     def _shares(self, cell: int, points: Points, weights: Paths) -> Paths:
-        """Some paths go to every bin down to the `depth`, and the others where the event's do."""
+        """Some paths go to every level down to the `depth`, and the others where the event's do."""
         direct, committor = len(self.target.layers[0]), self.stepper.committor
-        bins = [((v - v.min()) * (_BINS / (np.ptp(v) or 1))).astype(int) for v in points]
-        exploring = _evened(weights, bins, direct, self.depth)
+        diagonals = _diagonals(points[: min(direct, _MOST_JOINT)], weights)
+        ranks, direct = list(map(_ranks, (*diagonals, *points))), direct + len(diagonals)
         if not committor.floor:  # Nothing has been learnt.
-            return exploring
-        hopeful = _evened(weights * committor(cell, points), bins, direct, _ROUTE)
+            return _evened(weights, ranks, direct, self.depth)
+        # The committor is a coordinate too, for an event that lies between the others.
+        chance = committor(cell, points)
+        ranks, direct = [_ranks(np.floor(_GRADES * np.log(chance))), *ranks], direct + 1
+        exploring = _evened(weights, ranks, direct, self.depth)
+        hopeful = _evened(weights * chance, ranks, direct, _ROUTE)
         return _EXPLORING * exploring + (1 - _EXPLORING) * hopeful
 
     def _moved(self, cell: int, states: States | None, paths: int, seed: int) -> Moved:
@@ -200,16 +235,15 @@ class Ensemble:
             with np.errstate(over="ignore"):
                 ratio = 1 / (plain + (1 - plain) * np.exp(-moved.log))
             states, worth = moved.states[-1], np.zeros(len(owner))
-            going = ~moved.ended & (cell + 1 < len(self.grid))
+            stopped = moved.end_time < np.inf
+            going = ~stopped & (cell + 1 < len(self.grid))
             if (done := ~going & (ratio > 0)).any():
                 values = target.read(problem.quantities.nodes, states[:, done], self.grid[-1])
                 require_finite(values, problem.quantities, problem.times)
                 worth[done] = values[0] - target.usual
             after, work = target.points(states, end), float(moved.steps.sum())
             lineage = lineage + moved.log
-            yield Step(
-                before, after, weights, owner, ratio, lineage, going, moved.ended, worth, work
-            )
+            yield Step(before, after, weights, owner, ratio, lineage, going, stopped, worth, work)
             weights = weights * ratio
             if not len(alive := np.flatnonzero(going & (weights > _NOTHING))):
                 return

@@ -30,6 +30,7 @@ _UNTILTED = 0.1  # What a path of the search is worth beside a tilted one, whose
 _ITERATIONS, _HALVINGS = 40, 12  # Of Newton's method, and of one of its steps.
 _OUTLIER = 7.0  # The log of y / h past which the loss is linear, so that nothing overflows.
 _SETTLED = 1e-3  # The gain in the loss for each path below which it stops.
+_NARROWEST = 0.01  # The least share of all the states' range that the knots span.
 _ANCHORS = 32  # The points of arrival that each cell is given.
 _FORETOLD = 0.3  # The share of a coordinate's variance that the cell before must explain.
 _COLLINEAR = 1e-6  # Coordinates that agree to this are bound by a conservation law.
@@ -57,7 +58,7 @@ def _penalties(coordinates: int) -> tuple[np.ndarray, np.ndarray]:
 def _design(places: AnyArray) -> Float[np.ndarray, "paths heights"]:
     """The matrix that takes the heights to η, given each point's place among the knots."""
     coordinates, paths = places.shape
-    knot, design = places.astype(int).clip(0, KNOTS - 2), np.zeros((paths, coordinates * KNOTS))
+    knot, design = places.clip(0, KNOTS - 2).astype(int), np.zeros((paths, coordinates * KNOTS))
     flat = knot + KNOTS * np.arange(coordinates)[:, None] + design.shape[1] * np.arange(paths)
     design.ravel()[flat], design.ravel()[flat + 1] = 1 - (places - knot), places - knot
     return design
@@ -163,14 +164,18 @@ def fitted(blank: Committor, runs: Sequence[Sequence[Step]], size: float) -> Com
             later = found(cell + 1, step.after) - found.floor
             worth = np.minimum(np.abs(step.worth) / size, 1)
             before.append(step.before)
-            after.append(step.after[:, step.going])
+            after.append(step.after[:, step.going & (later > found.floor)])
             means.append(step.ratio * np.where(step.going, later, worth))
             trust.append(np.full(len(later), 1 if k or len(runs) == 1 else _UNTILTED))
-        along, reach = (found.axes @ np.hstack(own) for own in (before, before + after))
+        along, y = found.axes @ np.hstack(before), np.concatenate(means)
+        # The knots span the states that have some hope, if there are any.
+        hopeful = (y > found.floor) | ~np.any(y > found.floor)
+        reach = np.hstack([along[:, hopeful], *(found.axes @ own for own in after)])
         low, extent = reach.min(1, keepdims=True), np.ptp(reach, axis=1, keepdims=True)
+        extent = np.maximum(extent, _NARROWEST * np.ptp(along, axis=1, keepdims=True))
         width = np.where(extent > 0, extent / (KNOTS - 1), 1)
         prior = found.lines(cell + 1, (low + width * np.arange(KNOTS))[:, None])[:, 0]
-        data = _design((along - low) / width), np.concatenate(means), np.concatenate(trust)
+        data = _design((along - low) / width), y, np.concatenate(trust)
         found.heights[cell] = _heights(*data, found.floor, prior.ravel()).reshape(prior.shape)
         found.low[cell], found.width[cell] = low[:, 0], width[:, 0]
     return found

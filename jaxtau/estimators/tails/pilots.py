@@ -25,6 +25,7 @@ from jaxtau.steppers.exact.tilted import Tilted
 
 _CELLS = 32 * 2 ** np.arange(5)  # The choices, for the whole span.
 _BUSY = 100  # With so many steps in each, twice the fewest cells cost little and tilt better.
+_CELLS_IN_A_LIFE = 4  # The fewest before half of the paths have stopped.
 _LAST_CELLS = 4  # The last is halved so many times, since the committor changes fastest there.
 # The most that a coordinate's change over a cell may vary, as a share of its own variance. That is
 # a fifth of a relaxation time, over which a path can climb by a factor of a few in rarity.
@@ -108,6 +109,8 @@ def _begun(target: Target, state: EstimatorState) -> Training:
             ]
             break
     cells = max(cells, _CELLS[1] if moved.steps.mean() > _CELLS[1] * _BUSY else 0)
+    if (life := np.median(moved.end_time) - problem.start) > 0:  # Stopped paths show no change.
+        cells = max(cells, _CELLS[_CELLS[:-1].searchsorted(_CELLS_IN_A_LIFE * span / life)])
     grid, steps = _grid(target, cells), moved.steps.mean() / cells
     stepper = replace(
         stepper,

@@ -64,7 +64,7 @@ def weights_met(run: Sequence[Step]) -> HeavyWeights:
 class SplitFamilies:
     """A source whose samples are the estimates of whole families.
 
-    Families that move together share their bins, and are uncorrelated all the same: whatever the
+    Families that move together share their levels, and are uncorrelated all the same: whatever the
     others do, each keeps its mean.
     """
 

@@ -12,7 +12,8 @@ from jaxtau.estimators.quantities import Quantities
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.laws.moments import typical
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import COMPARISONS, evaluator, is_boolean
+from jaxtau.expressions.operations import COMPARISONS, evaluator
+from jaxtau.expressions.smoothness import jumps_with
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import assembled, counts_of, event_of, laws_of, primed, reactions_of
@@ -66,13 +67,13 @@ def _flattened(network: Network, cleared: str, resuming: bool) -> Network:
     return assembled(*parts, structure.effects, () if resuming else structure.start)
 
 
-def _margins(node: Node) -> Iterator[Node]:
-    """The differences whose signs decide an expression's steps, and else the expression itself."""
+def _margins(network: Network, node: Node) -> Iterator[Node]:
+    """The differences whose signs decide an expression's steps, or itself if it has no steps."""
     compared = [part for part in ex.walk(node) if part.op in COMPARISONS]
     for left, right in (part.args for part in compared):
         yield from (side for side in (left, right) if side.op == "name")
         yield ex.add(left, ex.negate(right))
-    if not compared and not is_boolean(node):
+    if not compared and not jumps_with(node, network.scope.parameters, network.structure.moving):
         yield node
 
 
@@ -101,7 +102,9 @@ def _course(structure: Structure, name: str) -> object:
 
 
 @functools.lru_cache(maxsize=64)
-def _layers(network: Network, asked: tuple[Node, ...]) -> tuple[tuple[Node, ...], ...]:
+def _layers(
+    network: Network, asked: tuple[Node, ...], scores: tuple[Node, ...]
+) -> tuple[tuple[Node, ...], ...]:
     """The coordinates: first what is `asked` about, then what acts on that, and so on."""
     sources, seen = _sources(network), dict[object, Node]()
 
@@ -119,8 +122,8 @@ def _layers(network: Network, asked: tuple[Node, ...]) -> tuple[tuple[Node, ...]
                     seen.setdefault(node, node)
         return tuple(seen.values())[before:]
 
-    names, reached = moving(*asked), set[str]()
-    layers = [new([margin for node in asked for margin in _margins(node)])]
+    names, reached = moving(*scores, *asked), set[str]()
+    layers = [new([*scores, *(own for node in asked for own in _margins(network, node))])]
     while names and len(seen) < _MOST_COORDINATES:
         reached.update(names)
         # Some of a great many, as on a grid, would say nothing of the rest.
@@ -184,7 +187,7 @@ class Target:
             whole.on(first, values), quantities=quantities, times=whole.times[k : k + 1]
         )
         return cls(
-            problem, resumed, _layers(first, (*filter(None, [score]), *problem.asked)), usual
+            problem, resumed, _layers(first, problem.asked, (score,) if score else ()), usual
         )
 
     @property
