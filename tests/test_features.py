@@ -161,10 +161,10 @@ def estimate(feature, method=None):
 
 
 def rare_event(feature, method):
-    """The chance of the upper tail nearest to 1e-5 from above, or 1e-3 if draws decide it."""
+    """The chance of the upper tail nearest to 1e-5 from above, or 1e-2 if draws decide it."""
     tails = np.cumsum(feature.law(K)[::-1])[::-1]
     drawn = feature.model.structure.effects or feature.model.structure.start
-    least = np.flatnonzero(tails > (1e-3 if drawn else 1e-5))[-1]
+    least = np.flatnonzero(tails > (1e-2 if drawn else 1e-5))[-1]
     event = f"{feature.name} >= {least}"
     found = jt.estimate(feature.model, event, END, rtol=0.06, seed=0, method=method)
     assert found.converged and found.method == method

@@ -28,6 +28,7 @@ _MOST_COLUMNS = 64  # Each has pilots of its own, which take about a second.
 _UNSEEN = 1e-4  # An event that n paths lack is priced as if it came in this share of such samples.
 _RUNS, _PATHS, _CELLS = 6, 512, 64  # About what the pilots and the sampling of a column come to.
 _SPLIT_RUNS = 20  # The same, if splitting is the only way.
+_CLEAR_GAIN = 0.2  # A pilot understates heavy weights, so it must beat plain sampling by far.
 _MOST_FAILURES = 2  # Searches in a row that find nothing, after which the default makes no more.
 _NOT_FOUND = "A search down to a probability of about 1e-60 found no path with another value."
 
@@ -102,7 +103,7 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
     while (
         level.blind[columns := _rare_columns(plain, each)].any()
         and 4 * level.cost * level.drawn < LOOKING * each
-        and state.affordable(plain.work, 3 * level.work) == 1
+        and state.affordable(plain.work, 4 * level.work / LOOKING) == 1
     ):
         level = draw(level, 3 * level.drawn)
         plain = replace(plain, levels=(level,))
@@ -111,13 +112,14 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
     if part := unresumable_part(problem):
         reason = f"The quantity is rare, but its methods cannot copy a path with the {part}."
         return Parts(replace(plain, reason=reason))
-    rare, failures = [], 0
+    rare, failures, costs = [], 0, _plain_costs(plain)
+    state.work += plain.work  # So that it counts against the pilots' budget.
     with (
         threadpool_limits(1, "blas"),
         Progress(len(columns), problem.setup.progress, "pilots") as bar,
     ):
         for k, column in enumerate(columns.tolist()):
-            if failures == _MOST_FAILURES or state.affordable(plain.work) <= 0:
+            if failures == _MOST_FAILURES or state.affordable(0) <= 0:
                 break
             bar.report(k)
             target = Target.of(problem, column, _usual(level, column), None)
@@ -129,9 +131,13 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
                 plain = replace(plain, reason=f"{_NOT_FOUND} So paths are sampled plainly.")
                 continue
             scheme = _better(training, state, tilted_only)
+            if scheme.remaining_cost() > _CLEAR_GAIN * costs[column]:
+                state.set_aside(scheme.levels)
+                continue
             label = problem.quantities.label(column, problem.times)
             seen = f"{label} was {level.usual[column]:g} on nearly every plain path"
             rare.append((column, replace(scheme, reason=f"{seen}, and {scheme.reason}.")))
+    state.work -= plain.work
     return without(plain, rare, state)
 
 
