@@ -163,7 +163,7 @@ class ImportanceSampling(RareEventMethod):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Splitting(RareEventMethod):
-    """Families of exact paths, in which those that near a rare event are copied and others dropped.
+    """Ensembles of exact paths, in which those that near a rare event are copied, others dropped.
 
     It is unbiased. Copies are made at the times of a grid, in proportion to the chance of the event
     that pilots learnt. It needs no tilt, and so suits large networks, and events that no tilt fits.

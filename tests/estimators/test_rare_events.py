@@ -103,8 +103,8 @@ def test_heavy_weights_do_not_converge(monkeypatch):
 
 @pytest.mark.slow
 def test_too_few_lineages_do_not_converge(monkeypatch):
-    monkeypatch.setattr(estimators, "_SMALLEST_FAMILY", 1)
-    monkeypatch.setattr(estimators, "_LARGEST_FAMILY", 1)
+    monkeypatch.setattr(estimators, "_SMALLEST_REPLICA", 1)
+    monkeypatch.setattr(estimators, "_LARGEST_REPLICA", 1)
     monkeypatch.setattr(estimators, "_PATIENCE", 2e8)
     with pytest.warns(jt.JaxtauWarning, match="too few .* lineages"):
         found = TAIL.estimate(atol=1e-3, method=jt.Splitting(), seed=0)

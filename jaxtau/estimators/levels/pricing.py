@@ -18,8 +18,8 @@ from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.coupled.coupled import Coupled
 from jaxtau.steppers.exact.ahead import DrawingAhead
 from jaxtau.steppers.exact.choice import exact_stepper
-from jaxtau.steppers.exact.tilted import Tilted
 from jaxtau.steppers.leaps.euler import Euler
+from jaxtau.steppers.tilted.tilted import Tilted
 
 PAIR_COST = 4.0  # Two coupled paths, in single ones.
 _PAIRED_LEAPS = PAIR_COST**0.7  # Their leaps share more of the work than their jumps do.

@@ -17,9 +17,9 @@ from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LOOKING
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
-from jaxtau.estimators.tails.estimators import importance_sampling, least_splitting_cost, splitting
+from jaxtau.estimators.tails.estimators import importance_sampling, splitting, splitting_may_pay
 from jaxtau.estimators.tails.pilots import Training, searched
-from jaxtau.estimators.tails.target import MOST_TILTED, Target, unresumable_part
+from jaxtau.estimators.tails.target import MOST_TILTED, TailProblem, unresumable_part
 from jaxtau.progress import Progress
 from jaxtau.steppers.exact.choice import exact_stepper
 
@@ -82,8 +82,8 @@ def _better(training: Training, state: EstimatorState, tilted_only: bool) -> Sch
         return replace(scheme, reason="the network is too large to tilt")
     tilted, training = importance_sampling(training, state, ImportanceSampling())
     cost = tilted.remaining_cost()
-    if tilted_only or cost < least_splitting_cost(training) or state.affordable(0) <= 0:
-        return replace(tilted, reason="pilots found a tilt that makes it cheap")
+    if tilted_only or not splitting_may_pay(training, state, cost):
+        return replace(tilted, reason="pilots found a tilt that leads to it")
     split = splitting(training, state, Splitting())
     # Heavy weights make any sample look better than it is, so a near tie goes to splitting.
     if cost < CLEAR_WIN * split.remaining_cost():
@@ -122,7 +122,7 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
             if failures == _MOST_FAILURES or state.affordable(0) <= 0:
                 break
             bar.report(k)
-            target = Target.of(problem, column, _usual(level, column), None)
+            target = TailProblem.of(problem, column, _usual(level, column), None)
             if tilted_only and not target.neighbours.points:
                 continue
             training = searched(target, state)
@@ -165,7 +165,7 @@ def chosen_parts(
         for k, column in enumerate(columns.tolist()):
             bar.report(k)
             if training := searched(
-                Target.of(problem, column, _usual(level, column), score), state
+                TailProblem.of(problem, column, _usual(level, column), score), state
             ):
                 if isinstance(method, ImportanceSampling):
                     rare.append((column, importance_sampling(training, state, method)[0]))

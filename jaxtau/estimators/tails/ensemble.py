@@ -11,12 +11,11 @@ References:
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxtau.arrays import AnyArray
 from jaxtau.engine.batches import run_batches
@@ -24,23 +23,22 @@ from jaxtau.engine.chunks import Chunk
 from jaxtau.engine.outputs import require_sound
 from jaxtau.engine.request import Request
 from jaxtau.estimators.levels.simulated import require_finite
-from jaxtau.estimators.tails.target import States, Target
+from jaxtau.estimators.tails.resampling import (
+    GRADES,
+    NOTHING,
+    Owners,
+    Paths,
+    Points,
+    resampled,
+    shares_of,
+)
+from jaxtau.estimators.tails.target import States, TailProblem
 from jaxtau.expressions import nodes as ex
 from jaxtau.memory import require_memory
 from jaxtau.random.bits import Seeds
-from jaxtau.steppers.exact.tilted import Tilted
+from jaxtau.steppers.tilted.tilted import Tilted
 
-Paths: TypeAlias = Float[np.ndarray, " paths"]
-Points: TypeAlias = Float[np.ndarray, "coordinates paths"]
-Families: TypeAlias = Int[np.ndarray, " paths"]
-_NOTHING = 1e-200  # A weight whose product with a chance would underflow.
-_MOST_JOINT = 4  # Coordinates whose diagonals are explored.
-_WIDEST = 30  # The range of a coordinate, in deviations, past which that sets its scale.
 _COPIES = 6  # Of the states, while they are moved and resampled.
-_GRADES = 4  # To a unit of a logarithm or a deviation. Small whole numbers sort fastest.
-_LEVEL = 1.0  # The log of the factor in probability from one level of a coordinate to the next.
-_ROUTE = 1e-2  # The least share of the event's paths for which a level gets its full number.
-_EXPLORING = 0.2  # The share of paths that are placed as if the committor were not known.
 
 
 class Moved(NamedTuple):
@@ -57,20 +55,21 @@ class Moved(NamedTuple):
     steps: Paths
 
 
-class Step(NamedTuple):
+class Crossing(NamedTuple):
     """What the paths of an ensemble did in one cell.
 
     Attributes:
         weights: as the cell began.
         ratio: the likelihood ratio of this cell.
         lineage: the log of that which the tilt alone gives the whole path, up to the cell's end.
+        stopped: the paths that met the stop condition, or failed.
         going: the paths that go on. The others have a `worth`: the quantity less its usual value.
     """
 
     before: Points
     after: Points
     weights: Paths
-    families: Families
+    replicas: Owners
     ratio: Paths
     lineage: Paths
     going: Bool[np.ndarray, " paths"]
@@ -80,11 +79,11 @@ class Step(NamedTuple):
 
     @property
     def gains(self) -> Paths:
-        """What each path adds to its family's estimate."""
+        """What each path adds to its replica's estimate."""
         return self.weights * self.ratio * self.worth
 
 
-def request_of(target: Target, stepper: Tilted, seed: int, times: np.ndarray) -> Request:
+def request_of(target: TailProblem, stepper: Tilted, seed: int, times: np.ndarray) -> Request:
     """Paths from the start. All that a target simulates has this form, and so compiles once."""
     reads = tuple(map(ex.name, target.problem.network.structure.species))
     reads += target.problem.quantities.nodes
@@ -106,93 +105,23 @@ def move(request: Request, strict: bool) -> Moved:
     return Moved._make(np.concatenate(part, -1) for part in parts)
 
 
-def _evened(mass: Paths, ranks: list[Families], direct: int, least: float) -> Paths:
-    """Shares that even out each coordinate's levels, down to those with the `least` of a mass.
-
-    A level holds the values with about the same mass beyond them, so no scale matters. The first
-    `direct` coordinates get half of the paths to themselves.
-    """
-    mass, shares = mass / mass.sum(), np.zeros_like(mass)
-    for k, rank in enumerate(ranks):
-        own = np.bincount(rank, mass)
-        below, above = np.cumsum(own), np.cumsum(own[::-1])[::-1]
-        depth = -np.log(np.minimum(below, above).clip(_NOTHING, 1)) // _LEVEL
-        level = 2 * depth.astype(int) + (below < above)
-        totals = np.bincount(level, own)
-        each = 1 / np.maximum(totals, least)
-        shares += (each * (1 / len(ranks) + (k < direct) / direct) / (each @ totals))[level][rank]
-    return shares * mass
-
-
-def _ranks(values: Paths) -> Families:
-    """Numbers from zero in the same order, equal for equal values."""
-    shifted = values - values.min()
-    if shifted.max() < len(values) and np.all((whole := shifted.astype(int)) == shifted):
-        return whole  # Counts need no sorting.
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _diagonals(points: Points, weights: Paths) -> Points:
-    """The sums of some coordinates with each choice of signs, in parts of a standard deviation.
-
-    An event that needs several to be extreme at once is on none of their own axes.
-    """
-    if len(points) < 2:
-        return points[:0]
-    shares = weights / weights.sum()
-    centred = points - (points @ shares)[:, None]
-    # A coordinate that is nearly always the same has a range, though hardly a deviation.
-    scale = np.maximum(np.sqrt(centred**2 @ shares), np.ptp(points, axis=1) / _WIDEST)
-    signs = np.array([(1, *own) for own in itertools.product((1, -1), repeat=len(points) - 1)])
-    return np.floor(signs * (_GRADES / np.where(scale > 0, scale, 1)) @ centred)
-
-
-def _resampled(
-    shares: Paths, families: Families, size: int, generator: np.random.Generator
-) -> tuple[Int[np.ndarray, " copies"], Paths]:
-    """Systematically, `size` copies for each family: their parents, and those parents' q."""
-    last = np.flatnonzero(np.append(families[1:] != families[:-1], True))
-    rank = np.repeat(np.arange(len(last)), np.diff(last, prepend=-1))
-    expected = shares * (size / np.bincount(rank, shares))[rank]
-    sums = np.cumsum(expected)
-    within = np.minimum(sums - np.append(0, sums[last[:-1]])[rank], size)
-    within[last] = size
-    reached = np.minimum(np.floor(within + generator.random(len(last))[rank]), size) + size * rank
-    parents = np.repeat(np.arange(len(shares)), np.diff(reached, prepend=0).astype(int))
-    return parents, expected[parents]
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Independent families of `size` paths each. The weights in a family add up to 1 on average.
+    """Independent replicas of `size` paths each. The weights in a replica add up to 1 on average.
 
     Attributes:
         grid: the ends of the cells.
-        depth: the least probability of a level that is explored.
+        depth: the least probability of a band that is explored.
         limit: for a pilot, the steps in a cell after which a path is dropped, as one that fails is.
             With none, a failure is an error.
     """
 
-    target: Target
+    target: TailProblem
     stepper: Tilted
     grid: Float[np.ndarray, " cells"]
     size: int
     depth: float
     limit: int | None = None
-
-    def _shares(self, cell: int, points: Points, weights: Paths) -> Paths:
-        """Some paths go to every level down to the `depth`, and the others where the event's do."""
-        direct, committor = len(self.target.layers[0]), self.stepper.committor
-        diagonals = _diagonals(points[: min(direct, _MOST_JOINT)], weights)
-        ranks, direct = list(map(_ranks, (*diagonals, *points))), direct + len(diagonals)
-        if not committor.floor:  # Nothing has been learnt.
-            return _evened(weights, ranks, direct, self.depth)
-        # The committor is a coordinate too, for an event that lies between the others.
-        chance = committor(cell, points)
-        ranks, direct = [_ranks(np.floor(_GRADES * np.log(chance))), *ranks], direct + 1
-        exploring = _evened(weights, ranks, direct, self.depth)
-        hopeful = _evened(weights * chance, ranks, direct, _ROUTE)
-        return _EXPLORING * exploring + (1 - _EXPLORING) * hopeful
 
     def _moved(self, cell: int, states: States | None, paths: int, seed: int) -> Moved:
         target, stepper = self.target, dataclasses.replace(self.stepper, cell=cell)
@@ -215,13 +144,13 @@ class Ensemble:
         whole[list(map(target.names.index, recorded))] = moved.states[-1]
         return moved._replace(states=whole[None])
 
-    def steps(self, families: int, seed: int) -> Iterator[Step]:
-        """Run some families, until the grid ends or no path is left."""
+    def steps(self, replicas: int, seed: int) -> Iterator[Crossing]:
+        """Run some replicas, until the grid ends or no path is left."""
         target, seeds, problem = self.target, Seeds(seed), self.target.problem
-        size = _COPIES * 8 * families * self.size * len(target.names)
+        size = _COPIES * 8 * replicas * self.size * len(target.names)
         require_memory(size, "The paths of a rare event", "Use method=MonteCarlo().")
         generator = np.random.default_rng(seeds.spawn())
-        owner = np.repeat(np.arange(families), self.size)
+        owner = np.repeat(np.arange(replicas), self.size)
         weights, states, before = np.full(len(owner), 1 / self.size), None, None
         (lineage, busy), plain = np.zeros((2, len(owner))), self.stepper.plain
         for cell, end in enumerate(self.grid):
@@ -243,16 +172,17 @@ class Ensemble:
                 worth[done] = values[0] - target.usual
             after, work = target.points(states, end), float(moved.steps.sum())
             lineage = lineage + moved.log
-            yield Step(before, after, weights, owner, ratio, lineage, going, stopped, worth, work)
+            yield Crossing(
+                before, after, weights, owner, ratio, lineage, going, stopped, worth, work
+            )
             weights = weights * ratio
-            if not len(alive := np.flatnonzero(going & (weights > _NOTHING))):
+            if not len(alive := np.flatnonzero(going & (weights > NOTHING))):
                 return
-            shares = self._shares(cell + 1, after[:, alive], weights[alive])
-            parents, copies = _resampled(shares, owner[alive], self.size, generator)
+            points, committor = after[:, alive], self.stepper.committor
+            chance = committor(cell + 1, points) if committor.floor else None  # Once it is learnt.
+            shares = shares_of(points, weights[alive], chance, len(target.layers[0]), self.depth)
+            parents, copies = resampled(shares, owner[alive], self.size, generator)
             kept = alive[parents]
             weights, owner, lineage = weights[kept] / copies, owner[kept], lineage[kept]
-            states, before, busy = (
-                states[:, kept],
-                after[:, kept],
-                np.log1p(moved.steps[kept]) * _GRADES,
-            )
+            states, before = states[:, kept], after[:, kept]
+            busy = GRADES * np.log1p(moved.steps[kept])

@@ -17,22 +17,24 @@ from jaxtau.estimators.schemes.scheme import Scheme, Verdict
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.estimators.tails.ensemble import Ensemble
 from jaxtau.estimators.tails.pilots import Training, learnt, tilted_run
-from jaxtau.estimators.tails.sources import SplitFamilies, tilted_paths, weights_met
+from jaxtau.estimators.tails.sources import Replicas, tilted_paths, weights_met
 
 # Runs after the search. Each tests the committor that came before it, and may miss a flaw in it. So
 # there are up to the second number while they take less than so many nanoseconds in all.
 _FEWEST_RUNS, _SAFE_RUNS, _MOST_RUNS, _SPARE = 3, 5, 8, 1.2e9
 _LARGER_RUNS = 6  # From this one on, runs have twice the paths.
-_SHORTER = 4
+_SHORTER = 4  # The factor by which uneven weights cut the steps between renewals of the tilt.
 # The share of the sampling that another run is expected to save: while the weights are uneven, with
 # a variance over the squared mean, and once they are not.
 _SAVING, _LATER_SAVING = 0.5, 0.03
-_SMALLEST_FAMILY, _LARGEST_FAMILY, _GROWTH = 64, 4096, 4
-_UNEVEN = 4.0  # The variance of a family's estimate, over its square, that calls for a larger one.
+_SMALLEST_REPLICA, _LARGEST_REPLICA, _GROWTH = 64, 4096, 4
+_UNEVEN = 4.0  # The variance of a replica's estimate, over its square, that calls for a larger one.
+_DEAREST_PILOT = 2e10  # Nanoseconds, past which they are made no larger.
 _BEARERS = 6  # The fewest samples, in effect, that a variance may rest on,
 # unless the mean rests on so many, and an error so many times as large would still do.
 _MANY, _AMPLE = 100, 2
-_PATIENCE = 1e10  # Nanoseconds of sampling, after which an error that is not trusted is given up.
+# An error that is not trusted is given up after so many nanoseconds of sampling, and samples.
+_PATIENCE, _PATIENT_SAMPLES = 3e10, 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +62,7 @@ class TailScheme(Scheme):
         if np.all((bearers >= _BEARERS) | ample | steady | (level.unseen == 0)):
             return ""
         if isinstance(self.method, Splitting):
-            return f"too few of its {level.paths:,} families have lineages that reach the event"
+            return f"too few of its {level.paths:,} replicas have lineages that reach the event"
         return f"a few heavy weights outweigh the rest of its {level.paths:,} paths"
 
     def unsampled(self, label: Callable[[int], str]) -> str:
@@ -71,7 +73,7 @@ class TailScheme(Scheme):
         if not cause and level.lacks_rare_paths(self.problem.goal.z).any():
             heavy = self.remaining_cost() > _PATIENCE
             cause = f"pilots met heavy weights that its {level.paths:,} paths lack" * heavy
-        if not cause or level.cost * level.drawn < _PATIENCE:
+        if not cause or level.cost * level.drawn < _PATIENCE or level.paths < _PATIENT_SAMPLES:
             return ""
         other = "ImportanceSampling" if isinstance(self.method, Splitting) else "Splitting"
         return f"{cause}. Give a score=, try {other}(), or give max_time= to go on for longer"
@@ -127,36 +129,40 @@ def importance_sampling(
 
 
 def _splitting_cost(training: Training, size: int) -> float:
-    """That of a pilot with families of some size, and of the fewest that follow it."""
+    """That of a pilot with replicas of some size, and of the fewest that follow it."""
     cells = 2 * LEAST_PATHS * size * len(training.grid)
     return cell_cost(training.target.problem, training.untilted, cells, training.steps * cells)
 
 
 def _first_size(training: Training) -> int:
-    cheap = _splitting_cost(training, _GROWTH * _SMALLEST_FAMILY) < 2 * _SPARE
-    return min(_SMALLEST_FAMILY * (_GROWTH if cheap else 1), _LARGEST_FAMILY)
+    cheap = _splitting_cost(training, _GROWTH * _SMALLEST_REPLICA) < 2 * _SPARE
+    return min(_SMALLEST_REPLICA * (_GROWTH if cheap else 1), _LARGEST_REPLICA)
 
 
-def least_splitting_cost(training: Training) -> float:
-    """The least that `splitting` takes."""
-    return _splitting_cost(training, _first_size(training))
+def _can_afford(training: Training, state: EstimatorState, size: int) -> bool:
+    steps = 2 * LEAST_PATHS * size * len(training.grid) * training.steps
+    return state.affordable(0, steps, _splitting_cost(training, size)) == 1
+
+
+def splitting_may_pay(training: Training, state: EstimatorState, rival: float) -> bool:
+    """Whether the least that `splitting` takes is within the budget, and a `rival` cost."""
+    size = _first_size(training)
+    return _splitting_cost(training, size) <= rival and _can_afford(training, state, size)
 
 
 def splitting(training: Training, state: EstimatorState, method: Splitting) -> TailScheme:
-    """Enlarge the families until their estimates are even enough to be averaged."""
+    """Enlarge the replicas until their estimates are even enough to be averaged."""
     for _ in range(_fewest_runs(training) - 1 if len(training.runs) == 1 else 0):
         if state.affordable(0) > 0:
             training = learnt(training, tilted_run(training, state, training.paths))
     size, stepper = _first_size(training), training.untilted
     while True:
         ensemble = Ensemble(training.target, stepper, training.grid, size, stepper.committor.floor)
-        level = _piloted(
-            training, f"families of {size}", SplitFamilies(ensemble, state.seeds.spawn())
-        )
+        level = _piloted(training, f"replicas of {size}", Replicas(ensemble, state.seeds.spawn()))
         even = level.variance < _UNEVEN * level.mean**2
-        larger = _splitting_cost(training, _GROWTH * size)
-        dear = larger > 2 * _PATIENCE or state.affordable(0, 2 * _GROWTH * level.work, larger) < 1
-        if even.all() or dear or size == _LARGEST_FAMILY:
+        dear = _splitting_cost(training, _GROWTH * size) > _DEAREST_PILOT
+        dear |= not _can_afford(training, state, _GROWTH * size)
+        if even.all() or dear or size == _LARGEST_REPLICA:
             return _scheme(training, method, level)
         state.set_aside([level])
         size *= _GROWTH

@@ -18,8 +18,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtau.arrays import AnyArray
-from jaxtau.estimators.tails.ensemble import Paths, Points, Step
-from jaxtau.steppers.exact.tilted import CURVE, Committor, log_odds
+from jaxtau.estimators.tails.ensemble import Crossing
+from jaxtau.estimators.tails.resampling import Paths, Points
+from jaxtau.steppers.tilted.committor import CURVE, Committor, log_odds
 
 KNOTS = 13
 MOST_CELLS = 520  # Tables are padded to this, so that they compile once.
@@ -105,7 +106,7 @@ def _heights(
     return heights
 
 
-def slow_axes(run: Sequence[Step], direct: int) -> Float[np.ndarray, "axes coordinates"]:
+def slow_axes(run: Sequence[Crossing], direct: int) -> Float[np.ndarray, "axes coordinates"]:
     """For each coordinate, the combination that best foretells its value a cell later.
 
     That leaves out what relaxes within a cell, such as an enzyme's being bound. h hardly depends on
@@ -125,7 +126,7 @@ def slow_axes(run: Sequence[Step], direct: int) -> Float[np.ndarray, "axes coord
     return np.where(foretold[:, None], axes, np.diag(np.arange(size) < direct))
 
 
-def _arrivals(runs: Sequence[Sequence[Step]], size: int) -> tuple[np.ndarray, Points, Paths]:
+def _arrivals(runs: Sequence[Sequence[Crossing]], size: int) -> tuple[np.ndarray, Points, Paths]:
     """The cells, points and |worth| of some paths that stopped on the event.
 
     h is known there. Without them, a cell in which no path happened to arrive would seem hopeless,
@@ -142,7 +143,7 @@ def _arrivals(runs: Sequence[Sequence[Step]], size: int) -> tuple[np.ndarray, Po
     return np.concatenate(cells), np.hstack(points), np.concatenate(worths)
 
 
-def fitted(blank: Committor, runs: Sequence[Sequence[Step]], size: float) -> Committor:
+def fitted(blank: Committor, runs: Sequence[Sequence[Crossing]], size: float) -> Committor:
     """The committor of |worth| / `size`, with the cells, axes and floor of a `blank` one.
 
     The first of the runs is the search, which keeps any route that the others have lost.

@@ -13,15 +13,15 @@ import numpy as np
 
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.estimators.tails.ensemble import (
+    Crossing,
     Ensemble,
-    Step,
     move,
     request_of,
 )
 from jaxtau.estimators.tails.fitting import fitted, flat_committor, slow_axes
-from jaxtau.estimators.tails.target import Target
+from jaxtau.estimators.tails.target import TailProblem
 from jaxtau.kernels.kernel import kernel_of
-from jaxtau.steppers.exact.tilted import Tilted
+from jaxtau.steppers.tilted.tilted import Tilted
 
 _CELLS = 32 * 2 ** np.arange(5)  # The choices, for the whole span.
 _BUSY = 100  # With so many steps in each, twice the fewest cells cost little and tilt better.
@@ -58,11 +58,11 @@ class Training:
         runs: the search that reached the event, and the latest runs since.
     """
 
-    target: Target
+    target: TailProblem
     grid: np.ndarray
     stepper: Tilted
     steps: float
-    runs: tuple[Sequence[Step], ...] = ()
+    runs: tuple[Sequence[Crossing], ...] = ()
 
     @property
     def untilted(self) -> Tilted:
@@ -76,7 +76,7 @@ class Training:
         return int(np.clip(_RUN_STEPS / (self.steps * len(self.grid) + 1), _FEWEST, _MOST))
 
 
-def _grid(target: Target, cells: int) -> np.ndarray:
+def _grid(target: TailProblem, cells: int) -> np.ndarray:
     problem = target.problem
     last = cells - (1 + _SKEW) / 2 ** np.arange(1, _LAST_CELLS + 1)
     inner = problem.start + problem.span * np.append(np.arange(1, cells) - _SKEW, last) / cells
@@ -85,7 +85,7 @@ def _grid(target: Target, cells: int) -> np.ndarray:
     )
 
 
-def _begun(target: Target, state: EstimatorState) -> Training:
+def _begun(target: TailProblem, state: EstimatorState) -> Training:
     """Choose the grid, from plain paths."""
     problem, kernel = target.problem, kernel_of(target.problem.network)
     span, size, relevant = problem.span, len(target.coordinates), problem.relevant[kernel.order]
@@ -123,7 +123,7 @@ def _begun(target: Target, state: EstimatorState) -> Training:
 
 def _run(
     training: Training, state: EstimatorState, stepper: Tilted, paths: int, depth: float
-) -> list[Step]:
+) -> list[Crossing]:
     limit = int(max(_PATIENCE * training.steps, _LEAST_LIMIT))
     ensemble = Ensemble(training.target, stepper, training.grid, paths, depth, limit)
     run = list(ensemble.steps(1, state.seeds.spawn()))
@@ -131,7 +131,7 @@ def _run(
     return run
 
 
-def learnt(training: Training, run: Sequence[Step]) -> Training:
+def learnt(training: Training, run: Sequence[Crossing]) -> Training:
     """With a committor that has learnt from one more run, if that reached the event."""
     if not (estimate := float(sum(np.abs(step.gains).sum() for step in run))):
         return training
@@ -144,9 +144,9 @@ def learnt(training: Training, run: Sequence[Step]) -> Training:
     return replace(training, stepper=stepper, runs=runs)
 
 
-def searched(target: Target, state: EstimatorState) -> Training | None:
+def searched(target: TailProblem, state: EstimatorState) -> Training | None:
     """Look for the event, and learn from the paths that reach it. None if none does."""
-    training, found = _begun(target, state), list[Step]()
+    training, found = _begun(target, state), list[Crossing]()
     for runs, depth in _SEARCHES:
         run = _run(training, state, training.untilted, runs * training.paths, depth)
         finds = sum(np.count_nonzero(step.gains) for step in run)
@@ -156,7 +156,7 @@ def searched(target: Target, state: EstimatorState) -> Training | None:
     return learnt(training, found) if found else None
 
 
-def tilted_run(training: Training, state: EstimatorState, paths: int) -> list[Step]:
+def tilted_run(training: Training, state: EstimatorState, paths: int) -> list[Crossing]:
     """A run at the rates that the committor tilts.
 
     Some paths cross each cell without the tilt, and all are weighted for that mixture. No weight

@@ -13,12 +13,12 @@ from jaxtau.estimators.levels.pricing import cell_cost
 from jaxtau.estimators.levels.samples import Centring, PowerSums, Samples
 from jaxtau.estimators.levels.simulated import QuantityReader, Simulated
 from jaxtau.estimators.rare.paths import HeavyWeights
-from jaxtau.estimators.tails.ensemble import Ensemble, Step, request_of
+from jaxtau.estimators.tails.ensemble import Crossing, Ensemble, request_of
 from jaxtau.estimators.tails.pilots import Training
 from jaxtau.random.bits import seed_word, substream
 
 _HUGE = 300.0  # The log of a likelihood ratio whose square is still a float.
-# The paths of the families that move together, and their counts, which should stay in the cache.
+# The paths of the replicas that move together, and their counts, which should stay in the cache.
 _PATHS_AT_ONCE, _COUNTS_AT_ONCE = 2**15, 2**20
 
 
@@ -47,7 +47,7 @@ def tilted_paths(training: Training, seed: int) -> Simulated:
     return Simulated((request,), reader)
 
 
-def weights_met(run: Sequence[Step]) -> HeavyWeights:
+def weights_met(run: Sequence[Crossing]) -> HeavyWeights:
     """The samples that tilted paths would give, as a resampled run shows them.
 
     Resampling copies a path whose likelihood ratio is growing. So it sees how much of the mean lies
@@ -61,24 +61,24 @@ def weights_met(run: Sequence[Step]) -> HeavyWeights:
 
 
 @dataclasses.dataclass(frozen=True)
-class SplitFamilies:
-    """A source whose samples are the estimates of whole families.
+class Replicas:
+    """A source whose samples are the estimates of whole replicas.
 
-    Families that move together share their levels, and are uncorrelated all the same: whatever the
+    Replicas that move together share their bands, and are uncorrelated all the same: whatever the
     others do, each keeps its mean.
     """
 
     ensemble: Ensemble
     seed: int
 
-    def _run(self, first: int, families: int) -> Iterator[Samples]:
+    def _run(self, first: int, replicas: int) -> Iterator[Samples]:
         paths = min(_PATHS_AT_ONCE, _COUNTS_AT_ONCE // len(self.ensemble.target.names))
         most = max(paths // self.ensemble.size, 1)
-        for begin in range(first, first + families, most):
-            n = min(most, first + families - begin)
+        for begin in range(first, first + replicas, most):
+            n = min(most, first + replicas - begin)
             values, work = np.zeros(n), 0.0
             for step in self.ensemble.steps(n, int(substream(seed_word(self.seed), begin))):
-                values += np.bincount(step.families, step.gains, n)
+                values += np.bincount(step.replicas, step.gains, n)
                 work += step.steps
             yield Samples(values[None], np.zeros((1, 0, n)), np.array([work, 0]))
 

@@ -20,7 +20,7 @@ from jaxtau.model.pairs import assembled, counts_of, event_of, laws_of, primed, 
 from jaxtau.model.reaction import Event
 from jaxtau.model.structure import Structure
 from jaxtau.model.values import Values
-from jaxtau.steppers.exact.tilted import Neighbours
+from jaxtau.steppers.tilted.tilted import Neighbours
 
 States = Float[np.ndarray, "names paths"]
 
@@ -157,7 +157,7 @@ def _neighbours(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Target:
+class TailProblem:
     """The mean of one quantity at one time, less its `usual` value.
 
     Attributes:
@@ -174,7 +174,7 @@ class Target:
     @classmethod
     def of(
         cls, whole: EstimationProblem, column: int, usual: float, score: Node | None
-    ) -> "Target":
+    ) -> "TailProblem":
         """A column of a problem. A user's `score` is the first coordinate."""
         (q, k), network, values = divmod(column, len(whole.times)), whole.network, whole.values
         node, cleared = whole.quantities.nodes[q], ""

@@ -1,0 +1,1 @@
+"""Exact paths that are led towards a rare event, for importance sampling."""
