@@ -76,7 +76,7 @@ def tilted_parts(scheme: Scheme, state: EstimatorState, depends: ParameterDepend
     # The tilt is made for the network itself, which lacks the rows that some scores add.
     if (
         problem.smooth
-        or depends.network is not problem.network
+        or depends.network.structure != problem.network.structure
         or problem.network.structure.incidence
     ):
         return Parts(scheme)

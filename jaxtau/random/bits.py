@@ -165,13 +165,8 @@ class Stream(NamedTuple):
         own = key & jnp.where((turn + 1) * rows <= len(points), self.net.mask, np.uint64(0))
         shared = self._replace(round_keys=(key ^ own)[None]).rekeyed()
         shared = shared._replace(round_keys=stage(lambda: shared.round_keys + np.uint64(0)))
-        dimension = jnp.minimum(turn * rows + jnp.arange(rows)[:, None], len(points) - 1).astype(
-            jnp.int32
-        )
-        place = stage(lambda: (dimension * points.shape[1] + own.astype(jnp.int32)).ravel())
-        point = stage(
-            lambda: (
-                points.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            )
-        )
+        dimension = jnp.minimum(turn * rows + jnp.arange(rows)[:, None], len(points) - 1)
+        place = dimension.astype(jnp.int32) * points.shape[1] + own.astype(jnp.int32)
+        chosen = points.ravel().at[stage(lambda: place.ravel() + 0)]
+        point = stage(lambda: chosen.get(mode="promise_in_bounds", wrap_negative_indices=False))
         return shared.bits(draws) ^ (point.reshape(draws.shape).astype(np.uint64) << np.uint64(48))

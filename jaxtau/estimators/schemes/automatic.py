@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 
-from jaxtau.errors import SimulationError
+from jaxtau.errors import InputError, SimulationError
 from jaxtau.estimators.levels.controls import CONTROLS
 from jaxtau.estimators.levels.hierarchy import mesh_hierarchy
 from jaxtau.estimators.levels.level import LEAST_PATHS
@@ -94,7 +94,7 @@ def _levels(best: Scheme, state: EstimatorState, leaps: type[Euler | Hybrid]) ->
     problem, method = best.problem, Multilevel(leaps, control=best.method.control)
     leaping = mesh_hierarchy(problem, leaps, method.refinement).least_cost(0)
     if LEAST_GAIN * leaping < exact_cost(problem, state):
-        with contextlib.suppress(SimulationError):  # Leaps can fail where exact paths do not.
+        with contextlib.suppress(SimulationError, InputError):  # Leaps can fail where jumps do not.
             levels = pilot_multilevel(problem, state, method, best.remaining_cost())
             return levels and trustworthy(levels, state)
     return None
@@ -114,6 +114,8 @@ def _cheapest(plain: Scheme, state: EstimatorState) -> Scheme:
             rival = pilot_monte_carlo(problem, state, MonteCarlo(control=control))
             best = _cheaper(best, rival, state, CLEAR_WIN)
     for leaps, worth in _WORTH_LEVELS.items() if leapable else ():
+        if leaps is not Euler and state.affordable(best.work, 1, worth) < 1:
+            break  # Compiling would take the rest of the time.
         least = max(worth, 2 * PAIR_COST * pilot)
         if _is_worth_a_pilot(best, plain, state, least, _LINEARISATIONS * linearising):
             best = _cheaper(best, _levels(best, state, leaps), state, _LEVELS_WIN)

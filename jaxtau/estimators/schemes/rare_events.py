@@ -44,7 +44,7 @@ def _plain_costs(plain: Scheme) -> Columns:
     guess = level.unseen * _UNSEEN / level.paths
     size = np.where(level.blind, np.maximum(np.abs(level.mean), guess), level.mean)
     precision = goal.z / np.maximum(goal.tolerance(size), 1e-100)
-    variance = np.where(level.blind, guess * level.unseen, level.variance)
+    variance = np.where(level.blind, guess * level.unseen, level.cautious_variance(goal.z))
     paths = np.maximum(variance * precision**2, goal.z * level.extreme * precision)
     return paths * level.cost
 
