@@ -36,7 +36,7 @@ def compare(example, name, end, atol, method, paths, seeds, repeats):
     model = jt.example(example)
     contenders = {
         **{
-            seed: functools.partial(
+            f"seed {seed}": functools.partial(
                 jt.estimate, model, name, end, atol=atol, method=method, seed=seed
             )
             for seed in range(seeds)
@@ -46,12 +46,12 @@ def compare(example, name, end, atol, method, paths, seeds, repeats):
     contenders |= peers.rebop_contenders(model, end, 2, paths // 16)
     contenders["numba"] = peers.numba_runner(model, end, 2, paths // 16)
     results, seconds = race(contenders, repeats)
-    found, samples = results[0], (1.96 * np.std(results["crude"]) / atol) ** 2 / paths
+    found, samples = results["seed 0"], (1.96 * np.std(results["crude"]) / atol) ** 2 / paths
     peer = min(peers.rebop_seconds(seconds), seconds["numba"])
     crude = samples * seconds["crude"], samples * 16 * peer
     chosen = f"{type(found.method).__name__}, {found.method.control or 'no control'}"
     value = f"{found.value:.6g} ± {found.error:.2g}"
-    ours = [seconds[seed] for seed in range(seeds)]
+    ours = [seconds[f"seed {seed}"] for seed in range(seeds)]
     gains = crude[0] / np.median(ours), crude[0] / max(ours), crude[1] / np.median(ours)
     return [
         example,
