@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxtau.errors import InputError
+from jaxtau.model.frozen import detached
 from jaxtau.model.reaction import Event, Reaction
 
 
@@ -16,7 +17,7 @@ def _named(values: object, kind: str, taken: dict[str, str]) -> dict[str, Any]:
             raise InputError(f"{name!r} in {kind} is no name: use printable text with no backtick.")
         if taken.setdefault(name, kind) != kind:
             raise InputError(f"{name!r} is in both {taken[name]} and {kind}. Rename one of them.")
-    return dict(values)
+    return detached(values)
 
 
 def _listed(items: object, kind: type) -> tuple[Any, ...]:
@@ -25,7 +26,7 @@ def _listed(items: object, kind: type) -> tuple[Any, ...]:
         if not isinstance(item, kind):
             name = kind.__name__
             raise InputError(f"{name.lower()}s must be a list of jaxtau.{name}, not {item!r}.")
-    return tuple(listed)
+    return detached(tuple(listed))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from types import ModuleType
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +24,9 @@ from jaxtau.model.chance import (
     stand_in,
 )
 from jaxtau.model.declaration import Declaration
+from jaxtau.model.frozen import UNCHANGEABLE, ReadOnly, detached
 from jaxtau.model.indexed.arrays import is_single
 from jaxtau.model.indexed.expansion import expand
-from jaxtau.model.indexed.families import Families
 from jaxtau.model.laws import is_constant, make_law
 from jaxtau.model.reaction import Definition, Event, Reaction, to_node
 from jaxtau.model.replacing import replaced
@@ -35,32 +35,6 @@ from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Rule, Structure
 from jaxtau.model.table import Table, packed
 from jaxtau.model.values import Values, resolve_values
-
-
-class _ReadOnly(dict[str, Any]):
-    """A dictionary that refuses a change, which would have no effect on the network.
-
-    It holds elements, and the name of a family gives their array.
-    """
-
-    def __init__(self, values: Mapping[str, Any], families: Families | None = None) -> None:
-        super().__init__(values)
-        self._families = families or Families()
-
-    def __missing__(self, name: str) -> Any:
-        found = self._families.select(name)
-        if not found or found.elements[0] not in self:
-            raise KeyError(name)
-        return self._families.gathered(name, self.__getitem__)
-
-    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
-        raise TypeError("A Network cannot be changed. Make another with network.replace(...).")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    update = pop = popitem = clear = setdefault = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _ReadOnly, (dict(self), self._families)
 
 
 def _is_expression(value: object) -> bool:
@@ -132,10 +106,11 @@ class Network:
         )
         self._declared, self._counted, families = plain.declared, plain.counted, plain.families
         species, parameters = plain.species, plain.parameters
-        self.observables = _ReadOnly(plain.observables)
-        self.reactions, self.events, self.name = plain.reactions, plain.events, plain.declared.name
+        self.observables = ReadOnly(plain.observables)
+        self.reactions, self.name = plain.reactions, plain.declared.name
+        self.events: tuple[Event, ...] = detached(plain.events)
         self.dimensions, self.movement, self.incidence = (
-            _ReadOnly(getattr(plain.declared, kind))
+            ReadOnly(detached(getattr(plain.declared, kind)))
             for kind in ("dimensions", "movement", "incidence")
         )
         if not species:
@@ -174,11 +149,16 @@ class Network:
         }
         self.structure = self._build_structure(list(species), shapes, start)
         defaults = self.values().named | {key: parameters[key] for key in tables}
-        self.species = _ReadOnly({key: int(defaults[key]) for key in species}, families)
-        self.parameters = _ReadOnly(
+        self.species = ReadOnly({key: int(defaults[key]) for key in species}, families)
+        self.parameters = ReadOnly(
             {key: defaults[key] if shapes[key] else float(defaults[key]) for key in parameters},
             families,
         )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name != "name" and name in vars(self) and name in vars(self._declared):
+            raise AttributeError(UNCHANGEABLE)
+        super().__setattr__(name, value)
 
     @staticmethod
     def _literal(name: str, value: Any, is_species: bool) -> Number:

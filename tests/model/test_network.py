@@ -1,5 +1,6 @@
 """Declaring networks."""
 
+import copy
 import math
 import pickle
 import random
@@ -93,6 +94,31 @@ def test_a_network_refuses_changes_and_pickles():
     with pytest.raises(TypeError, match="replace"):
         sir.parameters["beta"] = 1
     assert pickle.loads(pickle.dumps(sir)).kernel is sir.kernel
+
+
+def test_nothing_that_a_network_was_given_or_shows_can_change_it(tmp_path):
+    peaks, listed, labels = np.array([20.0, 5.0]), [1.0, 2.0], ["a", "b"]
+    dose = jt.Event("t >= 1", {"X": "n"}, draws={"n": "poisson(3)"})
+    model = jt.Network(
+        {"X": 0, "Y[kind]": peaks},
+        {"peaks": peaks, "listed": listed},
+        events=[dose],
+        dimensions={"kind": labels},
+    )
+    model.save(tmp_path / "before.toml")
+    peaks *= 77
+    listed[0], labels[0], dose.assignments["X"], dose.draws["n"] = 9.0, "c", "2 * n", "poisson(4)"
+    model.species["Y"][:] = 0
+    for own in (model, pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        for array in (own.parameters["peaks"], own.values().named["listed"]):
+            with pytest.raises(ValueError, match="read-only"):
+                array *= 77
+    with pytest.raises(TypeError, match="replace"):
+        model.events[0].assignments["X"] = 1
+    with pytest.raises(AttributeError, match="replace"):
+        model.parameters = {}
+    model.replace().save(tmp_path / "after.toml")
+    assert (tmp_path / "after.toml").read_text() == (tmp_path / "before.toml").read_text()
 
 
 GENERATOR = np.random.default_rng(0)
