@@ -1,5 +1,7 @@
 """Refusing a result that would not fit."""
 
+from collections.abc import Iterator
+
 import psutil
 
 from jaxtau.cgroups import memory_left
@@ -9,9 +11,19 @@ _SURELY_FITS = 2**26  # Bytes. Asking the system takes longer than making a smal
 _USABLE = 0.8  # The share of the free memory that a result may take, which leaves room to work.
 
 
+def _under_process_limits(process: psutil.Process) -> Iterator[float]:
+    """What is left under `ulimit -v` and `ulimit -d`, on a system that enforces them."""
+    used = process.memory_info()
+    for name, kind in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            yield max(limit - getattr(used, kind), 0)
+
+
 def _free_memory() -> float:
-    """The memory left on this machine, or in its container or cluster job if that is less."""
-    return min(psutil.virtual_memory().available, memory_left(psutil.Process().memory_info().rss))
+    """The least that is left of this machine's memory, and under any limit on this process."""
+    process = psutil.Process()
+    in_group = memory_left(process.memory_info().rss)
+    return min(psutil.virtual_memory().available, in_group, *_under_process_limits(process))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

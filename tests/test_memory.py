@@ -1,10 +1,16 @@
-"""The memory that is left, in containers and cluster jobs."""
+"""The memory that is left, under any limits, and what compiled code takes of it."""
 
+import gc
+import sys
+
+import jax
 import numpy as np
+import psutil
 import pytest
 
 import jaxtau as jt
-from jaxtau import memory
+from jaxtau import compiled, memory
+from tests.checks import counting_compilations, network
 
 GB = 10**9
 
@@ -40,3 +46,33 @@ def test_memory_is_what_the_tightest_group_has_left(groups, membership, files, l
     assert memory._free_memory() == left
     with pytest.raises(jt.TooLargeError, match="summarize"):
         jt.simulate(jt.example("sir"), np.arange(100), 10**6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits.")
+@pytest.mark.parametrize(("name", "kind"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_a_result_past_a_limit_of_the_shell_is_refused(name, kind):
+    process, resource = psutil.Process(), getattr(psutil, name)
+    before = process.rlimit(resource)
+    process.rlimit(resource, (getattr(process.memory_info(), kind) + GB // 2, before[1]))
+    try:
+        with pytest.raises(jt.TooLargeError, match=r"0.5 GB is free. Use summarize"):
+            jt.simulate(jt.example("sir"), np.arange(100), 10**6)
+    finally:
+        process.rlimit(resource, before)
+
+
+@pytest.mark.slow
+def test_the_code_of_the_models_that_were_used_longest_ago_is_let_go(monkeypatch):
+    def programs_after(size):
+        model = network({"X": 0}, jt.Reaction("0 -> X", propensity=f"{size} / (1 + X)"))
+        jt.simulate(model, 1.0, seed=0)
+        jt.trajectory(model, 1.0, seed=0)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    monkeypatch.setattr(compiled, "MOST_KEPT", 2)
+    counts = [programs_after(size) for size in (11, 12, 11, 13, 14)]
+    assert counts[-1] == counts[-2] == counts[1]
+    with counting_compilations() as seen:
+        programs_after(13)
+    assert not seen

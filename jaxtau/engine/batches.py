@@ -21,6 +21,7 @@ from jaxtau.cluster.checkpoint import active_checkpoint
 from jaxtau.cluster.devices import local_devices, own_threads
 from jaxtau.cluster.processes import exchange
 from jaxtau.cluster.tasks import paced, run_tasks
+from jaxtau.compiled import jit_for_each_model
 from jaxtau.engine.chunks import Chunk, Held
 from jaxtau.engine.loops.lanes import Batch, Program
 from jaxtau.engine.loops.records import Loop, blank_loop
@@ -47,10 +48,10 @@ def _compiled(
     platform: str, lanes: int | None, hasty: bool
 ) -> Callable[..., tuple[Loop, tuple[Scalar, Scalar]]]:
     options = xla.compiler_options(platform, lanes, hasty)
-    return jax.jit(resume, static_argnums=0, donate_argnums=2, compiler_options=options)
+    return jit_for_each_model(resume, [0], donate_argnums=2, compiler_options=options)
 
 
-_blank_on_device = jax.jit(blank_loop, static_argnums=(0, 2, 3, 4))
+_blank_on_device = jit_for_each_model(blank_loop, [0, 2, 3, 4])
 
 
 @functools.lru_cache(maxsize=8)

@@ -11,6 +11,7 @@ from jax import Array, Device, lax
 
 from jaxtau.arrays import Lanes, Scalar
 from jaxtau.cluster.devices import local_devices
+from jaxtau.compiled import for_each_model, jit_for_each_model
 from jaxtau.engine.loops.lanes import Batch, LaneOperations, Paths, Program
 from jaxtau.engine.loops.records import blank_paths, snapshot
 from jaxtau.engine.outcome import Outcome
@@ -119,7 +120,7 @@ def _resume(
 @functools.cache
 def _compiled(platform: str) -> Callable[..., tuple[Paths, Rows, Array]]:
     options = xla.compiler_options(platform)
-    return jax.jit(_resume, static_argnums=0, donate_argnums=(2, 3), compiler_options=options)
+    return jit_for_each_model(_resume, [0], donate_argnums=(2, 3), compiler_options=options)
 
 
 @functools.lru_cache(maxsize=8)
@@ -147,7 +148,7 @@ def follow(request: Request) -> tuple[Rows, Outcome]:
     return rows, outcome
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@for_each_model(0)
 def _drawn_row(program: Program, batch: Batch) -> tuple[Array, Array]:
     operations = LaneOperations(program, batch)
     return snapshot(operations, operations.begin(jnp.zeros(1, jnp.int32)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtau.cluster.devices import default_platform
+from jaxtau.compiled import for_each_model
 from jaxtau.engine.chunks import Chunk
 from jaxtau.engine.loops.lanes import Batch, Program, valid_inputs
 from jaxtau.engine.loops.records import MISSING, blank_loop
@@ -21,7 +22,7 @@ from jaxtau.kernels.derivatives import Points, all_at_once, one_by_one
 from jaxtau.status import Status
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 3))
+@for_each_model(0, 1, 3)
 def _whole_batch(program: Program, paths: int, batch: Batch, points: Points) -> Chunk:
     if points.axes:
         lanes = lanes_for(program.kernel, batch.stepper.sparse, paths, program.target, points.size)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxtau.arrays import AnyArray
+from jaxtau.compiled import jit_for_each_model
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.kernels.rows import ELEMENTWISE, MOST_ROWS
@@ -74,7 +75,7 @@ def compiler_options(
 def jit_hastily(function: Callable[..., T], platform: str, static: int) -> Callable[..., T]:
     """`jit` for an outermost call that is brief, of which the first few arguments are `static`."""
     options = compiler_options(platform, hasty=True)
-    return jax.jit(function, static_argnums=range(static), compiler_options=options)
+    return jit_for_each_model(function, range(static), compiler_options=options)
 
 
 def is_accelerator(platform: str) -> bool:

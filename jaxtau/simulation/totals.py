@@ -1,6 +1,5 @@
 """What `summarize` keeps of a batch. An accelerator adds it up where the records are."""
 
-import functools
 from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from jaxtyping import Float, PyTree, Real
 
 from jaxtau.arrays import AnyArray, Scalar
 from jaxtau.cluster.packing import packable
+from jaxtau.compiled import for_each_model
 from jaxtau.engine.chunks import Held, Outputs, Padded
 from jaxtau.engine.outcome import Outcome
 from jaxtau.engine.outputs import leap_faults, require_sound
@@ -87,7 +87,7 @@ def _table(outputs: Outputs, nodes: tuple[Node, ...], times: Array) -> Float[Arr
     return table.T.reshape(-1, len(table))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@for_each_model(0)
 def _first_pass(nodes: tuple[Node, ...], padded: Padded, times: Array) -> tuple[Array, PyTree]:
     outputs, live = padded.filled()
     outcome, samples = outputs.outcome, _table(outputs, nodes, times)
@@ -102,7 +102,7 @@ def _first_pass(nodes: tuple[Node, ...], padded: Padded, times: Array) -> tuple[
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@for_each_model(0)
 def _second_pass(bins: int, samples: Array, paths: Scalar, scale: Array, first: Array) -> Array:
     counted = jnp.isfinite(samples) & (jnp.arange(samples.shape[1]) < paths)
     index = bin_index(jnp.where(counted, samples, 0), scale, first, jnp).clip(0, bins - 1)

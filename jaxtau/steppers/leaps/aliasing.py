@@ -8,12 +8,12 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Named, Number, Times
+from jaxtau.compiled import for_each_model
 from jaxtau.deterministic.timeline import SOME
 from jaxtau.errors import warn
 from jaxtau.expressions import nodes as ex
@@ -69,7 +69,7 @@ def functions_of_time(kernel: Kernel) -> Formulas:
     return Formulas([part for part in dict.fromkeys([*laws, *found]) if part.timed], kernel.places)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@for_each_model(0)
 def _survey(
     kernel: Kernel, x: Array, parameters: Array, arrays: Named, begin: Array, end: Array
 ) -> tuple[Array, ...]:
