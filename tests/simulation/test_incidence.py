@@ -42,6 +42,20 @@ def test_it_is_the_change_in_what_only_that_reaction_makes(kind):
     )
 
 
+def test_a_leap_that_fires_backwards_reports_no_negative_cases_and_keeps_the_total():
+    model = network(
+        {"X": 40, "gone": 0},
+        ("0 -> X", 2.0),
+        jt.Reaction("X -> gone", 0.05, name="loss"),
+        incidence={"cases": "loss"},
+    )
+    with pytest.warns(jt.JaxtauWarning, match="below zero"):
+        run = jt.simulate(model, np.arange(1, 41) / 4, 500, method=jt.Langevin(0.25), seed=0)
+    assert (np.diff(run["gone"]) < 0).any() and run["cases"].min() == 0
+    assert np.allclose(run["cases"].cumsum(1), np.maximum.accumulate(run["gone"], axis=1))
+    assert run.exits[(np.diff(run["gone"]) < 0).any(1)].all()
+
+
 def test_its_law_and_that_it_changes_no_path():
     run = jt.simulate(queues(), TIMES, 20_000, seed=0)
     assert_law(run["gone[old]"][:, -1], stats.poisson(gone(TIMES)[-1, 1]))

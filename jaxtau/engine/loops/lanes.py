@@ -35,6 +35,7 @@ class Program:
     Attributes:
         kept: the indices of the counts to record.
         room: the delayed firings that can wait in each queue of a lane, if there are any.
+        edition: tells apart the forms of a user's stepper, as the globals that it reads change.
     """
 
     kernel: Kernel
@@ -43,6 +44,7 @@ class Program:
     lanes: int
     target: xla.Target
     room: int = 0
+    edition: bytes = b""
 
     @property
     def incidence(self) -> np.ndarray:
@@ -80,7 +82,8 @@ class Paths(NamedTuple):
         slot: the path's place in the batch.
         output: the index of its next output time. A lane with none left is idle.
         parameters: (parameters, lanes), or None if all lanes share them for good.
-        counted: the program's incidences at the last output, if it has any.
+        counted: what the outputs so far add up to, for each of the program's incidences, if any.
+        falls: the outputs at which an incidence was below zero, and was recorded as zero.
         tables: those of the state's queues. They need no clearing, so a new path has none.
     """
 
@@ -93,6 +96,7 @@ class Paths(NamedTuple):
     culprit: Lanes
     end_time: Lanes
     counted: Array | None
+    falls: Lanes | None
     tables: tuple[Array, ...] = ()
 
     def restarted(self, mask: Lanes, new: "Paths") -> "Paths":
@@ -174,6 +178,7 @@ class LaneOperations:
             culprit=zero,
             end_time=jnp.full(lanes, jnp.inf),
             counted=xla.select_rows(x, rows) if len(rows := self.program.incidence) else None,
+            falls=zero if len(rows) else None,
         )
         if self.kernel.structure.start:
             system, stream = self._context(paths)[:2]
@@ -347,6 +352,8 @@ class LaneOperations:
     def outcome(self, paths: Paths) -> Outcome:
         """How each lane's path has gone so far."""
         tally = self.stepper.tally(self.kernel, paths.state)
+        if paths.falls is not None:
+            tally = tally._replace(exits=tally.exits + paths.falls)
         return Outcome._make((paths.status, paths.culprit, paths.end_time, *tally))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Lanes
+from jaxtau.compiled import for_each_model
 from jaxtau.engine.loops.lanes import Batch, LaneOperations, Paths, Program
 from jaxtau.engine.outcome import Outcome
 from jaxtau.expressions.nodes import Node
@@ -58,7 +59,7 @@ def extra_columns(program: Program, batch: Batch) -> int:
 def blank_paths(program: Program, batch: Batch, xp: ModuleType) -> Paths:
     """Zeros in the shapes of a program's lanes."""
     slot = jax.ShapeDtypeStruct((program.lanes,), np.int32)
-    shapes = begin.eval_shape(program, batch, slot)  # Unlike jax.eval_shape, this is cached.
+    shapes = jax.eval_shape(functools.partial(begin, program), batch, slot)
     rows = table_rows(program.lanes, program.room)
     tables = tuple(xp.zeros((rows, queue.front.shape[0])) for queue in queues_in(shapes))
     paths = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), shapes)
@@ -83,7 +84,7 @@ def blank_loop(program: Program, batch: Batch, capacity: int, rows: int, xp: Mod
     return Loop(paths, records, xp.zeros((), np.int32), xp.zeros(()), xp.zeros(()), settling)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@for_each_model(0)  # So that it is traced once.
 def begin(program: Program, batch: Batch, slot: Lanes) -> Paths:
     """The paths at some places of a batch, at their start."""
     return LaneOperations(program, batch).begin(slot)
@@ -98,7 +99,7 @@ def snapshot(operations: LaneOperations, paths: Paths) -> tuple[Array, Array]:
     if paths.counted is not None:
         counts = kernel.structure.incidence_rows[list(operations.program.kept)]
         before = xla.select_rows(paths.counted, (counts.cumsum() - 1).clip(0).astype(np.int32))
-        x -= jnp.where(counts[:, None], before, 0)
+        x = jnp.where(counts[:, None], jnp.maximum(x - before, 0), x)
     if operations.stepper.integer:
         x = jnp.where(failed, MISSING, x).astype(jnp.int32)
     else:
@@ -122,9 +123,15 @@ def record(operations: LaneOperations, loop: Loop, ready: Array, output: Array) 
         counts=xla.put_rows(records.counts, row, counts, ready),
         extras=xla.put_rows(records.extras, row, extras, ready),
     )
-    if paths.counted is not None:
+    if paths.counted is not None and paths.falls is not None:
         present = xla.select_rows(paths.state.x, operations.program.incidence)
-        paths = paths._replace(counted=jnp.where(ready, present, paths.counted))
+        # Some leaps can fire a reaction a negative number of times. An interval in which a total
+        # fell then shows 0, and the next ones make that up, so the total stays right.
+        fell = ready & xla.some(present < paths.counted)
+        paths = paths._replace(
+            counted=jnp.where(ready, jnp.maximum(present, paths.counted), paths.counted),
+            falls=paths.falls + fell,
+        )
     return loop._replace(paths=paths._replace(output=paths.output + ready), records=records)
 
 
