@@ -30,7 +30,7 @@ from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
 from jaxtau.random.bits import Net, seed_word
 from jaxtau.steppers.base import Stepper
-from jaxtau.steppers.inspection import can_fuse_stepper, check_stepper, require_handled
+from jaxtau.steppers.inspection import can_fuse_stepper, check_stepper, edition_of, require_handled
 
 DEFAULT_MAX_STEPS = 10**10  # Minutes of work for one path, so more is probably a runaway.
 
@@ -116,11 +116,16 @@ class Request:
         """The memory for one path at one output time."""
         return row_bytes(self.network, self.stepper, len(self.recorded))
 
+    @functools.cached_property
+    def _edition(self) -> bytes:
+        return edition_of(self.stepper, self.kernel, self.values.array_parameters())
+
     def target(self, platform: str, outermost: bool = True) -> xla.Target:
         """How the kernel is laid out."""
         require_handled(self.stepper, self.network)
         can_fuse = self.kernel.fusable and (self.stop is None or xla.can_fuse(self.stop))
-        can_fuse &= can_fuse_stepper(self.stepper, self.kernel, self.values.array_parameters())
+        arrays = self.values.array_parameters()
+        can_fuse &= can_fuse_stepper(self.stepper, self.kernel, arrays, self._edition)
         return xla.choose_target(platform, can_fuse, outermost)
 
     def lanes_for(self, paths: int, target: xla.Target) -> int:
@@ -152,11 +157,10 @@ class Request:
         `room` is the size of any queue of delayed firings.
         """
         kernel, room = self.kernel, room * bool(self.network.structure.delayed)
-        check_stepper(self.stepper, kernel, self.values.array_parameters())
+        check_stepper(self.stepper, kernel, self.values.array_parameters(), self._edition)
         kept = tuple(kernel.index[name] for name in self.recorded)
-        return Program(
-            kernel, self.stop, kept, lanes_with_queues(lanes, room, target), target, room
-        )
+        lanes = lanes_with_queues(lanes, room, target)
+        return Program(kernel, self.stop, kept, lanes, target, room, self._edition)
 
     def batch(self, first: int, paths: int, capacity: int | None = None) -> Batch:
         """The inputs for some consecutive paths, padded to fixed shapes if `capacity` is given."""

@@ -24,6 +24,8 @@ EVENT_DRAWS = 2 << 60
 QUADRATURE_DRAWS = 3 << 60
 # One word for all the laws of a firing, of a leap, of an event and of the start.
 FIRING_LAWS, LEAP_LAWS, EVENT_LAWS, START_LAWS = (k << 60 for k in range(4, 8))
+# For a user's stepper, which may also call a built-in one. This is 8 << 60 as a signed word.
+OWN_DRAWS = -(8 << 60)
 
 PATH_LOT = START_LAWS + (1 << 59)  # One draw that holds for a whole path.
 

@@ -11,12 +11,12 @@ from jaxtau.arrays import Counts, Lanes, Rates, Scalar, whole_number
 from jaxtau.errors import InputError
 from jaxtau.kernels import xla
 from jaxtau.kernels.kernel import System
-from jaxtau.random.bits import Stream
+from jaxtau.random.bits import OWN_DRAWS, Stream
 from jaxtau.random.poisson import poisson
 from jaxtau.random.variates import uniform
 
 RUNAWAY = 2.0**32  # A count past this ends its path at once, without waiting for an output time.
-_PARTS, _PART_BITS = 256, 52  # Each part of a step has 2^52 draws, below those kept for thinning.
+_PARTS, _PART_BITS = 256, 52  # Each part has 2^52 draws.
 
 
 class PathState(NamedTuple):
@@ -75,10 +75,9 @@ class StepContext(NamedTuple):
     def uniform(self, state: PathState, rows: int, part: int) -> Float[Array, "rows lanes"]:
         """Independent variates between 0 and 1, which are new at every step.
 
-        As with a JAX key, calls in one step get the same ones unless they differ in `part`, a whole
-        number from 0 to 255.
+        Each call in one step needs a `part` of its own, which is a whole number from 0 to 255.
         """
-        first = whole_number(part, "part", 0, _PARTS - 1) << _PART_BITS
+        first = OWN_DRAWS + (whole_number(part, "part", 0, _PARTS - 1) << _PART_BITS)
         return uniform(self.stream.bits(first + state.ticks * rows + jnp.arange(rows)[:, None]))
 
     def poisson(

@@ -3,6 +3,8 @@
 import dataclasses
 import pickle
 import re
+import types
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -89,18 +91,79 @@ def test_the_manuals_exact_stepper_is_exact_through_events_and_stops():
     assert not idle["A"].any()
 
 
-def test_parts_are_independent_and_a_part_repeats():
-    def two(other):
-        def counts(context, state, means):
-            return jnp.concatenate([context.poisson(state, means, p) for p in (0, other)])
+def test_parts_are_independent_of_each_other_and_of_a_built_in_leap():
+    class Three(jt.Euler):
+        def leap(self, context, state, propensities, h):
+            own = [context.poisson(state, propensities * h, part) for part in (0, 255)]
+            return jnp.concatenate([super().leap(context, state, propensities, h).x[:1], *own])
 
-        model = network({"A": 0, "B": 0}, ("0 -> A", 80.0))
-        return jt.simulate(model, 0.5, 20_000, method=leaping(counts), seed=0).states[:, 0].T
+    model = network({"A": 0, "B": 0, "C": 0}, ("0 -> A", 80.0))
+    a, b, c = jt.simulate(model, 0.25, 20_000, method=Three(0.25), seed=0).states[:, 0].T
+    assert_law(c, stats.poisson(20))
+    assert_mean(np.transpose([(a - 20) * (b - 20), (b - 20) * (c - 20)]), 0)
 
-    np.testing.assert_array_equal(*two(0))
-    a, b = two(255)
-    assert_law(b, stats.poisson(20))
-    assert_mean((a - 20) * (b - 20), 0)
+
+def half(context, state, means, part=0):
+    return context.poisson(state, means / 2, part)
+
+
+def later(state, ticks=1):
+    return state._replace(ticks=state.ticks + ticks)
+
+
+def in_a_loop(turns, move=lambda state: state):
+    def firings(context, state, means):
+        def turn(_, carry):
+            return move(carry[0]), carry[1] + half(context, carry[0], means)
+
+        return jax.lax.fori_loop(0, turns(state), turn, (state, 0 * means))[1]
+
+    return firings
+
+
+def either(context, state, means):
+    draws = (lambda: half(context, state, means), lambda: half(context, state, 2 * means))
+    return jax.lax.cond(state.x.any(), *draws)
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    ("firings", "repeats"),
+    [
+        (lambda c, s, means: half(c, s, means) + half(c, s, means), True),
+        (lambda c, s, means: half(c, s, means, 3) + c.uniform(s._replace(x=0), 1, 3), True),
+        (lambda c, s, means: half(c, later(s), means) + half(c, later(s), means), True),
+        (lambda c, s, means: either(c, s, means) + jax.jit(lambda: half(c, s, means))(), True),
+        (in_a_loop(lambda state: 2), True),
+        (in_a_loop(lambda state: state.ticks[0]), True),
+        (lambda c, s, means: half(c, s, means) + half(c, s, means, 1), False),
+        (lambda c, s, means: half(c, later(s), means) + half(c, later(s, 2), means), False),
+        (either, False),
+        (in_a_loop(lambda state: 1), False),
+        (in_a_loop(lambda state: state.ticks[0], later), False),
+    ],
+)
+def test_one_part_drawn_twice_in_a_step_is_refused(firings, repeats):
+    method = leaping(lambda c, state, means: c.fire(state.x, firings(c, state, means)))
+    with pytest.raises(jt.InputError, match="a part of its own") if repeats else nullcontext():
+        check_stepper(method, kernel_of(DECAY), {})
+
+
+def test_a_step_that_repeats_the_draw_of_its_own_start_is_refused():
+    class Twice(Gillespie):
+        def advance(self, context, state):
+            return super().advance(context, self.init(context, state))
+
+    with pytest.raises(jt.InputError, match="part=0"):
+        jt.simulate(DECAY, 1.0, method=Twice())
+
+
+def test_it_follows_a_global_that_changes():
+    settings = types.SimpleNamespace(gain=1)
+    method = leaping(lambda context, state, means: state.x + settings.gain)
+    assert jt.simulate(DECAY, 1.0, method=method)["A"].item() == 1004
+    settings.gain = 5
+    assert jt.simulate(DECAY, 1.0, method=method)["A"].item() == 1020
 
 
 def test_reactions_keep_their_listed_order_in_a_large_network():
