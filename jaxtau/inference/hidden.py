@@ -2,12 +2,14 @@
 
 import dataclasses
 import datetime
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Seed, whole_number
+from jaxtau.arrays import Seed, is_traced, whole_number
 from jaxtau.cells import checked_date, days_since
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError
@@ -26,7 +28,7 @@ from jaxtau.inference.saved import DATA_ENTRIES, WithData
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides
-from jaxtau.results.entries import Stacked
+from jaxtau.results.entries import Rebuilt, Stacked
 from jaxtau.results.lookup import ByName
 from jaxtau.results.plots import MOST_NAMES, Axes, Figure, Names
 from jaxtau.results.result import declare_result
@@ -34,6 +36,40 @@ from jaxtau.settings import lenient, wide
 from jaxtau.simulation.run import Run
 
 _FEWEST_FILTERS, _MOST_PATHS = 64, 10**7
+
+
+@jax.tree_util.register_pytree_node_class
+class _Reports(ByName):
+    """New measurements by column. Those that cannot be drawn are NaN, and refused by name."""
+
+    @classmethod
+    def of(cls, drawn: Mapping[str, np.ndarray], noises: Iterable[object]) -> "_Reports":
+        """Without the columns whose noise is a function, or in a file a function's name."""
+        return cls(
+            (name, values if _has_sampler(noise) else np.full(values.shape, np.nan))
+            for (name, values), noise in zip(drawn.items(), noises, strict=True)
+        )
+
+    def __getitem__(self, name: str) -> Any:
+        values = super().__getitem__(name)
+        if not is_traced(values) and np.isnan(values).all():
+            raise InputError(
+                f"There are no new reports of {name!r}, since its noise is a function, which gives "
+                f"a density and cannot be drawn from. Draw them yourself from the true values in "
+                f"run[{name!r}], or use a built-in noise such as BinomialNoise(0.3)."
+            )
+        return values
+
+    def tree_flatten(self) -> tuple[list[ByName], None]:
+        return [ByName(self.items()).within(self._families)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: list[ByName]) -> ByName:
+        return cls(parts[0]).within(parts[0]._families)
+
+
+def _has_sampler(noise: object) -> bool:
+    return noise is None or isinstance(noise, Noise)
 
 
 @declare_result("method", "species", "stop", "data", "noise")
@@ -44,14 +80,19 @@ class ConditionedRun(Run, WithData):
     Attributes:
         data, noise: the rows of its series, and each column's observation model.
         reported: for each column, a new measurement of every path at every time. A noise that is
-            a JAX function cannot be drawn from, and adds nothing to it.
+            a JAX function cannot be drawn from, so its column is refused, and is NaN in a file.
     """
 
     data: Observations
     noise: tuple[Measurement, ...]
     reported: ByName
 
-    _entries = (*Run._entries, *DATA_ENTRIES, Stacked("reported", ("column", "path", "time")))
+    _entries = (
+        *Run._entries,
+        *DATA_ENTRIES,
+        Stacked("reported", ("column", "path", "time")),
+        Rebuilt("reported", lambda fields: _Reports.of(fields["reported"], fields["noise"])),
+    )
 
     def _plot(
         self,
@@ -61,7 +102,7 @@ class ConditionedRun(Run, WithData):
         time: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """The data, on the bands of what would be reported."""
+        """The data, on the bands of what would be reported if that can be drawn."""
         data, names = self.data, self.data.names[:MOST_NAMES] if names is None else names
         if kind not in (None, "bands") or time is not None or len(self.times) == 1:
             return super()._plot(names, kind=kind, time=time, ax=ax)
@@ -72,20 +113,21 @@ class ConditionedRun(Run, WithData):
             self.times[self.times <= data.times[shown].max(initial=-np.inf)][-shown.sum() :],
             data.times[shown],
         )
+        noises = {
+            n: own for n, own in zip(data.names, self.noise, strict=True) if n in figure.names
+        }
+        reported = [name for name, noise in noises.items() if _has_sampler(noise)]
         for name in figure.names:
-            measured = name in data.names
-            figure.sample_bands(
-                name, self.times, self.reported[name] if measured else np.asarray(self[name])
-            )
-            if measured and (same or not incidence_in(self.network, [name])):
+            values = self.reported[name] if name in reported else np.asarray(self[name])
+            figure.sample_bands(name, self.times, values)
+            if name in noises and (same or not incidence_in(self.network, [name])):
                 figure.points(name, data.times[shown], data[name][shown])
         if self.times[0] < (last := data.times.max()) < self.times[-1]:
             figure.ax.axvline(last, color="grey", ls="--", lw=1)
-        noisy = any(
-            n in figure.names and isinstance(own, Noise)
-            for n, own in zip(data.names, self.noise, strict=True)
-        )
-        return figure.finish("bands", "given the data" + ", as reported" * noisy)
+        note = "given the data" + ", as reported" * any(noises[name] for name in reported)
+        if true := [name for name in noises if name not in reported]:
+            note += f"; true {', '.join(true):.40}, before its noise"
+        return figure.finish("bands", note)
 
 
 def _in_days(times: object, data: Observations) -> object:
@@ -181,7 +223,7 @@ def conditioned_run(
         reported = problem.measurements.sample(
             generator, evaluator(fixed | named, grid), (paths, len(grid))
         )
-    own = (data._series == series) | (not used)
+    own, noises = (data._series == series) | (not used), problem.measurements.noises
     fields: dict[str, Any] = {
         name: getattr(data, name)[own] for name in ("times", "values", "paths", "rows")
     }
@@ -200,8 +242,8 @@ def conditioned_run(
         _series={n: counts.get(n, named[n]) for n in names if n not in network.species},
         _values=values.named,
         data=dataclasses.replace(data, **fields, conditions={}),
-        noise=problem.measurements.noises,
-        reported=ByName(zip(data.names, reported, strict=True)),
+        noise=noises,
+        reported=_Reports.of(dict(zip(data.names, reported, strict=True)), noises),
         **work,
     )
 
@@ -226,7 +268,8 @@ def hidden_states(
     """Paths drawn given all the data, at one set of parameters. Past the last row they forecast.
 
     An incidence covers the time since the output before. The first output's begins at the row
-    before it. The run also has `reported`: a new measurement of each column, with its noise.
+    before it. The run also has `reported`: a new measurement of each column, unless its noise
+    is a function.
 
     Args:
         times: the output times; for dated data, days or dates.

@@ -14,11 +14,9 @@ from jaxtau.arrays import (
     as_floats,
 )
 from jaxtau.errors import InputError
-from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.gradients.dependence import checked_wrt
-from jaxtau.inference.data.measurements import Measurements, noise_settings
-from jaxtau.inference.data.noise import noise_by_column
+from jaxtau.inference.data.measurements import Measurements
 from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.stages import Cohorts, Stages, stages_of
 from jaxtau.inference.parameters.coordinates import Coordinates
@@ -67,13 +65,7 @@ class InferenceProblem:
         each: Mapping[str, Mapping[int, Any]] | None = None,
     ) -> "InferenceProblem":
         """One that fits nothing yet. `each` holds values for single series."""
-        network = setup.network
-        nodes = tuple(network.scope.resolve(ex.name(name), "the data") for name in rows.names)
-        noises = noise_by_column(noise, rows.names, network.scope.families)
-        settings = tuple(
-            noise_settings(network, *own) for own in zip(noises, rows.names, strict=True)
-        )
-        measurements = Measurements(nodes, noises, settings)
+        measurements = Measurements.of(setup.network, rows.names, noise)
         return cls(setup, rows, measurements, Seeds(setup.seed), {})._setting({}, each or {})
 
     def _setting(self, shared: Named, each: Mapping[str, Mapping[int, Any]]) -> "InferenceProblem":

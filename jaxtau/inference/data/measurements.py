@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Named, Scalar
+from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
-from jaxtau.inference.data.noise import Measurement, Noise
+from jaxtau.inference.data.densities import density_node, log_density
+from jaxtau.inference.data.noise import Measurement, Noise, noise_by_column
 from jaxtau.model.indexed.families import Reference
 from jaxtau.model.indexed.indices import IndexScope
 from jaxtau.model.network import Network
@@ -22,11 +24,32 @@ from jaxtau.model.reaction import Definition, to_node
 
 @dataclasses.dataclass(frozen=True)
 class Measurements:
-    """What each column of the data measures, and how."""
+    """What each column of the data measures, and how. Equal ones share compiled code.
+
+    Attributes:
+        noises: as the user gave them. A function can change, so they are compared by the next two.
+        kinds: the type of each.
+        settings: those of a built-in noise; or for a function, its one `density_node`.
+    """
 
     nodes: tuple[Node, ...]
-    noises: tuple[Measurement, ...]
+    noises: tuple[Measurement, ...] = dataclasses.field(compare=False)
+    kinds: tuple[type, ...]
     settings: tuple[tuple[Node, ...], ...]
+
+    @classmethod
+    def of(cls, network: Network, names: tuple[str, ...], noise: object) -> "Measurements":
+        """Those of some columns, from a `noise=` argument."""
+        scope = network.scope
+        nodes = tuple(scope.resolve(ex.name(name), "the data") for name in names)
+        noises = noise_by_column(noise, names, scope.families)
+        functions = {id(own): own for own in noises if callable(own)}  # Each is traced once.
+        densities = {key: (density_node(scope, own),) for key, own in functions.items()}
+        settings = tuple(
+            densities.get(id(own)) or _noise_settings(network, own, name)
+            for own, name in zip(noises, names, strict=True)
+        )
+        return cls(nodes, noises, tuple(map(type, noises)), settings)
 
     @functools.partial(jax.jit, static_argnums=0)
     def log_weights(self, observed: Array, named: Named, t: Scalar, like: Array) -> Array:
@@ -39,7 +62,7 @@ class Measurements:
             elif isinstance(noise, Noise):
                 term = noise.log_density(observed[i], true, *map(evaluate, self.settings[i]))
             else:
-                term = noise(observed[i], true, named)
+                term = log_density(self.settings[i][0], observed[i], true, evaluate)
             total += jnp.where(jnp.isnan(observed[i]), 0, term)
         return total
 
@@ -49,21 +72,24 @@ class Measurements:
         found = jax.vmap(lambda row: self.log_weights(row, named, t, like))(observed)
         return jnp.where(jnp.isfinite(found), found, -jnp.inf)
 
-    def share(self, column: int, evaluate: Evaluator) -> float:
-        """The mean of a column's measurement, as a multiple of the true value."""
+    def share(self, column: int, evaluate: Evaluator) -> Any:
+        """The mean of a column's measurement, as a multiple of the true value, at some times."""
         if not isinstance(noise := self.noises[column], Noise):
             return 1.0
         settings = map(evaluate, self.settings[column])
-        return float(noise.spread(*cast(list[Array], [0.0, 0.0, *settings]))[0])
+        return noise.spread(*cast(list[Array], [0.0, 0.0, *settings]))[0]
 
     def sample(
         self, generator: np.random.Generator, evaluate: Evaluator, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """A measurement of each column at some states. A user's own noise adds nothing to it."""
+        """Each column's measurement at some states; the true value if its noise is a function."""
         found = []
         for node, noise, settings in zip(self.nodes, self.noises, self.settings, strict=True):
-            true, *more = (np.broadcast_to(evaluate(own), shape) for own in (node, *settings))
-            found.append(noise.sample(generator, true, *more) if isinstance(noise, Noise) else true)
+            value = np.broadcast_to(evaluate(node), shape)
+            if isinstance(noise, Noise):
+                more = (np.broadcast_to(evaluate(own), shape) for own in settings)
+                value = noise.sample(generator, value, *more)
+            found.append(value)
         return np.array(found, float)
 
     @property
@@ -72,7 +98,7 @@ class Measurements:
         return [*self.nodes, *itertools.chain(*self.settings)]
 
 
-def noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:
+def _noise_settings(network: Network, noise: Measurement, column: str) -> tuple[Node, ...]:
     """An index in a setting takes the column's label, as in `PoissonNoise("rho[a]")`."""
     scope, element = (
         IndexScope(network.scope.families, "noise="),
