@@ -50,7 +50,7 @@ class _Reports(ByName):
             for (name, values), noise in zip(drawn.items(), noises, strict=True)
         )
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         values = super().__getitem__(name)
         if not is_traced(values) and np.isnan(values).all():
             raise InputError(

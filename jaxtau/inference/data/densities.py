@@ -45,7 +45,7 @@ class _AsLaw:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _AsLaw) and self.key == other.key
 
-    def __call__(self, x: Named, p: Named) -> Any:
+    def __call__(self, x: Named, p: Named) -> Array:
         observed, true = x[_OBSERVED], x[_TRUE]
         try:
             return self.function(observed, true, p)
@@ -70,7 +70,7 @@ def _shapes(scope: Scope) -> Shapes:
 def _present_fingerprint(scope: Scope, law: _AsLaw) -> Hashable:
     """That of the function as it is now. It costs one trace, where checking it takes several."""
 
-    def density(x: Named, p: Named) -> Any:
+    def density(x: Named, p: Named) -> Array:
         return law(x, ByName(p).within(scope.families))
 
     x = dict.fromkeys((_OBSERVED, _TRUE), np.zeros(()))

@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtau.arrays import Named, Scalar
+from jaxtau.arrays import Named, Number, Scalar
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
@@ -72,7 +72,7 @@ class Measurements:
         found = jax.vmap(lambda row: self.log_weights(row, named, t, like))(observed)
         return jnp.where(jnp.isfinite(found), found, -jnp.inf)
 
-    def share(self, column: int, evaluate: Evaluator) -> Any:
+    def share(self, column: int, evaluate: Evaluator) -> Number:
         """The mean of a column's measurement, as a multiple of the true value, at some times."""
         if not isinstance(noise := self.noises[column], Noise):
             return 1.0
