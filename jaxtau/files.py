@@ -70,6 +70,11 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError("The file is not text in a known encoding. Unpack it, or save as UTF-8.")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return normalised(text)
+
+
+def normalised(text: str) -> str:
+    """Text in which letters and spaces that look alike are spelt alike."""
     return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 

@@ -35,6 +35,7 @@ BENCHMARKS = {
     "gpu_compile": True,
     "cold": False,
     "memory": False,
+    "saving": False,
 }
 
 

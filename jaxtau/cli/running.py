@@ -18,7 +18,7 @@ from jaxtau.cli.streaming import LARGE, SlabWriter
 from jaxtau.cli.sweeps import run_sweep
 from jaxtau.cluster.checkpoint import Checkpoint, recording
 from jaxtau.cluster.processes import agreed, resolve_seed
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, JaxtauError
 from jaxtau.files import as_path, check_writable, remove_partial, writing
 from jaxtau.inference.data.observations import Observations
 from jaxtau.model.network import Network
@@ -71,8 +71,8 @@ def _open_checkpoint(
     if checkpoint.origin:
         release = checkpoint.origin.get("release", VERSION)
         _say(f"found the checkpoint {name}{f', from jaxtau {release}' * (release != VERSION)}")
-        if job.output:
-            remove_partial(as_path(job.output))
+        for written in filter(None, (job.output, job.plot)):
+            remove_partial(as_path(written))
     return checkpoint
 
 
@@ -81,6 +81,8 @@ def _say(message: str) -> None:
 
 
 def _report_reuse(checkpoint: Checkpoint) -> None:
+    if checkpoint.points:
+        _say(f"took {checkpoint.points:,} points of the sweep from the checkpoint")
     if checkpoint.restored:
         _say(f"took {checkpoint.restored:,} batches from the checkpoint")
     if (unused := checkpoint.found - checkpoint.restored) > 0:
@@ -92,7 +94,7 @@ def _report_reuse(checkpoint: Checkpoint) -> None:
 
 def _produce(
     job: Job, network: Network, arguments: dict[str, Any], output: Path | None
-) -> JobOutput:
+) -> JobOutput | None:
     if job.sweep is not None:
         return run_sweep(VERBS[job.verb], network, arguments, job.sweep, output, job.json)
     if job.verb == "simulate" and job.output:
@@ -100,6 +102,15 @@ def _produce(
         if job.stream or stream.bytes > LARGE:
             return stream.run(output)
     return output_of(VERBS[job.verb](network, **arguments), output)
+
+
+def _draw(job: Job, made: JobOutput) -> None:
+    if job.plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        with writing(as_path(job.plot), _PICTURES, job.overwrite) as picture:
+            np.ravel(made.plot())[0].figure.savefig(picture, dpi=150)
 
 
 def run_job(job: Job) -> None:
@@ -115,27 +126,29 @@ def run_job(job: Job) -> None:
         refusal = InputError(str(error))
     if not leads:
         arguments["progress"] = False
+    undrawn = None
     with recording(checkpoint), contextlib.ExitStack() as files:
         refusal, seed = agreed((refusal, checkpoint.header["seed"] if checkpoint else seed))
         if "seed" in inspect.signature(VERBS[job.verb]).parameters:
             arguments["seed"] = seed
         if refusal:
             raise refusal
-        output, picture = (
-            files.enter_context(writing(as_path(name), suffixes, job.overwrite))
-            if name and leads
-            else None
-            for name, suffixes in ((job.output, results.SUFFIXES), (job.plot, _PICTURES))
-        )
+        output = None
+        if job.output and leads:
+            output = as_path(job.output)
+            output = files.enter_context(writing(output, results.SUFFIXES, job.overwrite))
         made = _produce(job, network, arguments, output)
-        if leads:
-            print(json.dumps(made.record()) if job.json else as_text(made.report()), flush=True)
-        if picture:
-            import matplotlib
-
-            matplotlib.use("agg")
-            np.ravel(made.plot())[0].figure.savefig(picture, dpi=150)
+        if not (made and leads):
+            return
+        try:
+            _draw(job, made)
+        except (JaxtauError, OSError) as error:  # The result is saved and reported all the same.
+            undrawn = error
+    # Only now, since whatever reads the report may have gone.
     if checkpoint:
         _report_reuse(checkpoint)
-    for name in filter(None, (job.output, job.plot) if leads else ()):
-        print(f"Wrote {name}", file=sys.stderr if job.json else sys.stdout)
+    print(json.dumps(made.record()) if job.json else as_text(made.report()), flush=True)
+    for name in filter(None, (job.output, None if undrawn else job.plot)):
+        print(f"Wrote {name}", file=sys.stderr if job.json else sys.stdout, flush=True)
+    if undrawn:
+        raise undrawn

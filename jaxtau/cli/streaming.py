@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +15,14 @@ from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.progress import Progress
 from jaxtau.results.datasets import path_label
-from jaxtau.results.entries import stored_name
+from jaxtau.results.netcdf import Part
 from jaxtau.results.records import plain, record
 from jaxtau.results.reports import sample_report
 from jaxtau.results.sample_moments import SampleMoments
-from jaxtau.results.storage import append_dataset, write_dataset
+from jaxtau.results.storage import write_dataset
 from jaxtau.simulation.arguments import checked_paths, checked_request, kept_names
 from jaxtau.simulation.run import Run, sample_fields
 from jaxtau.simulation.simulate import path_bytes, run_request, simulate
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 _SLAB_BYTES = 2**26  # Small beside any memory, and large beside the cost of a write.
 LARGE = 2**30  # The bytes of paths past which a job with an output file streams unasked.
@@ -89,15 +86,8 @@ class SlabWriter:
                 )
                 dataset = run.to_xarray()
                 dataset = dataset.assign_coords({dimension: dataset[dimension] + first})
-                if output and first:
-                    append_dataset(dataset, output, dimension)
-                elif output:
-                    write_dataset(
-                        dataset,
-                        output,
-                        unlimited_dims=[dimension],
-                        encoding=_chunks(dataset, dimension),
-                    )
+                if output:
+                    write_dataset(dataset, output, Part(dimension, first, total))
                 bar.report(first + size)
         steps, stopped, failed = counts.tolist()
         moments = {} if failed else moments
@@ -109,12 +99,3 @@ class SlabWriter:
             lambda: record(sample) | plain(fields),
             sample.plot,
         )
-
-
-def _chunks(dataset: "Dataset", dimension: str) -> dict[str, Any]:
-    """Blocks of whole paths, of about a megabyte."""
-    return {
-        stored_name(name): {"chunksizes": (max(2**17 // v[0].size, 1), *v.shape[1:])}
-        for name, v in dataset.variables.items()
-        if dimension in v.dims
-    }

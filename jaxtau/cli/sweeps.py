@@ -8,24 +8,26 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxtau.arrays import as_floats, whole_number
 from jaxtau.cli.output import JobOutput
+from jaxtau.cli.points import Points
 from jaxtau.errors import InputError
 from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import provenance
-from jaxtau.results.entries import stored_name
 from jaxtau.results.plots import Axes, literal, new_axes
-from jaxtau.results.records import FORMAT_VERSION, record
+from jaxtau.results.records import FORMAT_VERSION, plain, record
 from jaxtau.results.reports import ReportTable
+from jaxtau.results.stacks import STACKED_VERSION
 from jaxtau.results.storage import write_dataset
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_POINTS = 100_000  # Each is a call of its own, and a group in the file.
+_MOST_POINTS = 100_000  # Each is a call of its own.
 
 _UNSWEPT = ("trajectory", "master_equation")  # Their results differ in shape from point to point.
 
@@ -53,10 +55,11 @@ def run_sweep(
     sweep: object,
     output: Path | None,
     recorded: bool,
-) -> JobOutput:
+) -> JobOutput | None:
     """Every point has the job's seed, so that differences between points are not just noise.
 
-    Each point's JSON form is kept only if it is to be `recorded`.
+    Each point's JSON form is kept only if it is to be `recorded`. Only the first process gets the
+    output.
     """
     import xarray
 
@@ -86,16 +89,17 @@ def run_sweep(
     for point in points:  # Before any work is done.
         with naming(f"At {point}"):
             network.values(*at(point).values())
-    headlines, records = [], []
-    for k, point in enumerate(points):
-        result = verb(network, **arguments | at(point))
-        dataset = functools.cache(result.to_xarray)
-        headlines.append(result._headline(dataset))
-        if recorded:
-            records.append({"point": point, **record(result)})
-        if output and output.suffix == ".nc":
-            write_dataset(dataset(), output, group=f"point_{k}", mode="a" if k else "w")
-    dimensions = {stored_name(f"sweep_{name}"): values for name, values in axes.items()}
+    headlines, records, kept = [], [], Points(network)
+    with kept.noting_warnings():
+        for k, point in enumerate(points):
+            if found := kept.result(k, functools.partial(verb, network, **arguments | at(point))):
+                result, dataset = found
+                headlines.append(result._headline(dataset))
+                if recorded:
+                    records.append({"point": plain(point), **record(result)})
+    if jax.process_index() > 0:
+        return None
+    dimensions = {f"sweep_{name}": values for name, values in axes.items()}
     shape = tuple(map(len, axes.values()))
     variables = {
         key: (
@@ -109,8 +113,11 @@ def run_sweep(
     }
     attributes |= {"result": "Sweep", "points": json.dumps(points)}
     stacked = xarray.Dataset(variables, dimensions | dict(headlines[0].coords), attributes)
-    if output:
-        write_dataset(stacked, output, mode="a")
+    if output and output.suffix == ".nc":
+        write_dataset(stacked.assign_attrs(format_version=STACKED_VERSION), output)
+        kept.write(output)
+    elif output:
+        write_dataset(stacked, output)
     last = stacked.isel(time=-1) if "time" in stacked.dims else stacked
     table = last[list(variables)[:2]].reset_coords(drop=True).to_dataframe().reset_index()
     heading = f"{network.name or 'Model'}: {verb.__name__} at {size:,} points, seed {result.seed}"

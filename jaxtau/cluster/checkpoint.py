@@ -3,10 +3,13 @@
 A job's course depends only on its seed and on the results of its tasks. So to resume, it runs again
 from the top, and takes each recorded result in place of the work. The file is an SQLite database,
 whose transactions survive a kill or a full disk.
+
+A finished point of a sweep takes the place of its tasks, and is not run again.
 """
 
 import contextlib
 import contextvars
+import itertools
 import json
 import sqlite3
 import threading
@@ -24,6 +27,7 @@ from jaxtau.errors import InputError, JaxtauError, LostProcessError, SimulationE
 FORMAT_VERSION = 2
 _INTERVAL = 2.0  # Seconds between writes. A shorter job that succeeds writes nothing.
 _PENDING_BYTES = 2**27  # Results that wait to be written. Past this, the job waits too.
+_ROW_BYTES = 2**26  # Of a point, in each row. SQLite refuses a row of over 1 GB.
 _AGAIN = "run the same command again to resume"
 
 _active: contextvars.ContextVar["Checkpoint | None"] = contextvars.ContextVar(
@@ -33,6 +37,10 @@ _active: contextvars.ContextVar["Checkpoint | None"] = contextvars.ContextVar(
 
 def _key(key: str, version: int) -> str:
     return key if version == 1 else f"{version}/{key}"
+
+
+def _point_key(point: int | str, row: int) -> str:
+    return _key(f"point/{point}/{row}", FORMAT_VERSION)
 
 
 def _explained(error: sqlite3.Error, path: Path) -> Exception:
@@ -71,16 +79,19 @@ class Checkpoint:
         header: what the job is.
         origin: the header of the file that was found, if any.
         set_aside: where a file that could not be used has been moved.
-        found, restored: how many results the file held, and how many have been taken from it.
+        found, restored: how many tasks' results the file held, and how many have been taken.
+        points: how many points of a sweep it held.
     """
 
     def __init__(self, path: Path, header: dict[str, Any], translated: bool = False) -> None:
         self.path, self.header = path, {**header, "format_version": FORMAT_VERSION}
         self.origin: dict[str, Any] | None = None
         self.set_aside: Path | None = None
-        self.found = self.restored = self._calls = 0
+        self.found = self.restored = self.points = self._calls = 0
         self._database: sqlite3.Connection | None = None
         self._pending: dict[str, bytes] = {}
+        self._recent: list[str] = []  # The keys of the tasks since the last point.
+        self._replaced: list[str] = []  # Those of earlier ones, which wait to be deleted.
         self._failure: Exception | None = None
         self._lock, self._closed = threading.RLock(), threading.Event()
         with contextlib.ExitStack() as held:
@@ -137,7 +148,9 @@ class Checkpoint:
                 f"The checkpoint {self.path} is from a different {other}. Run that one again to "
                 "finish it, or give this one its own --output or --checkpoint."
             )
-        self.origin, self.found = saved, self._query("SELECT count(*) FROM results")[0]
+        tasks = self._query("SELECT count(*) FROM results WHERE key NOT GLOB '*/point/*'")
+        points = self._query("SELECT count(*) FROM results WHERE key GLOB ?", _point_key("*", 0))
+        self.origin, self.found, self.points = saved, tasks[0], points[0]
         self.header |= {key: saved[key] for key in ("seed",) if key in saved}
         return None
 
@@ -153,7 +166,16 @@ class Checkpoint:
     def get(self, key: str, version: int = FORMAT_VERSION) -> PyTree:
         """A result that is in the file."""
         self.restored += 1
-        (data,) = self._query("SELECT data FROM results WHERE key = ?", _key(key, version))
+        self._recent.append(_key(key, version))
+        return self._unpacked(self._row(_key(key, version)))
+
+    def _row(self, key: str) -> bytes:
+        """The data under a key, whether written or waiting; empty if there is none."""
+        with self._lock:
+            row = self._query("SELECT data FROM results WHERE key = ?", key)
+            return self._pending.get(key, row[0] if row else b"")
+
+    def _unpacked(self, data: bytes) -> PyTree:
         try:
             return unpack(data)
         except (ValueError, KeyError, TypeError, EOFError) as error:
@@ -161,11 +183,30 @@ class Checkpoint:
 
     def put(self, key: str, result: PyTree) -> None:
         """Record a result, within `_INTERVAL`."""
-        data = pack(result)
+        self._recent.append(_key(key, FORMAT_VERSION))
+        self._add({_key(key, FORMAT_VERSION): pack(result)})
+
+    def _add(self, rows: dict[str, bytes]) -> None:
         with self._lock:
-            self._pending[_key(key, FORMAT_VERSION)] = data
+            self._pending |= rows
             if self._failure or sum(map(len, self._pending.values())) > _PENDING_BYTES:
                 self.flush()  # If the writer failed, this raises where the job can hear it.
+
+    def put_point(self, point: int, result: PyTree) -> None:
+        """Record the next point of a sweep, in place of the tasks since the one before."""
+        data = pack([self._calls, result])
+        starts = enumerate(range(0, len(data), _ROW_BYTES))
+        rows = {_point_key(point, k): data[start : start + _ROW_BYTES] for k, start in starts}
+        with self._lock:
+            self._replaced += [key for key in self._recent if not self._pending.pop(key, None)]
+            self._recent = []
+            self._add(rows)
+
+    def get_point(self, point: int) -> PyTree:
+        """A recorded point. The tasks that follow get the keys that they would if it had run."""
+        rows = (self._row(_point_key(point, k)) for k in itertools.count())
+        self._calls, result = self._unpacked(b"".join(itertools.takewhile(bool, rows)))
+        return result
 
     def _keep_writing(self) -> None:
         while not self._closed.wait(_INTERVAL):
@@ -194,11 +235,13 @@ class Checkpoint:
                     database.execute("DELETE FROM header")
                     header = json.dumps(self.header | {"failed": failed})
                     database.execute("INSERT INTO header VALUES (?)", (header,))
+                    database.executemany("DELETE FROM results WHERE key = ?", zip(self._replaced))
                     insert = "INSERT OR REPLACE INTO results VALUES (?, ?)"
                     database.executemany(insert, self._pending.items())
             except sqlite3.Error as error:
                 raise _explained(error, self.path) from None
             self._database, self._pending, self._failure = database, {}, None
+            self._replaced = []
 
     def close(self, remove: bool = False) -> None:
         """Let go of the file."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxtau.arrays import number_between
 from jaxtau.errors import InputError, unknown_name
-from jaxtau.files import as_path, naming, read_text, writing
+from jaxtau.files import as_path, naming, normalised, read_text, writing
 from jaxtau.formats.bionetgen import from_net
 from jaxtau.formats.description import network_report
 from jaxtau.model.network import Network
@@ -69,13 +69,20 @@ def load(
         return from_sbml(text, path, molecules_per_unit, reversible == "net")
 
 
+def _escaped(toml: str) -> str:
+    """TOML in which reading changes no name, as it would one with a no-break space."""
+    if normalised(toml) == toml:
+        return toml
+    return re.sub(r"[^\x00-\x7f]", lambda found: f"\\U{ord(found[0]):08x}", toml)
+
+
 def save_network(network: Network, path: str | PathLike[str], overwrite: bool) -> None:
     """Write a network as TOML or SBML."""
     if uses_functions(network):
         raise InputError("A JAX function cannot be saved in a model file. Write it as text.")
     path = as_path(path)
     with writing(path, (".toml", ".xml", ".sbml"), overwrite) as partial:
-        text = to_toml(network) if partial.suffix == ".toml" else network.to_sbml()
+        text = _escaped(to_toml(network)) if partial.suffix == ".toml" else network.to_sbml()
         partial.write_text(text, encoding="utf-8")
 
 

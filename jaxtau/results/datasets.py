@@ -23,6 +23,7 @@ from jaxtau.results.labelled import (
     split_families,
     with_axes,
 )
+from jaxtau.results.netcdf import Array, Arrays
 from jaxtau.results.records import method_of, plain
 from jaxtau.version import VERSION
 
@@ -32,8 +33,10 @@ if TYPE_CHECKING:
 
 # Version 2 adds dimensions, incidences and schedules, and 3 the conditions of series in a fit's
 # data. Version 4 adds a stop condition to estimates and sensitivities, and the estimators of rare
-# events. A result is written as the earliest version that can hold it.
-DATASET_VERSION = RARE_VERSION = 4
+# events. Version 5 stacks the points of a sweep, and changes the names that NetCDF does not allow.
+# A result is written as the earliest version that can hold it.
+RARE_VERSION = 4
+DATASET_VERSION = 5
 
 
 def provenance(result: Any) -> dict[str, object]:
@@ -113,7 +116,7 @@ def _add_overrides(network: Network, values: Named, contents: Contents) -> None:
             variables[label] = (dimensions, np.asarray(value), {"sets": name})
 
 
-def _override(variable: "xarray.Variable") -> AnyArray:
+def _override(variable: Array) -> AnyArray:
     if "kind" in variable.attrs:
         times, values = variable.values.T
         return packed(Table(times, values, variable.attrs["kind"]), "A saved table")
@@ -133,9 +136,9 @@ def to_dataset(result: Any, entries: Sequence[Entry]) -> "xarray.Dataset":
     return xarray.Dataset(contents.variables, contents.coordinates, contents.attributes)
 
 
-def fields_of(dataset: "xarray.Dataset", entries: Sequence[Entry], network: Network) -> Fields:
+def fields_of(arrays: Arrays, entries: Sequence[Entry], network: Network) -> Fields:
     """The inverse of `to_dataset`: all that the dataset holds, by field."""
-    attributes, variables = dict(dataset.attrs), {str(k): v for k, v in dataset.variables.items()}
+    attributes, variables = arrays.attrs, dict(arrays.variables)
     overrides = {v.attrs["sets"]: _override(v) for v in variables.values() if "sets" in v.attrs}
     families = network.scope.families
     for name in overrides.keys() & families.by_name.keys():

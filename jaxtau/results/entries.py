@@ -8,7 +8,7 @@ for later entries to use.
 import dataclasses
 import json
 import operator
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -24,11 +24,6 @@ Dimensions: TypeAlias = tuple[str, ...]
 def unclaimed(label: str, names: Container[str]) -> str:
     """One of our labels, with underscores added while the model has that name."""
     return unclaimed(label + "_", names) if label in names else label
-
-
-def stored_name(name: Hashable) -> str:
-    """A variable's name in NetCDF, where HDF5 reserves the slash."""
-    return str(name).replace("/", "∕")
 
 
 @dataclasses.dataclass
@@ -50,7 +45,7 @@ class Contents:
 
     def array(self, label: str) -> np.ndarray:
         """A variable or coordinate of a dataset that is being read."""
-        return self.variables[stored_name(label)].values
+        return self.variables[label].values
 
 
 class Entry(Protocol):
@@ -213,7 +208,7 @@ class Observables:
 
     def read(self, contents: Contents, fields: Fields) -> Fields:
         names = fields["network"].observables if self.kept else ()
-        stored = [name for name in names if stored_name(name) in contents.variables]
+        stored = [name for name in names if name in contents.variables]
         return {"_series": {name: contents.array(name) for name in stored}}
 
 
@@ -228,9 +223,7 @@ class Incidences:
             contents.variables[name] = contents.labelled(self.dimensions, result._series[name])
 
     def read(self, contents: Contents, fields: Fields) -> Fields:
-        names = (
-            n for n in fields["network"].scope.incidence if stored_name(n) in contents.variables
-        )
+        names = (n for n in fields["network"].scope.incidence if n in contents.variables)
         return {
             "_series": {name: contents.array(name) for name in names} | fields.get("_series", {})
         }

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtau.expressions.subscripts import subscript_text, subscripted
 from jaxtau.model.indexed.families import Families, Reference
 from jaxtau.model.indexed.labels import named_axes
-from jaxtau.results.entries import Contents, stored_name, unclaimed
+from jaxtau.results.entries import Contents, unclaimed
 
 if TYPE_CHECKING:
     import xarray
@@ -57,7 +57,7 @@ def split_families(contents: Contents, families: Families) -> None:
     """Add a variable for each element of the families in a dataset that is being read."""
     for name in families.by_name.keys() & contents.variables.keys():
         parts = elements_of(cast(Reference, families.find(name)), contents.array(name))
-        contents.variables |= {stored_name(own): Element(values) for own, values in parts.items()}
+        contents.variables |= {own: Element(values) for own, values in parts.items()}
 
 
 def label_names(contents: Contents, families: Families) -> None:
@@ -89,22 +89,24 @@ def as_one_table(dataset: "xarray.Dataset") -> tuple["xarray.Dataset", tuple[Has
     Those are the first variable's, and the model's of the largest one like it. A variable with
     other dimensions of the model's gets a column for each element.
     """
-    marked = {name for name, own in dataset.coords.items() if MARK in own.attrs}
-    variables = list(dataset.data_vars.values())
-    ours = {d for d in variables[0].dims if d not in marked}
-    alike = (own for own in variables if set(own.dims) - marked == ours)
+    import xarray
+
+    # A DataArray takes a look at every variable to make, so these are plain variables.
+    labels = {name: dataset.variables[name] for name in dataset.coords}
+    variables = {name: own for name, own in dataset.variables.items() if name not in labels}
+    marked = {name for name, own in labels.items() if MARK in own.attrs}
+    ours = {d for d in next(iter(variables.values())).dims if d not in marked}
+    alike = (own for own in variables.values() if set(own.dims) - marked == ours)
     dimensions = max(alike, key=lambda own: own.size if marked else 0).dims
     columns = {}
-    for name, variable in dataset.data_vars.items():
+    for name, variable in variables.items():
         spread = [d for d in variable.dims if d in marked]
         if set(variable.dims) <= set(dimensions):
-            columns[name] = variable.variable
+            columns[name] = variable
         elif set(variable.dims) - marked <= ours and len(spread) < variable.ndim:
-            texts = ([subscript_text(str(v)) for v in dataset[d].values.tolist()] for d in spread)
+            texts = ([subscript_text(str(v)) for v in labels[d].values.tolist()] for d in spread)
             places = np.ndindex(variable.shape[-len(spread) :])
-            for labels, place in zip(itertools.product(*texts), places, strict=True):
-                columns[subscripted(str(name), labels)] = variable.variable[(..., *place)]
-    kept = dataset.drop_vars(list(dataset.data_vars)).drop_dims(
-        set(dataset.coords) & set(dataset.dims) - set(dimensions)
-    )
-    return kept.assign(columns), dimensions
+            for subscripts, place in zip(itertools.product(*texts), places, strict=True):
+                columns[subscripted(str(name), subscripts)] = variable[(..., *place)]
+    kept = {name: own for name, own in labels.items() if set(own.dims) <= set(dimensions)}
+    return xarray.Dataset(columns, kept, dataset.attrs), dimensions

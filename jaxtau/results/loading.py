@@ -3,19 +3,16 @@
 import dataclasses
 import json
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxtau.errors import InputError
 from jaxtau.files import as_path, naming
-from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
 from jaxtau.model.text import from_toml, to_toml
+from jaxtau.results import netcdf, stacks
 from jaxtau.results.datasets import DATASET_VERSION, fields_of
 from jaxtau.results.result import RESULTS, Result
 from jaxtau.results.storage import LOCK_REMEDY, is_locking
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 
 def _network(text: str, given: Network | None) -> Network:
@@ -31,12 +28,29 @@ def _network(text: str, given: Network | None) -> Network:
         ) from None
 
 
-def _result(dataset: "Dataset", given: Network | None) -> Result:
-    require_memory(2 * dataset.nbytes, "This result", "Read it in parts with xarray.open_dataset.")
-    kind = RESULTS[dataset.attrs["result"]]
-    fields = fields_of(dataset, kind._entries, _network(dataset.attrs["model"], given))
+def result_of(arrays: netcdf.Arrays, network: Network) -> Result:
+    """The result whose dataset has some arrays."""
+    kind = RESULTS[arrays.attrs["result"]]
+    fields = fields_of(arrays, kind._entries, network)
     names = (field.name for field in dataclasses.fields(kind))  # type: ignore[arg-type]
     return kind(**{name: fields[name] for name in names if name in fields})
+
+
+def _contents(file: netcdf.Reader, given: Network | None) -> Any:
+    if (version := file.attrs["format_version"]) > DATASET_VERSION:
+        raise InputError(
+            f"format_version is {version}, and this release reads up to {DATASET_VERSION}. Upgrade "
+            "jaxtau."
+        )
+    network = _network(file.attrs["model"], given)
+    if "points" not in file.attrs:
+        return result_of(file.read(None), network)
+    points = json.loads(file.attrs["points"])
+    if version >= stacks.STACKED_VERSION:
+        each = stacks.unstacked(file.read(stacks.GROUP))
+    else:
+        each = (file.read(f"point_{k}") for k in range(len(points)))
+    return [(point, result_of(own, network)) for point, own in zip(points, each, strict=True)]
 
 
 def load_result(path: str | PathLike[str], *, network: Network | None = None) -> Any:
@@ -45,28 +59,12 @@ def load_result(path: str | PathLike[str], *, network: Network | None = None) ->
     A sweep gives a list with a pair for each point: the swept values by name, and the result.
     `network` is needed only if the model holds JAX functions.
     """
-    import xarray
-
     with naming(path):
         if not as_path(path).is_file():
             raise InputError("There is no such file. Check its path.")
         try:
-            with xarray.open_dataset(as_path(path), engine="h5netcdf") as dataset:
-                if (version := dataset.attrs["format_version"]) > DATASET_VERSION:
-                    raise InputError(
-                        f"format_version is {version}, and this release reads up to "
-                        f"{DATASET_VERSION}. Upgrade jaxtau."
-                    )
-                if "points" not in dataset.attrs:
-                    return _result(dataset, network)
-                points = json.loads(dataset.attrs["points"])
-            found = []
-            for k, point in enumerate(points):
-                with xarray.open_dataset(
-                    as_path(path), engine="h5netcdf", group=f"point_{k}"
-                ) as part:
-                    found.append((point, _result(part, network)))
-            return found
+            with netcdf.reading(as_path(path)) as file:
+                return _contents(file, network)
         except InputError:
             raise
         except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:

@@ -8,10 +8,10 @@ import re
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtau.files import as_path, writing
-from jaxtau.results.entries import stored_name
+from jaxtau.results import netcdf
 from jaxtau.results.labelled import as_one_table
 
 if TYPE_CHECKING:
@@ -76,29 +76,20 @@ def _hdf5_errors(path: Path) -> Iterator[None]:
         raise OSError(f"Cannot write in {path.parent.absolute()} ({reason}). {remedy}") from None
 
 
-def write_dataset(dataset: "xarray.Dataset", path: Path, **options: Any) -> None:
-    """Write a file in the format that its suffix names. `options` are for `to_netcdf`."""
+def write_dataset(dataset: "xarray.Dataset", path: Path, part: netcdf.Part | None = None) -> None:
+    """Write a dataset, or the next `part` of one, in the format that the suffix names."""
     if path.suffix == ".csv":
-        return _write_csv(dataset, path, False)
-    slashed = {name: stored_name(name) for name in dataset.data_vars if "/" in str(name)}
+        _write_csv(dataset, path, bool(part and part.begin))
+    else:
+        write_netcdf(netcdf.Arrays.of(dataset), path, part)
+
+
+def write_netcdf(
+    arrays: netcdf.Arrays, path: Path, part: netcdf.Part | None = None, group: str = "/"
+) -> None:
+    """`netcdf.write`, with errors that name their cause."""
     with _hdf5_errors(path):
-        dataset.rename(slashed).to_netcdf(path, engine="h5netcdf", **options)
-    return None
-
-
-def append_dataset(dataset: "xarray.Dataset", path: Path, dimension: str) -> None:
-    """Add to a file along its first dimension, which in NetCDF must be unlimited."""
-    if path.suffix == ".csv":
-        return _write_csv(dataset, path, True)
-    import h5netcdf
-
-    with _hdf5_errors(path), h5netcdf.File(path, "a") as file:
-        size = file.dimensions[dimension].size
-        file.resize_dimension(dimension, size + dataset.sizes[dimension])
-        for name, variable in dataset.variables.items():
-            if dimension in variable.dims:
-                file.variables[stored_name(name)][size:] = variable.values
-    return None
+        netcdf.write(arrays, path, part, group)
 
 
 def save_dataset(

@@ -7,8 +7,8 @@ import threading
 import time
 from pathlib import Path
 
+import h5py
 import pytest
-import xarray
 
 import jaxtau as jt
 from jaxtau.cli import main
@@ -131,7 +131,7 @@ def test_an_hdf5_error_names_its_own_cause(error, advice, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(h5py, "File", fail)
     with pytest.raises(OSError, match=advice) as caught:
         jt.simulate(jt.example("sir"), 1.0, 200).save("out.nc")
     assert ("disk space" in str(caught.value)) == (advice == "disk space")

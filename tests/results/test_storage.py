@@ -2,6 +2,7 @@
 
 import csv
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -33,7 +34,7 @@ def test_netcdf_holds_the_result_and_what_was_run(tmp_path, results):
     for i, result in enumerate(results):
         result.save(tmp_path / f"{i}.NC")
         saved = xarray.load_dataset(tmp_path / f"{i}.NC")
-        assert (saved.format_version, saved.seed, saved.method) == (1, "5", "Direct()")
+        assert (saved.format_version, saved.seed, saved.method) == (5, "5", "Direct()")
         assert from_toml(saved.model).structure == AWKWARD.structure
     run, summary = (xarray.load_dataset(tmp_path / f"{i}.NC") for i in (0, 1))
     np.testing.assert_array_equal(run["status"], results[0]["status"])
@@ -56,11 +57,11 @@ def test_saving_loses_nothing(tmp_path, results, monkeypatch):
     with pytest.raises(jt.InputError, match="already exists"):
         results[0].save(path)
 
-    def fail(self, partial, **options):
+    def fail(partial, *_, **__):
         partial.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(h5py, "File", fail)
     with pytest.raises(OSError, match="disk full"):
         results[0].save(path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
