@@ -1,9 +1,11 @@
 """The `jaxtau` command."""
 
+import contextlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from jaxtau import cache
 from jaxtau.cli import process
@@ -27,19 +29,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     With no `arguments` it reads the command line, and takes charge of the process.
     """
     launch = None
-    with warnings.catch_warnings():
+    messages: Any = sys.stderr and process.Messages(sys.stderr)
+    with warnings.catch_warnings(), contextlib.redirect_stderr(messages):
         warnings.showwarning = _show_warning
         try:
             work, launch = parse(arguments)
             if arguments is None:
                 process.take_charge()
             if launch:
+                process.reserve_output()
                 join(launch)
             work()
             return 0
-        except BrokenPipeError:  # Its reader, such as `head`, has seen enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            code = 128 + _SIGPIPE
+        except BrokenPipeError:  # Its reader, such as `head`, has seen enough. The work is done.
+            process.discard(sys.stdout)
+            return 128 + _SIGPIPE
         except (JaxtauError, OSError, MemoryError) as error:
             message = str(error).replace(KEEP_OTHERS, _KEEP_OTHERS)
             print(f"jaxtau: error: {message}", file=sys.stderr, flush=True)

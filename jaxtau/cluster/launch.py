@@ -42,6 +42,7 @@ def join(launch: Launch) -> None:
             index,
             local_device_ids=own_devices(os.environ),
             heartbeat_timeout_seconds=_HEARTBEAT,
+            shutdown_timeout_seconds=PATIENCE,  # The others end while the first still writes.
             coordinator_bind_address=address if local else None,
         )
     except (ValueError, RuntimeError) as error:

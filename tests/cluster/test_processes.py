@@ -1,5 +1,6 @@
 """Devices, processes, checkpoints and streaming, with real processes."""
 
+import json
 import os
 import resource
 import signal
@@ -214,3 +215,32 @@ def test_streamed_paths_are_those_of_one_run(suffix, monkeypatch):
         xarray.testing.assert_identical(
             *(jt.load_result(f"{n}.nc").to_xarray() for n in ("streamed", "whole"))
         )
+
+
+_SLOW_WRITER = """
+import sys, time, jax
+from jaxtau.cli import main
+from jaxtau.results import netcdf
+initialize, write = jax.distributed.initialize, netcdf.write
+# JAX's own wait at the exit, made shorter than the writing.
+short = {"shutdown_timeout_seconds": 2}
+jax.distributed.initialize = lambda *a, **k: initialize(*a, **short | k)
+netcdf.write = lambda *a: (time.sleep(3), write(*a))
+sys.exit(main())
+"""
+
+
+def test_a_shared_sweep_prints_only_its_json_and_waits_for_a_slow_writer():
+    Path("job.toml").write_text('model = "sir"\ntimes = [9]\npaths = 64\nsweep.gamma = [0.1, 0.2]')
+    command = [sys.executable, "-c", _SLOW_WRITER, "run", "job.toml", "-o", "out.nc", "--json"]
+    command += ["--coordinator", free_address(), "--processes", "2", "--process-index"]
+    with open("printed", "w") as printed:
+        pair = [
+            subprocess.Popen([*command, index], stdout=printed, stderr=subprocess.PIPE, text=True)
+            for index in "01"
+        ]
+        for process in pair:
+            finish(process)
+    points = json.loads(Path("printed").read_text())["points"]
+    means = [run["R"].mean() for _, run in jt.load_result("out.nc")]
+    assert [point["mean"]["R"][0] for point in points] == means
