@@ -103,7 +103,7 @@ class Figure:
             )
         (self.handles[name],) = self.ax.plot(times, mean, color=self._colour(name))
 
-    def sample_bands(self, name: str, times: ArrayLike, rows: np.ndarray) -> None:
+    def sample_bands(self, name: str, times: ArrayLike, rows: AnyArray) -> None:
         """The bands of a sample of paths."""
         self.bands(name, times, rows.mean(0), np.quantile(rows, QUANTILES, axis=0))
 
