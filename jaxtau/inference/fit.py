@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +17,10 @@ from jaxtau.inference.data.series import settings_of
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood, likelihood_for
-from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, unmeasured
-from jaxtau.inference.parameters.unknowns import names_of
-from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.optimum import LogLikelihood, covariance_of, involved, unmeasured
+from jaxtau.inference.parameters.unknowns import by_unknown, names_of
 from jaxtau.inference.result import Fit
+from jaxtau.inference.search import searched
 from jaxtau.inference.traced import traced_log_likelihood
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Overrides
@@ -83,21 +82,6 @@ def log_likelihood(
     return likelihood_for(problem, method)[0].evaluate(problem)
 
 
-def _whole(problem: InferenceProblem, method: Any, found: Optimum) -> Optimum:
-    """With the counts rounded, and the other values at their best given those."""
-    coordinates, whole = problem.coordinates, problem.coordinates.whole
-    point = np.where(whole, coordinates.point(coordinates.values(found.point)), found.point)
-    information = np.nan_to_num(found.information.mean(0))
-    pull = information[~whole][:, whole] @ (point - found.point)[whole]
-    point[~whole] -= (np.linalg.pinv(information[~whole][:, ~whole]) @ pull).clip(-1, 1)
-    held = problem.at(coordinates.values(point), np.flatnonzero(whole).tolist())
-    if isinstance(method, ParticleFilter) or whole.all():
-        return found._replace(point=point, likelihood=method.evaluate(held))
-    again = method.maximise(held)
-    point[~whole] = again.point
-    return found._replace(point=point, likelihood=again.likelihood)
-
-
 @lenient()
 def fit(
     network: Network,
@@ -127,7 +111,8 @@ def fit(
             is None for exact counts, a built-in model such as `PoissonNoise()`, or a JAX function
             `f(observed, true, p)` that gives the log density.
         bounds: for some names, `(low, high)`, where None is no bound. By default a value is
-            positive, unless the model shows it to be a probability, or to take either sign.
+            positive, unless the model takes either sign or the data call for a negative one. The
+            values also keep to where the model has a meaning, as where `a - b` is a rate.
         method: by default `FREM()` for complete and exact data, `ExactLikelihood()` for snapshots
             on few states, and `ParticleFilter()` for others.
         parameters, initial: the fixed values, and the guesses for fitted ones. A name may have a
@@ -142,16 +127,18 @@ def fit(
     problem = checked_problem(network, data, noise, *given, "fit", names)
     problem = problem.fitting(None if wrt is None else names, bounds)
     chosen, reason = likelihood_for(problem, method)
-    found = chosen.maximise(problem)
+    limited = by_unknown(problem.network, problem.unknowns.each, bounds or {}, "bounds=")
+    problem, found, freed, edges = searched(problem, chosen, limited)
+    if freed:
+        reason = f"{reason} Past the usual bounds, {', '.join(freed)} fitted better.".strip()
     if found.particles:
         chosen = dataclasses.replace(chosen, particles=found.particles)
-    if problem.coordinates.whole.any():
-        found = _whole(problem, chosen, found)
     estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)
-    stepped = found.stepped & vague
-    noisy = unmeasured(found.information) & ~np.array(found.scattered)
-    vague |= found.scattered | noisy
+    pressed = involved(np.reshape([edge.normal for edge in edges], (-1, len(vague))).T)
+    stepped = found.stepped & vague & ~pressed
+    noisy = unmeasured(found.information) & ~np.array(found.scattered) & ~pressed
+    vague |= found.scattered | noisy | pressed
     sizes = problem.coordinates.slopes(found.point)
     covariance *= np.outer(sizes, sizes)
     covariance[vague], covariance[:, vague] = np.nan, np.nan
@@ -160,15 +147,19 @@ def fit(
         return tuple(np.array(problem.wrt)[mask].tolist())
 
     # Away from a peak, a flat likelihood says nothing of the data.
-    flat = named(vague & ~stepped & ~noisy)
+    flat = named(vague & ~stepped & ~noisy & ~pressed)
     unidentified, unjudged = ((), flat) if found.fault else (flat, ())
     faults = [found.fault, *_faults(chosen, named(stepped), named(noisy & ~stepped), unjudged)]
+    if edges:
+        faults.append(
+            f"the estimates are at the edge of the model's range, where {edges[0].text}, so "
+            f"{', '.join(named(pressed))} can have no standard error. Use profile() for an interval"
+        )
     notes = [f"The fit did not converge: {'; '.join(filter(None, faults))}."] * any(faults)
     if unidentified:
         notes.append(
             f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
-            "fit about as well. Fix some by leaving them out of wrt=, or add data. If one has run "
-            "to zero and may be negative, say so in bounds=."
+            "fit about as well. Fix some by leaving them out of wrt=, or add data."
         )
     if notes:
         warn(" ".join(notes))

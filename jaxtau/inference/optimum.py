@@ -57,7 +57,7 @@ def _flat(curvatures: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     return ~(curvatures > _CLEAR * noise + _ROUNDING * (np.abs(curvatures).max() + 1))
 
 
-def _along(axes: np.ndarray) -> np.ndarray:
+def involved(axes: np.ndarray) -> np.ndarray:
     """Which parameters move along some axes."""
     return (axes**2).sum(1) > _INVOLVED
 
@@ -68,7 +68,7 @@ def unmeasured(information: np.ndarray) -> np.ndarray:
         return np.ones(information.shape[1], bool)
     curvatures, axes, noise = curvatures_of(information)
     possibly_fixed = (np.abs(curvatures) + 2 * noise > VAGUE**-2) & (noise > 0)
-    return _along(axes[:, _flat(curvatures, noise) & possibly_fixed])
+    return involved(axes[:, _flat(curvatures, noise) & possibly_fixed])
 
 
 def covariance_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,4 +79,4 @@ def covariance_of(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     curvatures, axes, noise = curvatures_of(information)
     flat = _flat(curvatures, noise)
     covariance = (axes / np.where(flat, np.inf, curvatures)) @ axes.T
-    return covariance, _along(axes[:, flat]) | (covariance.diagonal() > VAGUE**2)
+    return covariance, involved(axes[:, flat]) | (covariance.diagonal() > VAGUE**2)

@@ -15,6 +15,7 @@ from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.optimum import LogLikelihood
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region
 from jaxtau.model.network import Network
 from jaxtau.progress import Progress
 from jaxtau.results.entries import Attribute, Coordinate, Variable
@@ -24,6 +25,9 @@ from jaxtau.results.result import Result, declare_result
 
 _STRIDE = 0.7  # Between points, in the root of the deviance, which is in standard errors at first.
 _LONGEST, _REACH, _MOST_POINTS = 2.0, 12.0, 14  # A step and the whole way, in log θ; on each side.
+# Where the model's range ends: the share of the way there that a step goes, the least step, and the
+# halvings that find it.
+_TO_EDGE, _AT_EDGE, _BISECTIONS = 0.7, 1e-3, 24
 _HIGHER = 0.1  # A point so far above the fit, besides their errors, shows that it missed the peak.
 
 
@@ -36,7 +40,8 @@ class Profile(Result):
         name, estimate: what was varied, and its fitted value.
         values, log_likelihood: the points of the curve.
         interval: the values that the likelihood-ratio test accepts at the `confidence`. On a side
-            where the likelihood never falls that far, it ends at the bound, which may be infinite.
+            where the likelihood never falls that far, it ends with the value's range, which may be
+            infinite.
         log_likelihood_error: each point's 95% Monte Carlo half-width.
         converged: false if a point is higher than the fit, or the likelihood failed on the way.
     """
@@ -111,6 +116,18 @@ def _best(
     return found.likelihood, values
 
 
+def _last_inside(
+    region: Region, inside: np.ndarray, outside: np.ndarray, held: np.ndarray
+) -> float:
+    """The furthest that the `held` coordinate can go between two points, by bisection."""
+    for _ in range(_BISECTIONS):
+        if (middle := region.entered((inside + outside) / 2, held)) is None:
+            outside = (inside + outside) / 2
+        else:
+            inside = middle
+    return float(inside[held][0])
+
+
 def _crossing(points: list[float], drops: list[float], root: float, noisy: bool) -> float:
     """Where the root of the deviance first reaches a value, by the last three points up to it.
 
@@ -140,6 +157,7 @@ def profile_of(
     covariance = np.nan_to_num(covariance / np.outer(slopes, slopes))
     first: LogLikelihood = method.evaluate(problem.at(peak, range(len(peak))))
     found, ends, faults = {peak[k]: first}, [], []
+    region, held = Region(problem), np.arange(len(peak)) == k
     with Progress(None, show, "points") as bar:
         for side in (-1, 1):
             step = min(_STRIDE * covariance[k, k] ** 0.5 or _STRIDE, _LONGEST)
@@ -147,7 +165,7 @@ def profile_of(
                 problem.guess,
                 covariance[k] / covariance[k, k] if covariance[k, k] else np.eye(len(peak))[k],
             )
-            points, drops = [point[k]], [0.0]
+            points, drops, limit = [point[k]], [0.0], side * 1e3
             while (
                 drops[-1] < root**2 / 2
                 and len(points) < _MOST_POINTS
@@ -160,6 +178,14 @@ def profile_of(
                 values[k] += side * (own.whole[0] and values[k] == last)
                 if not own.low[0] < values[k] < own.high[0]:
                     break
+                if (inside := region.entered(wanted := coordinates.point(values), held)) is None:
+                    limit = _last_inside(region, point, wanted, held)
+                    if (step := _TO_EDGE * abs(limit - point[k])) < _AT_EDGE or abs(
+                        values[k] - last
+                    ) == own.whole[0]:
+                        break
+                    continue
+                values = np.where(held | (inside is wanted), values, coordinates.values(inside))
                 try:
                     found[values[k]], values = _best(problem, method, values, k)
                 except (SimulationError, InputError) as error:
@@ -173,7 +199,7 @@ def profile_of(
                 step = min(step * np.clip(_STRIDE / max(gain, 1e-9), 0.5, 2), _LONGEST)
                 bar.tick()
             crossed = drops[-1] >= root**2 / 2
-            end = _crossing(points, drops, root, first.error > 0) if crossed else side * 1e3
+            end = _crossing(points, drops, root, first.error > 0) if crossed else limit
             ends.append(float(own.real_values(np.array([end]))[0]))
     low, high = sorted(ends)
     values = np.array(sorted(v for v in found if found[v].value > -np.inf))

@@ -15,6 +15,7 @@ from jaxtau.inference.filtering.passes import CAPACITY, MOST_STEPS, Filters
 from jaxtau.inference.filtering.precision import FEW_STEPS, limited, replicated, tuned
 from jaxtau.inference.likelihoods.quadratic import FIRST_WIDTH, polish
 from jaxtau.inference.optimum import Optimum
+from jaxtau.inference.region import Region
 from jaxtau.progress import Progress
 
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.04  # Of the random walk in log θ over one pass of the data.
@@ -84,10 +85,11 @@ def judged(filters: Filters, points: np.ndarray, particles: int) -> np.ndarray:
 def maximised(filters: Filters, particles: int | None, iterations: int) -> Optimum:
     """The estimate. With no `particles` their number is chosen."""
     problem, coordinates = filters.problem, filters.problem.coordinates
-    generator = np.random.default_rng(problem.seeds.spawn())
+    generator, region = np.random.default_rng(problem.seeds.spawn()), Region(problem)
     with Progress(None, problem.setup.progress, "passes") as bar:
         swarm, firsts = particles or _SWARM, np.tile(problem.guess, (_SWARMS, 1))
         means, _ = iterated(filters, firsts, swarm, iterations, bar)
+        means = region.toward(problem.guess, means)
         history = list(means[:, judged(filters, means[-1], swarm).argmax()])
         allowed = particles or _FEWEST, particles or _MOST
         chosen, _, pilots = tuned(filters, history[-1], _VARIANCE, *allowed)
@@ -105,11 +107,12 @@ def maximised(filters: Filters, particles: int | None, iterations: int) -> Optim
             shaken = np.floor(shaken + 0.5).clip(coordinates.low + 0.5, coordinates.high - 0.5)
             points = np.where(coordinates.whole, coordinates.point(shaken), points)
             bar.tick(len(points))
-            return filters.run(points, chosen, floors=floors).total
+            totals = filters.run(points, chosen, floors=floors).total
+            return np.where(region.holds(points), totals, -np.inf)
 
         one = 1 / np.abs(coordinates.slopes(history[-1]))
         widths = np.where(coordinates.whole, one.clip(FIRST_WIDTH, 1), FIRST_WIDTH)
-        path, information, fault = polish(evaluate, history[-1], widths, generator)
+        path, information, fault = polish(evaluate, history[-1], widths, generator, region)
     history += path
     likelihood = replicated(filters, history[-1], chosen)
     return Optimum(

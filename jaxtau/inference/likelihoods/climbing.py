@@ -2,16 +2,19 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtau.errors import JaxtauError, SimulationError
+from jaxtau.errors import InputError, JaxtauError, LostProcessError, SimulationError
 from jaxtau.inference.optimum import VAGUE, LogLikelihood, Optimum
+from jaxtau.inference.region import ON_EDGE, Region
 from jaxtau.progress import Progress
 
 _REACH = 16.0  # How far a coordinate may move. For a rate, that is log θ, as the comments here say.
 _NUDGE = 1e-3  # In log θ, for a curvature: wide enough to stand above the likelihood's own error.
+_SLOPE_NUDGE = 1e-6  # For a slope.
+_ROOM = 30  # Near an edge, the nudge is so many times less than the distance to it.
 _FURTHER = (0.1, 0.7)  # Distances in log θ at which a flat likelihood is tried again,
 _CLEAR = 1.0  # and a change there that no flat curvature explains.
 _BOX, _BOXES = 1.5, 40  # How far one search may move in log θ, and how many searches there may be.
@@ -23,93 +26,177 @@ _RIDGE = 0.1  # The curvature assumed along a flat axis, so that a slight slope 
 _AT_PEAK = 0.01  # Squared standard errors from the peak: a tenth of one.
 
 
-def _is_stepped(
-    value: Callable[[np.ndarray], float], point: np.ndarray, axis: np.ndarray, level: float
-) -> bool:
-    """Whether the likelihood, though flat just here, rises further off or falls on both sides."""
-    for distance in _FURTHER:
-        changes = []
-        for side in (distance, -distance):
-            with contextlib.suppress(JaxtauError):  # No such value is allowed.
-                changes.append(value(point + side * axis) - level)
-        if any(c > _CLEAR for c in changes) or sum(c < -_CLEAR for c in changes) == 2:
-            return True
-    return False
+class _Shape(NamedTuple):
+    slope: np.ndarray
+    information: np.ndarray
 
 
+class _Hill:
+    """A log-likelihood, which is −inf where the model has no meaning.
+
+    Attributes:
+        blocked: whether a point outside the region has been asked for.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], tuple[float, Any]],
+        region: Region | None,
+        bar: Progress,
+    ) -> None:
+        self.function, self.region, self.bar, self.blocked = function, region, bar, False
+
+    def value(self, point: np.ndarray) -> tuple[float, Any]:
+        nowhere = -np.inf, np.full(len(point), np.nan)
+        if self.region and not self.region.holds(point, rounded=False):
+            self.blocked = True
+            return nowhere
+        self.bar.tick()
+        try:
+            return self.function(point)
+        except LostProcessError:
+            raise
+        except (InputError, SimulationError):  # As for a rate that is negative in some state.
+            return nowhere
+
+    def sloped(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        level, slope = self.value(point)
+        if slope is None and np.isfinite(level):
+            slope = np.zeros(len(point))
+            for i, axis in enumerate(np.eye(len(point))):
+                for nudge in (_SLOPE_NUDGE, -_SLOPE_NUDGE):  # Backward, if forward is impossible.
+                    slope[i] = (self.value(point + nudge * axis)[0] - level) / nudge
+                    if np.isfinite(slope[i]):
+                        break
+        return level, slope
+
+    def searched(self, here: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best point in a box, and what it gains."""
+        from scipy import optimize  # SciPy is slow to import.
+
+        level, slope = self.sloped(here)
+        scale, self.blocked = max(float(np.linalg.norm(np.nan_to_num(slope))), 1.0), False
+
+        def downhill(level_there: float, slope: np.ndarray) -> tuple[float, np.ndarray]:
+            if np.isfinite(level_there) and np.isfinite(slope).all():
+                return -level_there / scale, -slope / scale
+            return -level / scale + _WALL, np.zeros(len(here))
+
+        options = {
+            "ftol": _CHANGE / max(abs(level), scale),
+            "gtol": _SLOPE / scale,
+            "maxiter": _ITERATIONS,
+        }
+        end = optimize.minimize(
+            lambda point: downhill(*self.sloped(point)),
+            here,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            options=options,
+        )
+        point, best = end.x, -end.fun * scale
+        if self.blocked and self.region:  # L-BFGS-B cannot slide along an edge, and SLSQP can.
+            region = self.region
+
+            def continued(wanted: np.ndarray) -> tuple[float, np.ndarray]:
+                """Past an edge, by the tangent there."""
+                level, slope = self.sloped(inside := region.nearest(wanted))
+                return downhill(level + np.sum(slope * (wanted - inside)), slope)
+
+            sizes = np.linalg.norm(region.slopes(point), axis=1).clip(1e-300)
+            slid = optimize.minimize(
+                continued,
+                point,
+                jac=True,
+                method="SLSQP",
+                bounds=box,
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda u: (region.margins(u) / sizes).clip(max=_REACH),
+                },
+                options={"ftol": _CHANGE / scale, "maxiter": _ITERATIONS},
+            )
+            if (there := self.value(other := region.nearest(slid.x))[0]) > best:
+                point, best = other, there
+        return point, best - level
+
+    def shape(self, point: np.ndarray, nudge: float) -> _Shape:
+        """The slope and the information, by differences."""
+        (level, exact_slope), steps = self.value(point), nudge * np.eye(len(point))
+        if exact_slope is not None:
+            rows = np.array([self.value(point - e)[1] - self.value(point + e)[1] for e in steps])
+            return _Shape(exact_slope, (rows + rows.T) / (4 * nudge))
+
+        def both_sides(step: np.ndarray) -> np.ndarray:
+            return np.array([self.value(point + step)[0], self.value(point - step)[0]])
+
+        up, down = np.array(list(map(both_sides, steps))).T
+        curvature = np.diag(up + down - 2 * level)
+        for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
+            both = both_sides(steps[i] + steps[j]).sum() - 2 * level
+            curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
+        return _Shape((up - down) / (2 * nudge), -curvature / nudge**2)
+
+    def is_stepped(self, point: np.ndarray, axis: np.ndarray, level: float) -> bool:
+        """Whether the likelihood, though flat here, rises further off or falls on both sides."""
+        for distance in _FURTHER:
+            changes = []
+            for side in (distance, -distance):
+                with contextlib.suppress(JaxtauError):  # No such value is allowed.
+                    if not self.region or self.region.holds(point + side * axis):
+                        changes.append(self.function(point + side * axis)[0] - level)
+            if any(c > _CLEAR for c in changes) or sum(c < -_CLEAR for c in changes) == 2:
+                return True
+        return False
+
+
+@np.errstate(invalid="ignore")  # Of differences between impossible points.
 def climb(
-    function: Callable[[np.ndarray], tuple[float, Any]], first: np.ndarray, show: bool | None
+    function: Callable[[np.ndarray], tuple[float, Any]],
+    first: np.ndarray,
+    show: bool | None,
+    region: Region | None = None,
 ) -> Optimum:
     """`function` gives the value, and its gradient or None to have it taken by differences.
 
-    L-BFGS-B works within a box that moves with it, since a long trial step could be very slow.
+    L-BFGS-B works within a box that moves with it, since a long trial step could be very slow. The
+    search keeps to the `region`, and may end on its edge.
     """
-    from scipy import optimize  # SciPy is slow to import.
-
-    history, bar = [first], Progress(None, show, "evaluations")
-
-    def value(point: np.ndarray) -> tuple[float, Any]:
-        bar.tick()
-        return function(point)
-
-    def sloped(point: np.ndarray, nudge: float = 1e-6) -> tuple[float, np.ndarray]:
-        level, slope = value(point)
-        if slope is None and np.isfinite(level):
-            slope = (
-                np.array([value(point + nudge * e)[0] - level for e in np.eye(len(point))]) / nudge
-            )
-        return level, slope
-
-    def downhill(point: np.ndarray) -> tuple[float, np.ndarray]:
-        level, slope = sloped(point)
-        sound = np.isfinite(level) and np.isfinite(slope).all()
-        return (-level / scale, -slope / scale) if sound else (wall, np.zeros(len(point)))
-
-    with bar:
+    if region and not (region.holds(first, rounded=False) and np.isfinite(function(first)[0])):
+        first = region.problem.guess  # A start that a method has worked out may not be possible.
+    if not np.isfinite(function(first)[0]):
+        raise SimulationError(
+            "The data have no likelihood at the starting parameters. Start from others, or check "
+            "the data and noise=."
+        )
+    history = [first]
+    with Progress(None, show, "evaluations") as bar:
+        hill = _Hill(function, region, bar)
         for _ in range(_BOXES):
-            level, slope = sloped(here := history[-1])
-            if not np.isfinite(level):
-                raise SimulationError(
-                    "The data have no likelihood at the starting parameters. Start from others, or "
-                    "check the data and noise=."
-                )
-            scale = max(float(np.linalg.norm(np.nan_to_num(slope))), 1.0)
-            wall = -level / scale + _WALL
+            here = history[-1]
             box = np.clip([here - _BOX, here + _BOX], first - _REACH, first + _REACH).T
-            options = {
-                "ftol": _CHANGE / max(abs(level), scale),
-                "gtol": _SLOPE / scale,
-                "maxiter": _ITERATIONS,
-            }
-            end = optimize.minimize(
-                downhill, here, jac=True, method="L-BFGS-B", bounds=box, options=options
-            )
-            history.append(point := end.x)
-            if np.abs(point - here).max() < _BOX - _EDGE or -end.fun * scale - level < _STALLED:
+            point, gained = hill.searched(here, box)
+            history.append(point)
+            if np.abs(point - here).max() < _BOX - _EDGE or gained < _STALLED:
                 break
-        level, exact_slope = value(point)
-        steps = _NUDGE * np.eye(len(point))
-        if exact_slope is None:
-            up, down = (np.array([value(point + s * e)[0] for e in steps]) for s in (1, -1))
-            slope, curvature = (up - down) / (2 * _NUDGE), np.diag(up + down - 2 * level)
-            for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
-                both = sum(value(point + s * (steps[i] + steps[j]))[0] for s in (1, -1)) - 2 * level
-                curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
-            information = -curvature / _NUDGE**2
+        edges, level = region.edges(point) if region else [], hill.value(point)[0]
+        if region and (normals := [e.normal for e in edges if e.distance < ON_EDGE]):
+            information = hill.shape(region.nearest(point, 3 * _NUDGE), _NUDGE).information
+            slope = hill.sloped(point)[1]
+            free = _along_edges(np.array(normals), slope)
         else:
-            rows = np.array([value(point - e)[1] - value(point + e)[1] for e in steps])
-            slope, information = exact_slope, (rows + rows.T) / (4 * _NUDGE)
-        flat = ~(information.diagonal() > VAGUE**-2)
+            nudge = min([_NUDGE, *(edge.distance / _ROOM for edge in edges)])
+            (slope, information), free = hill.shape(point, nudge), np.eye(len(point))
+        flat = ~(information.diagonal() > VAGUE**-2) & np.isclose(free.diagonal(), 1)
         stepped = [
-            is_flat and _is_stepped(lambda u: value(u)[0], point, axis, level)
+            is_flat and hill.is_stepped(point, axis, level)
             for is_flat, axis in zip(flat, np.eye(len(point)), strict=True)
         ]
-    sound = np.isfinite(information).all()
-    gain = (
-        abs(slope @ np.linalg.solve(information + _RIDGE * np.eye(len(point)), slope))
-        if sound
-        else np.inf
-    )
+    gain, slope = np.inf, free @ slope
+    if np.isfinite(information).all():
+        ridged = free @ information @ free + _RIDGE * np.eye(len(point))
+        gain = abs(slope @ np.linalg.solve(ridged, slope))
     fault = "" if gain < _AT_PEAK else "the search stopped short of a smooth peak. Try other starts"
     return Optimum(
         point,
@@ -119,3 +206,9 @@ def climb(
         fault,
         stepped=np.array(stepped),
     )
+
+
+def _along_edges(normals: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The projection on the directions that are left by the edges on which a slope presses."""
+    pressed = normals[np.linalg.lstsq(normals.T, np.nan_to_num(slope))[0] < 0]
+    return np.eye(len(slope)) - np.linalg.pinv(pressed) @ pressed

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxtau.inference.region import Region
+
 _ROUNDS = 8  # Each can stretch the design threefold, or move it by more than its width.
 _DROP = 2.0  # How far below the peak the design's outer points should lie.
 _WIDEST = 1.5  # In log θ.
@@ -13,6 +15,7 @@ _OUTLIER, _USABLE = 50, 0.9
 _SIGNIFICANT = 2  # A correction is made if its square is so many times that of its noise.
 _RESAMPLES = 32  # For the bootstrap's error in the curvature.
 _LONGEST_MOVE, _MOST_STRETCH = 1.5, 3  # In widths of the design, beyond which the fit says nothing.
+_SPARE = 1.25  # A move is made only if one so many times as long would stay in the region too.
 _CENTRED, _SHAPED = 0.3, 0.45  # The move, and the log of the stretch, at which the design is right.
 
 
@@ -55,16 +58,25 @@ def polish(
     point: np.ndarray,
     widths: np.ndarray,
     generator: np.random.Generator,
+    region: Region | None = None,
 ) -> tuple[list[np.ndarray], np.ndarray, str]:
     """The points visited, estimates of the information at the last, and any problem.
 
     `evaluate` takes points in rows, and `widths` are those of the first design.
 
     Each round fits a quadratic on an ellipsoid and its centre, then moves and reshapes the
-    ellipsoid, until it is centred on the peak and about two standard errors wide.
+    ellipsoid, until it is centred on the peak and about two standard errors wide; or as wide as the
+    `region` allows.
     """
     n = len(point)
+
+    def moved(point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if not region:
+            return point + step
+        return point + (region.toward(point, point + _SPARE * step) - point) / _SPARE
+
     axes, visited, pairs = np.diag(widths), [], 8 + 2 * n * (n + 1)
+    axes = region.fitted(point, axes) if region else axes
     for _ in range(_ROUNDS):
         z = generator.normal(size=(pairs, n))
         z /= np.linalg.norm(z, axis=1, keepdims=True)
@@ -84,14 +96,15 @@ def polish(
         inverse, centre = (turn / np.maximum(sizes, _DROP / 4)) @ turn.T, point
         step = inverse @ slope
         step /= max(np.linalg.norm(step) / _LONGEST_MOVE, 1)
-        visited.append(point := point + axes @ step)
+        visited.append(point := moved(point, axes @ step))
         wanted = axes @ (turn * np.sqrt(2 * _DROP / sizes.clip(2 * _DROP / _MOST_STRETCH**2)))
         left, widths, _ = np.linalg.svd(wanted)
         wanted = left * np.minimum(widths, _WIDEST)
+        wanted = region.fitted(point, wanted) if region else wanted
         stretch = np.linalg.svd(back @ wanted, compute_uv=False)
         if np.linalg.norm(step) < _CENTRED and np.all(np.abs(np.log(stretch)) < _SHAPED):
             error = _lopsided(z, values, evaluate(centre + z @ axes.T / 2))
-            visited[-1] = point - axes @ (inverse @ error).clip(-_CENTRED, _CENTRED)
+            visited[-1] = moved(point, -axes @ (inverse @ error).clip(-_CENTRED, _CENTRED))
             return visited, information, ""
         axes = wanted
     return visited, information, "the peak could not be located in the noise. Use more particles"

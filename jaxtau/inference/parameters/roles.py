@@ -1,24 +1,26 @@
 """What a name does in a network, from which follow the values that it can be fitted to."""
 
+import collections
+import functools
 import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxtau.arrays import is_count
-from jaxtau.expressions import nodes as ex
-from jaxtau.expressions.laws.draws import draws_in, fact, law_of
+from jaxtau.arrays import Named, is_count
 from jaxtau.expressions.nodes import Node
-from jaxtau.expressions.operations import evaluator
+from jaxtau.expressions.operations import Evaluator, evaluator
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.inference.data.measurements import Measurements
-from jaxtau.inference.data.noise import BinomialNoise
+from jaxtau.inference.parameters.conditions import Condition, conditions_of
 from jaxtau.model.setup import Setup
 
 _ANY_SIGN = ("exp", "sin", "cos", "tanh")  # Functions that take it, and give a sound factor.
 _SOME = 8  # Molecules of each species, at which no law is switched off for want of reactants.
 _PROBED_TIMES, _NUDGE = 16, 1e-9
+# Other values at which an edge is tried again, and the spread of their logarithms.
+_TRIALS, _TRIAL_SPREAD = 256, 6.0
 _FRACTION = 0.37  # Of a count. No small multiple of it is whole.
 
 
@@ -73,9 +75,9 @@ class Roles:
         idle = timing - acting - self._behind(counts)
         return [n for n in names if n not in idle and not (n in acting and self.is_count(n))]
 
-    def _with(self, name: str, value: float) -> dict[str, Any]:
-        named = self.setup.values.named | {name: np.float64(value)}
-        for other, node in followers(self.setup, [name]):
+    def _with(self, changed: Named) -> dict[str, Any]:
+        named = self.setup.values.named | {n: np.asarray(v, float) for n, v in changed.items()}
+        for other, node in followers(self.setup, changed):
             named[other] = evaluator(named, self.setup.start)(node)
         return named
 
@@ -90,43 +92,91 @@ class Roles:
         value = float(self.setup.values.named[name])
 
         def fits(value: float) -> bool:
-            named = self._with(name, value)
+            named = self._with({name: value})
             return all(is_count(abs(named[other])) for other in moved)
 
         return value.is_integer() and fits(value + 1) and not fits(value + _FRACTION)
 
     def _rates(self, name: str, value: float) -> np.ndarray:
         """The laws' factors at some times and counts, with one value changed."""
-        named = self._with(name, value)
-        counts = {n: np.maximum(named[n], _SOME) for n in self.network.scope.counts}
-        evaluate = evaluator(named | counts, self.times)
+        evaluate = self._evaluator({name: value}, self.times)
         return np.array(
             [np.broadcast_to(evaluate(node), self.times.shape) for node in self.factors]
         )
 
-    def _breaks(self, name: str, value: float) -> bool:
-        """Whether a value makes a rate negative, or gives a law a bad argument."""
-        named = self._with(name, value)
-        evaluate = evaluator(named, self.setup.start)
-        draws = (d for d in draws_in(*self.structure.acting) if not any(a.drawn for a in d.args))
-        tests = (fact(each, law_of(each).valid) for each in draws)
-        return bool(np.any(self._rates(name, value) < 0)) or not all(map(evaluate, tests))
+    @functools.cached_property
+    def conditions(self) -> list[Condition]:
+        """What the model asks of its values."""
+        return conditions_of(self.network, self.measurements)
+
+    @functools.cached_property
+    def _readers(self) -> dict[str, list[Node]]:
+        """The margins of the conditions that each name has a part in."""
+        found = collections.defaultdict(list)
+        for condition in self.conditions:
+            for name in self._behind([condition.margin]):
+                found[name].append(condition.margin)
+        return found
+
+    def _evaluator(self, changed: Named, times: np.ndarray) -> Evaluator:
+        """With some values changed. The other counts are such that no reactant is missing."""
+        named = self._with(changed)
+        counts = self.network.scope.counts.keys() - changed.keys()
+        return evaluator(named | {n: np.maximum(named[n], _SOME) for n in counts}, times)
+
+    def _is_edge(self, name: str, edge: float, outward: int) -> bool:
+        """Whether some condition fails just past a value, whatever the other values are."""
+        sides = np.array([[edge - outward * _NUDGE], [edge + outward * _NUDGE]])
+        at_guess = self._evaluator({name: sides}, self.times)
+        for margin in self._readers.get(name, ()):
+            inside, outside = at_guess(margin) + 0 * sides
+            if not (inside >= 0).all() or (outside >= 0).all():
+                continue
+            # With other values the edge may be elsewhere, as that of `a` is in `b - a`.
+            generator, named = np.random.default_rng(0), self.setup.values.named
+            trials = {name: sides}
+            for other in sorted(self._behind([margin]) - {name, *self._computed}):
+                sizes = np.exp(generator.normal(0, _TRIAL_SPREAD, _TRIALS))
+                if other in self.network.scope.counts:
+                    trials[other] = np.ceil(sizes)
+                elif not np.ndim(named[other]):
+                    trials[other] = sizes * (named[other] or generator.choice([-1, 1], _TRIALS))
+            times = generator.choice(self.times, _TRIALS)
+            inside, outside = self._evaluator(trials, times)(margin) + 0 * sides
+            if not ((inside >= 0) & (outside >= 0) & (inside != outside)).any():
+                return True
+        return False
+
+    @functools.cached_property
+    def _computed(self) -> set[str]:
+        """The parameters that follow others."""
+        given = {*self.setup.overridden, *dict(self.structure.start), *self.network.species}
+        return self.network.derived.keys() - given
+
+    def forbids(self, name: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Whether each set of some values breaks a condition in which a name has a part."""
+        evaluate = self._evaluator(values, self.times[:, None])
+        sound = np.ones((len(self.times), len(values[name])), bool)
+        for margin in self._readers.get(name, ()):
+            sound &= evaluate(margin) >= 0
+        return np.asarray(~sound.all(0))
+
+    def meets_counts(self, name: str) -> bool:
+        """Whether a condition reads a name and a count, so that it may fail in some states only."""
+        return not self.network.scope.counts.keys().isdisjoint(
+            leaves_in(*self._readers.get(name, ()))
+        )
 
     def limits(self, name: str) -> tuple[float, float]:
-        """Bounds past which the model has no meaning, as far as they are plain to see."""
-        own, pairs = (
-            ex.name(name),
-            zip(self.measurements.noises, self.measurements.settings, strict=True),
-        )
+        """The bounds 0 and 1, where the model has no meaning past them for any other values.
+
+        Any other edge is left to a `Region`.
+        """
         if self.is_count(name):
             return 0, math.inf
-        if any(isinstance(noise, BinomialNoise) and own in settings for noise, settings in pairs):
-            return 0, 1
-        positive = own in self.measurements.expressions or (
-            self._breaks(name, -_NUDGE) and not self._breaks(name, _NUDGE)
-        )
-        below_one = self._breaks(name, 1 + _NUDGE) and not self._breaks(name, 1 - _NUDGE)
-        return 0 if positive else -math.inf, 1 if positive and below_one else math.inf
+        if not self._is_edge(name, 0, -1):
+            return -math.inf, math.inf
+        return 0, 1 if self._is_edge(name, 1, 1) else math.inf
 
     def takes_any_sign(self, name: str) -> bool:
         """Whether a parameter is read only in exponents, in waves, or as the mean of a normal."""

@@ -41,6 +41,12 @@ class Unknowns(NamedTuple):
         """The network's names that they set."""
         return tuple(dict.fromkeys(own.target for own in self.each))
 
+    def beside(self, k: int, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Some values in rows, by the names that they set where unknown `k` applies."""
+        series = self.each[k].series or 0
+        pairs = zip(self.each, values.T, strict=True)
+        return {own.target: column for own, column in pairs if own.series in (None, series)}
+
     def pick(self, index: list[int]) -> "Unknowns":
         """Some of them."""
         each = tuple(self.each[i] for i in index)

@@ -18,6 +18,7 @@ from jaxtau.inference.parameters.priors import Priors
 from jaxtau.inference.posterior.chains import TROUBLE, Draws
 from jaxtau.inference.posterior.proposals import Mixture
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region
 from jaxtau.progress import Progress
 from jaxtau.settings import wide
 
@@ -44,7 +45,7 @@ class FilterEstimator:
 
     def __init__(self, problem: InferenceProblem, method: ParticleFilter) -> None:
         self.method, self.filters, self.floors = method, Filters(problem, method.stepper), None
-        cells = self.filters.stages.cells
+        cells, self.region = self.filters.stages.cells, Region(problem)
         self.least = method._chosen or max(_FEWEST, _FOR_A_CELL * cells * (cells > 1))
         if cells > 1 and not _FOR_A_CELL * cells <= self.least <= max(
             _MOST_SHARED, method._chosen or 0
@@ -60,6 +61,7 @@ class FilterEstimator:
         """Around the ends of iterated filtering."""
         guess = self.filters.problem.guess
         firsts = np.array([guess, guess, *priors.draw(generator, _SWARMS - 2)])
+        firsts = self.region.toward(guess, firsts)
         means, swarms = iterated(self.filters, firsts, _SWARM, _PASSES, bar, priors.log_density)
         levels = judged(self.filters, means[-1], max(_SWARM, self.least)) + priors.log_density(
             means[-1]
@@ -68,7 +70,7 @@ class FilterEstimator:
             replicated(self.filters, guess, max(_MOST // 16, self.least))
             levels[0], swarms[0] = 0, swarms[0] - means[-1, 0] + guess
         kept = swarms[levels >= levels.max() - _RIVAL]
-        self.retune(swarms[levels.argmax()].mean(0), None)
+        self.retune(self.region.toward(guess, swarms[levels.argmax()].mean(0)), None)
         # A swarm's spread is that of the cooled walk, which may be less than the posterior's.
         covariances = [np.cov(own.T) + 0.05**2 * np.eye(len(guess)) for own in kept]
         return Mixture.around(

@@ -22,6 +22,7 @@ from jaxtau.errors import SimulationError
 from jaxtau.inference.parameters.priors import Priors
 from jaxtau.inference.posterior.chains import Draws
 from jaxtau.inference.posterior.proposals import Mixture, effective_size, tempered
+from jaxtau.inference.region import Region
 from jaxtau.progress import Progress
 
 # For each dimension, and three more: the points in a round of learning, the effective size to
@@ -56,12 +57,14 @@ class MetropolisSampler:
         self,
         estimator: Estimator,
         priors: Priors,
+        region: Region,
         first: Mixture,
         chains: int,
         seed: int,
         bar: Progress,
     ) -> None:
         self.estimator, self.priors, self.mixture, self.bar = estimator, priors, first, bar
+        self.region = region
         self.generator, self.size = np.random.default_rng(seed), first.means.shape[1]
         self.cycle, self.stride, self.taken = _USUAL_CYCLE, _WALK / self.size**0.5, np.zeros((2, 2))
         self.tried: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
@@ -79,7 +82,7 @@ class MetropolisSampler:
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
         """A row for each: the point, its log-likelihood, its trouble and its log posterior."""
-        priors = self.priors.log_density(points)
+        priors = np.where(self.region.holds(points), self.priors.log_density(points), -np.inf)
         found, allowed = np.tile([-np.inf, 0], (len(points), 1)), priors > -np.inf
         if allowed.any():
             found[allowed] = np.column_stack(self.estimator(points[allowed]))

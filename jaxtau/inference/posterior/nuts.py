@@ -35,6 +35,7 @@ from jaxtau.inference.parameters.coordinates import Coordinates
 from jaxtau.inference.parameters.priors import Priors, Spline
 from jaxtau.inference.posterior.chains import TROUBLE, Draws
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region
 from jaxtau.kernels import xla
 from jaxtau.progress import Progress
 from jaxtau.settings import lenient, wide
@@ -43,6 +44,7 @@ _STARTS, _CANDIDATES = 6, 24  # Searches for a peak, and the prior's draws from 
 _DEARER = 10  # A start may take so many times the work of the guess.
 _FLATTEST = 0.1  # The least curvature that a peak is taken to have.
 _SAME_PEAK, _MINOR = 9.0, 4.6  # Squared standard deviations; and the log of a 1% share of the mass.
+_CLEAR = 5.0  # Standard deviations from a peak, past which an edge is hardly ever met.
 _SCATTER = 1.5  # Of the chains' first points, in standard deviations.
 _WARM_UP = 40  # Draws in each of its two windows.
 _PRIOR_DRAWS = 20  # What the old metric counts as, beside new draws.
@@ -146,6 +148,10 @@ class Peak(NamedTuple):
     covariance: np.ndarray
     log_mass: float
 
+    def deviation(self, normal: np.ndarray) -> np.ndarray:
+        """The step of one standard deviation that goes furthest in a direction."""
+        return self.covariance @ normal / (normal @ self.covariance @ normal) ** 0.5
+
 
 class GradientSampler:
     """NUTS. Each chain is a task, so chains share the cores, the processes and any checkpoint."""
@@ -165,7 +171,7 @@ class GradientSampler:
         bar: Progress,
     ) -> None:
         self.problem, self.surface, self.priors, self.bar = problem, surface, priors, bar
-        self.likelihood = sloped(surface, problem.coordinates)
+        self.likelihood, self.region = sloped(surface, problem.coordinates), Region(problem)
         with wide():
             self.target = jax.device_put((surface, problem.coordinates, spline))
         self.generator = np.random.default_rng(problem.seeds.spawn())
@@ -184,11 +190,13 @@ class GradientSampler:
     def _posterior(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         with wide(), on_default_device():
             prior, pull = _prior_and_slope(point, self.target[2])
-        value, slope = self.likelihood(point) if np.isfinite(prior) else (-np.inf, 0 * point)
+        possible = np.isfinite(prior) and self.region.holds(point)
+        value, slope = self.likelihood(point) if possible else (-np.inf, 0 * point)
         return value + float(prior), slope + np.asarray(pull)
 
     def _starts(self) -> np.ndarray:
         points, surface = self.priors.draw(self.generator, _CANDIDATES), self.surface
+        points = points[self.region.holds(points)]
 
         def work(point: np.ndarray) -> float:
             try:
@@ -222,7 +230,7 @@ class GradientSampler:
                 return self._posterior(point)
 
             with contextlib.suppress(SimulationError):
-                found = climb(function, starts[i], False)
+                found = climb(function, starts[i], False, self.region)
                 return found.point, found.information[0], found.likelihood.value, not found.fault
             return None
 
@@ -244,6 +252,14 @@ class GradientSampler:
                 peaks.append(Peak(point, (axes / sizes) @ axes.T, value - np.log(sizes).sum() / 2))
         peaks.sort(key=lambda peak: -peak.log_mass)
         return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _MINOR]
+
+    def meets_edge(self, peaks: list[Peak]) -> bool:
+        """Whether the posterior seems to reach an edge of the region, which NUTS cannot see."""
+        return any(
+            not self.region.holds(peak.point - _CLEAR * peak.deviation(edge.normal))
+            for peak in peaks
+            for edge in self.region.edges(peak.point)
+        )
 
     def begin(self, peaks: list[Peak], chains: int) -> None:
         """Scatter the chains about some peaks, and warm them up."""

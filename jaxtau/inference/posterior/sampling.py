@@ -21,9 +21,11 @@ from jaxtau.inference.parameters.unknowns import by_unknown
 from jaxtau.inference.posterior.chains import R_HAT, TROUBLE, Diagnosis, Draws, Sampler, mixed
 from jaxtau.inference.posterior.estimators import FilterEstimator, SurfaceEstimator
 from jaxtau.inference.posterior.metropolis import MetropolisSampler
-from jaxtau.inference.posterior.nuts import GradientSampler
+from jaxtau.inference.posterior.nuts import GradientSampler, Peak
+from jaxtau.inference.posterior.proposals import Mixture
 from jaxtau.inference.posterior.result import Posterior
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region, from_inside
 from jaxtau.inference.transitions import Transitions
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
@@ -32,12 +34,12 @@ from jaxtau.progress import Progress
 from jaxtau.results.lookup import ByName
 from jaxtau.settings import lenient
 
-_CHECKED_DRAWS = 100  # At which a box is tested.
-_REASONS = {
-    "NUTS": "The likelihood has gradients, so NUTS samples it.",
-    "Metropolis": "A count, or a prior with steps, has no gradient, so Metropolis samples it.",
-    "pseudo-marginal Metropolis": "The likelihood is estimated, so the sampler is pseudo-marginal.",
-}
+_CHECKED_DRAWS = 100  # At which a box, or a limit, is tested.
+_BY_GRADIENTS = "The likelihood has gradients, so NUTS samples it."
+_STEPPED = "A count, or a prior with steps, has no gradient, so Metropolis samples it."
+_AT_EDGE = "The posterior reaches the edge of the model's range, so Metropolis samples it."
+_ESTIMATED = "The likelihood is estimated, so the sampler is pseudo-marginal."
+_PAST = 1e-6  # How far past a limit the model is tried, to see that it has no meaning there.
 
 
 class _Goal(NamedTuple):
@@ -48,6 +50,7 @@ class _Goal(NamedTuple):
 
 class _Sampled(NamedTuple):
     name: str
+    reason: str
     sampler: Sampler
     draws: Draws
     diagnosis: Diagnosis
@@ -59,16 +62,42 @@ def _metropolis(
     priors: Priors,
     goal: _Goal,
     bar: Progress,
+    reason: str,
+    first: Mixture | None = None,
 ) -> _Sampled:
-    first = estimator.first(priors, np.random.default_rng(problem.seeds.spawn()), bar)
-    sampler = MetropolisSampler(estimator, priors, first, goal.chains, problem.seeds.spawn(), bar)
+    first = first or estimator.first(priors, np.random.default_rng(problem.seeds.spawn()), bar)
+    chains, region = goal.chains, Region(problem)
+    sampler = MetropolisSampler(
+        estimator, priors, region, first, chains, problem.seeds.spawn(), bar
+    )
     name = "pseudo-marginal " * isinstance(estimator, FilterEstimator) + "Metropolis"
-    return _Sampled(name, sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
+    return _Sampled(name, reason, sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
+
+
+def _from_peaks(
+    sampler: GradientSampler, peaks: list[Peak], goal: _Goal, bar: Progress
+) -> _Sampled:
+    """By NUTS; or by Metropolis, for which an edge is no trouble, if the posterior reaches one."""
+    problem, priors = sampler.problem, sampler.priors
+    if not sampler.meets_edge(peaks):
+        sampler.begin(peaks, goal.chains)
+        draws, diagnosis = mixed(sampler, problem.coordinates, *goal[1:])
+        diverged = sampler.region and draws.troubled.mean() > TROUBLE
+        if not diverged and sampler.region.holds(draws.points).all():
+            return _Sampled("NUTS", _BY_GRADIENTS, sampler, draws, diagnosis)
+    means, covariances, _ = map(np.array, zip(*peaks, strict=True))
+    first = Mixture.around(means, covariances, np.full(len(peaks), 1 / len(peaks)), priors)
+    estimator = SurfaceEstimator(problem, sampler.surface)
+    return _metropolis(problem, estimator, priors, goal, bar, _AT_EDGE, first)
+
+
+def _some_values(problem: InferenceProblem, points: np.ndarray) -> np.ndarray:
+    points = points.reshape(-1, points.shape[-1])
+    return problem.coordinates.values(points[:: -(-len(points) // _CHECKED_DRAWS)])
 
 
 def _is_wide_enough(problem: InferenceProblem, surface: Surface, points: np.ndarray) -> bool:
-    points = points.reshape(-1, points.shape[-1])
-    values = problem.coordinates.values(points[:: -(-len(points) // _CHECKED_DRAWS)])
+    values = _some_values(problem, points)
     return bool(np.mean([evaluated(surface, own)[1] for own in values]) < DOUBT)
 
 
@@ -80,15 +109,15 @@ def _smooth(
     for level in range(MOST_LEVELS):
         surface = method.surface(problem, level)
         if spline is None:
-            found = _metropolis(problem, SurfaceEstimator(problem, surface), priors, goal, bar)
+            estimator = SurfaceEstimator(problem, surface)
+            found = _metropolis(problem, estimator, priors, goal, bar, _STEPPED)
         else:
             sampler = GradientSampler(problem, surface, priors, spline, bar)
             with sampler.compiling():
                 peaks = sampler.peaks()
                 if not _is_wide_enough(problem, surface, np.array([own.point for own in peaks])):
                     continue
-            sampler.begin(peaks, goal.chains)
-            found = _Sampled("NUTS", sampler, *mixed(sampler, problem.coordinates, *goal[1:]))
+            found = _from_peaks(sampler, peaks, goal, bar)
         if _is_wide_enough(problem, surface, found.draws.points):
             return found
     raise TooLargeError(
@@ -116,6 +145,24 @@ def _faults(
     far = (np.abs(found.draws.points - priors.centre) > REACH - 2).mean((0, 1))
     if far.max() > TROUBLE:
         yield f"{names[far.argmax()]} has run to the end of its range. Use a narrower prior"
+    yield from _false_limits(problem, priors, found.draws.points)
+
+
+def _false_limits(problem: InferenceProblem, priors: Priors, points: np.ndarray) -> Iterator[str]:
+    """Where a prior was cut off at a limit that, at the draws of the other values, is none."""
+    coordinates, values = problem.coordinates, _some_values(problem, points)
+    for k, (own, prior) in enumerate(zip(problem.unknowns.each, priors.each, strict=True)):
+        ends = (coordinates.low[k], prior.low, -_PAST), (coordinates.high[k], prior.high, _PAST)
+        for limit, stated, past in () if coordinates.whole[k] else ends:
+            beyond = np.where(np.arange(len(priors.each)) == k, limit + past, values)
+            if (
+                limit != stated
+                and not problem.roles.forbids(own.target, problem.unknowns.beside(k, beyond)).all()
+            ):
+                yield (
+                    f"the prior of {own.label} was cut off at {limit:g}, but the model has a "
+                    "meaning past that. Give a prior that ends there, or other guesses"
+                )
 
 
 @lenient()
@@ -172,7 +219,7 @@ def posterior(
     joint = Priors(
         problem.roles, {own: laws[own] for own in each}, list(map(problem.value_of, each))
     )
-    problem = problem.seeking(joint.unknowns)
+    problem = from_inside(problem.seeking(joint.unknowns))
     chosen, reason = likelihood_for(problem, method, compiled=True)
     if problem.complete:
         Transitions.of(problem.at(problem.unknowns.guesses))
@@ -180,12 +227,13 @@ def posterior(
     with Progress(None, progress, "draws") as bar, threadpool_limits(1, "blas"):
         if isinstance(chosen, ParticleFilter):
             estimator = FilterEstimator(problem, chosen)
-            found = _metropolis(problem, estimator, joint, goal, bar)
+            found = _metropolis(problem, estimator, joint, goal, bar, _ESTIMATED)
             chosen = dataclasses.replace(chosen, particles=estimator.particles)
             estimator.filters.warn_of_leaps(estimator.pilots)
         else:
             found = _smooth(problem, chosen, joint, goal, bar)
     middle = np.quantile(found.draws.points, 0.5, axis=(0, 1), method="lower")
+    middle = Region(problem).toward(found.draws.points[0, -1], middle)
     if hasattr(chosen, "_check_range"):
         chosen._check_range(problem, middle)
     if faults := list(_faults(problem, joint, found, goal)):
@@ -194,7 +242,7 @@ def posterior(
         network=problem.network,
         method=chosen,
         sampler=found.name,
-        reason=f"{reason} {_REASONS[found.name]}".strip(),
+        reason=f"{reason} {found.reason}".strip(),
         priors=tuple(prior.text for prior in joint.each),
         data=problem.known_data,
         noise=problem.measurements.noises,
