@@ -19,6 +19,7 @@ from jaxtau.inference.likelihoods.master.surface import MasterSurface
 from jaxtau.inference.likelihoods.smooth import DOUBT, evaluated, sloped
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region
 from jaxtau.inference.transitions import Transitions
 from jaxtau.model.network import Network
 from jaxtau.model.setup import with_known
@@ -194,7 +195,10 @@ class ExactLikelihood:
                 if surface.work(problem.values(problem.guess).named) > _COMPILED_WORK:
                     break
                 found = climb(
-                    sloped(surface, problem.coordinates), problem.guess, problem.setup.progress
+                    sloped(surface, problem.coordinates),
+                    problem.guess,
+                    problem.setup.progress,
+                    Region(problem),
                 )
             except JaxtauError:  # The general form has the last word.
                 break
@@ -222,10 +226,18 @@ class ExactLikelihood:
             )
         if counts:
             return climb(
-                lambda point: self._between_counts(problem, point), first, problem.setup.progress
+                lambda point: self._between_counts(problem, point),
+                first,
+                problem.setup.progress,
+                Region(problem),
             )
         if problem.staged[1].cells > 1 and (found := self._compiled_peak(problem)):
             return found
         if transitions and not unbridged_part(problem):
             first = ode_start(ForwardReverse(problem, transitions), first[None], "joint")[0]
-        return climb(lambda point: self._value(problem, point), first, problem.setup.progress)
+        return climb(
+            lambda point: self._value(problem, point),
+            first,
+            problem.setup.progress,
+            Region(problem),
+        )

@@ -26,6 +26,7 @@ from jaxtau.inference.likelihoods.smooth import evaluated, sloped
 from jaxtau.inference.optimum import LogLikelihood, Optimum
 from jaxtau.inference.parameters.inputs import Inputs, stacked
 from jaxtau.inference.problem import InferenceProblem, continuing
+from jaxtau.inference.region import Region
 from jaxtau.kernels import xla
 from jaxtau.model.network import Network
 from jaxtau.model.values import Values
@@ -184,7 +185,7 @@ class _Indirect:
     def maximise(self, problem: InferenceProblem) -> Optimum:
         """The estimate."""
         function = sloped(self.surface(problem), problem.coordinates)
-        found = climb(function, problem.guess, problem.setup.progress)
+        found = climb(function, problem.guess, problem.setup.progress, Region(problem))
         self._check_range(problem, found.point)
         return found
 
