@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxtau.errors import InputError, unknown_name
+from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.files import MAX_FILE_BYTES, read_text
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "�
 _GROUPING = str.maketrans({"−": "-", " ": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _ZONES = "Only some of the times have a time zone. Give all or none one."
+_COMPACT_DATE = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(\d\d)(?:\.0)?")  # As in 20260131.
+_YEAR_AND_PART = re.compile(r"((?:1[89]|2[01])\d\d)(0[1-9]|[1-4]\d|5[0-3])(?:\.0)?")  # 202652.
 _LOCAL_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?:[ T]+(.*))?")
 
 
@@ -220,6 +222,8 @@ def _date(cell: object, day_first: bool) -> datetime.datetime | None:
     for form in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
         with contextlib.suppress(ValueError):
             return datetime.datetime.strptime(re.sub(r"[-,. ]+", " ", text), form)
+    if compact := _COMPACT_DATE.fullmatch(text):
+        text = "-".join(compact.groups())
     if local := _LOCAL_DATE.fullmatch(text):
         day, month = (int(local[i]) for i in ((1, 3) if day_first or local[2] == "." else (3, 1)))
         clock = re.sub(r"^(\d):", r"0\1:", local[5] or "00:00")
@@ -246,7 +250,10 @@ def serial_days(times: np.ndarray, origin: object = None) -> np.ndarray:
     if origin is None and not np.any(times > 0):
         return times
     if not np.all(np.isnan(times) | ((times > _SERIAL_DAYS[0]) & (times < _SERIAL_DAYS[1]))):
-        raise InputError("The dates are plain numbers. Write 2026-01-31, or head them 'time'.")
+        raise InputError(
+            "The dates are plain numbers. Write them as 2026-01-31. Only if they count days, or "
+            "other equal steps, head them 'time' instead."
+        )
     if origin is None:
         return times - np.nanmin(times)
     return (
@@ -260,9 +267,25 @@ def serial_date(number: float) -> datetime.datetime:
     return _SERIAL_ORIGIN + datetime.timedelta(number)
 
 
+def _are_dates(cells: Sequence[Any]) -> bool:
+    """One date in words or with marks shows it. Of bare numbers, most must spell a date."""
+    dates = [cell for cell in cells[:20] if _date(cell, True) or _date(cell, False)]
+    return not all(map(is_number, dates)) or 2 * len(dates) > len(cells[:20])
+
+
+def _warn_of_years_and_parts(cells: Sequence[Any]) -> None:
+    found = [_YEAR_AND_PART.fullmatch(str(cell).strip()) for cell in cells]
+    if all(found) and len({own[1] for own in found if own}) > 1:
+        warn(
+            f"Times such as {cells[0]} look like a year with a week or a month, but are taken as "
+            "plain numbers, which jump at each new year. Write them as dates, such as 2026-01-31."
+        )
+
+
 def dates_of(cells: Sequence[Any], rows: Sequence[int]) -> list[datetime.datetime] | None:
     """The dates in some cells, or None if they are not dates."""
-    if not any(_date(cell, True) or _date(cell, False) for cell in cells[:20]):
+    if not _are_dates(cells):
+        _warn_of_years_and_parts(cells)
         return None
     orders = [[_date(cell, first) for cell in cells] for first in (True, False)]
     readings: list[Any] = [dates for dates in orders if all(dates)]

@@ -42,7 +42,7 @@ def test_the_first_row_covers_one_period_unless_start_says_otherwise():
     assert exact(data) == poisson([2, 5, 3], 7)
     assert exact(data, start=-3) == exact(data, start="2024-01-02") == poisson([2, 5, 3], [3, 7, 7])
     assert exact(dated([45296, 45303], [2, 5])) == poisson([2, 5], 7)
-    assert exact(pd.DataFrame({"t": [4, 6], "cases": [2, 1]})) == poisson([2, 1], [4, 2])
+    assert exact(pd.DataFrame({"t": [4, 6], "cases": [2, 1]}), start=0) == poisson([2, 1], [4, 2])
     with pytest.raises(jt.InputError, match="Row 1 counts 'cases' over no time"):
         exact(data, start=0)
     with pytest.raises(jt.InputError, match="length of a reporting period is unknown"):

@@ -67,7 +67,12 @@ class Observations(Displayed):
         rows = [
             (str(p), t, *v) for p, t, v in zip(self.paths, self.times, self.values, strict=True)
         ]
-        return [repr(self).strip("<>"), ReportTable(["path", "time", *self.names], rows)]
+        origin = self.origin.removesuffix("T00:00:00")
+        return [
+            repr(self).strip("<>"),
+            origin and f"Time is in days since {origin}.",
+            ReportTable(["path", "time", *self.names], rows),
+        ]
 
     def __repr__(self) -> str:
         paths = int(self.opens_path.sum())

@@ -29,13 +29,14 @@ from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.files import as_path, naming
 from jaxtau.inference.data.headings import Header, Headings
 from jaxtau.inference.data.observations import Observations
-from jaxtau.inference.data.periods import incidence_in, warn_of_gaps
+from jaxtau.inference.data.periods import incidence_in, warn_of_empty_cells, warn_of_gaps
+from jaxtau.inference.data.slips import warn_of_labels, warn_of_new_cycle
 from jaxtau.model.indexed.families import Families
 from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network, require_network
 
 Rows: TypeAlias = list[tuple[int, list[Any]]]
-_CALENDAR = ("day", "days", "week", "month", "year")  # Numbered periods, which stand for dates.
+_CALENDAR = ("day", "week", "month", "year")  # Numbered periods, which stand for dates.
 _STATIONARY = ("inf", "infinity", "stationary")  # In place of a time.
 
 
@@ -208,11 +209,20 @@ def _observations(
                 f"Row {n} has no {'time' if math.isnan(time) else 'path'}. Fill it in."
             )
         keys.append((str(label).strip().removesuffix(".0"), time))
+    if not origin:
+        series = [
+            (key[0], *(str(cells[i]) for i in header.labels.values()))
+            for key, (_, cells) in zip(keys, rows, strict=True)
+        ]
+        warn_of_new_cycle(series, times[seen].tolist(), [n for n, _ in rows], header.clock)
     data = dataclasses.replace(_merged(header, rows, keys, values[seen], network), origin=origin)
     conditions = _conditions(header, rows, [label for label, _ in keys], data, number)
     data = dataclasses.replace(data, conditions=conditions)
-    if counts and (origin or header.clock in _CALENDAR):
-        warn_of_gaps(data, "days" if origin else f"{header.clock.removesuffix('s')}s")
+    if header.path is not None and not snapshots:
+        warn_of_labels(data)
+    warn_of_empty_cells(network, data)
+    if counts and (origin or (unit := header.clock.removesuffix("s")) in _CALENDAR):
+        warn_of_gaps(data, "days" if origin else f"{unit}s")
     return data
 
 
