@@ -123,6 +123,7 @@ def test_a_table_takes_such_dates_and_large_times_stay_numbers(tmp_path):
     [
         ("North", "NORTH"),
         ("North", "Nroth"),
+        ("North", "<b>North</b> revised"),
         ("North East", "north-east"),
         ("Zürich", "Zurich"),
         ("St. Ives", "St Ives"),

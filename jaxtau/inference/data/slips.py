@@ -25,6 +25,14 @@ def _spelling(label: str) -> str:
     return " ".join(re.sub(r"^0+(?=\d)", "", part) for part in parts) or label
 
 
+def _is_mistyped(stray: str, label: str) -> bool:
+    """Whether a label is another with a remark or markup added, or with a slip in its letters."""
+    if len(label) > 2 and re.search(rf"(?<!\d){re.escape(label)}(?!\w)", stray):
+        return True
+    same_numbers = re.findall(r"\d+", stray) == re.findall(r"\d+", label)
+    return same_numbers and difflib.SequenceMatcher(None, stray, label).ratio() >= _ALIKE
+
+
 def warn_of_labels(data: Observations) -> None:
     """Say so if two paths look like one, with its label typed in two ways."""
     labels, paths = data.labels, list(data.each_path())
@@ -39,9 +47,7 @@ def warn_of_labels(data: Observations) -> None:
             for i, rows in enumerate(paths)
             if len(rows) > 1
             and data.times[paths[j][0]] not in data.times[rows]
-            and re.findall(r"\d+", labels[i]) == re.findall(r"\d+", labels[j])
-            and difflib.SequenceMatcher(None, labels[i].casefold(), labels[j].casefold()).ratio()
-            >= _ALIKE
+            and _is_mistyped(labels[j].casefold(), labels[i].casefold())
         ]
     if pairs:
         one, other = (f"{labels[i]!r} (row {data.rows[paths[i]].min()})" for i in pairs[0])
