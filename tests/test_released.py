@@ -15,12 +15,12 @@ from jaxtau.engine import batches
 from tests.surface import surface
 
 RELEASED = Path(__file__).parent / "data" / "released"
-FIRST = RELEASED / "1720bb3"
+RELEASES = FIRST, SECOND = "1720bb3", "f3d9513"
 
 
 @pytest.fixture
-def copied(tmp_path, monkeypatch):
-    shutil.copytree(FIRST, tmp_path, dirs_exist_ok=True)
+def copied(release, tmp_path, monkeypatch):
+    shutil.copytree(RELEASED / release, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
 
@@ -38,11 +38,15 @@ def breaks(released, present):
             yield name
 
 
-def test_the_released_names_and_arguments_are_all_here():
-    released = json.loads((RELEASED / "1720bb3.json").read_text())
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_names_and_arguments_are_all_here(release):
+    released = json.loads((RELEASED / f"{release}.json").read_text())
     for verb in ("fit", "log_likelihood"):  # None is 0 for any data without an incidence.
-        released[verb][released[verb].index("*start=0.0")] = "*start=None"
+        released[verb] = [own.replace("*start=0.0", "*start=None") for own in released[verb]]
     assert not list(breaks(released, surface()))
+
+
+def test_a_change_that_would_break_an_old_call_is_noticed():
     old = dict.fromkeys("abcde", ("x", "*y=1")) | {"f": []}
     new = {"a": ["y=1", "x"], "b": ["x", "*y=2"], "c": ["x"], "d": ["x", "*y=1", "*z"]}
     assert list(breaks(old, new | {"e": ["x", "*z=0", "*y=1"]})) == list("abcdf")
@@ -69,7 +73,9 @@ def assert_whole(result, path, **where):
     assert repr(result) and result._repr_html_()
 
 
-@pytest.mark.parametrize("path", sorted(FIRST.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(RELEASED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_a_released_result_opens_whole(path):
     loaded = jt.load_result(path)
     if path.stem != "sweep":
@@ -79,33 +85,56 @@ def test_a_released_result_opens_whole(path):
         assert_whole(result, path, group=f"point_{k}")
 
 
-def test_released_models_and_jobs_give_the_released_results(copied):
-    saved = jt.load_result("run.nc")
-    given = {name: saved._values[name] for name in saved.network.parameters}
-    for name in ("model.toml", "model.xml"):
-        again = jt.simulate(
-            jt.load(name),
-            saved.times,
-            len(saved.status),
-            seed=saved.seed,
-            parameters=given,
-            method=saved.method,
-        )
-        np.testing.assert_array_equal(again.states, saved.states)
+@pytest.mark.parametrize(
+    ("release", "model", "run"),
+    [
+        (FIRST, "model.toml", "run.nc"),
+        (FIRST, "model.xml", "run.nc"),
+        *(
+            pytest.param(SECOND, f"model_{kind}.toml", f"run_{kind}.nc", marks=pytest.mark.slow)
+            for kind in ("draws", "groups", "table")
+        ),
+    ],
+)
+def test_a_released_model_gives_the_released_paths(copied, model, run):
+    saved = jt.load_result(run)
+    changed = (own for own in saved.to_xarray().values() if "sets" in own.attrs)
+    again = jt.simulate(
+        jt.load(model),
+        saved.times,
+        len(saved.status),
+        seed=saved.seed,
+        parameters={own.attrs["sets"]: own.values for own in changed},
+        method=saved.method,
+    )
+    for name in saved.names:
+        np.testing.assert_allclose(again[name], saved[name], rtol=1e-12)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_sweep_gives_the_released_results(copied):
     assert main(["run", "sweep.toml", "-o", "again.nc"]) == 0
     xarray.testing.assert_allclose(*map(xarray.load_dataset, ("again.nc", "sweep.nc")))
 
 
 @pytest.mark.slow
-def test_the_released_job_resumes_from_its_finished_batches(copied, capsys, monkeypatch):
+def test_the_released_job_resumes_from_its_finished_batches(tmp_path, capsys, monkeypatch):
+    """Each release was stopped in the same job."""
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", shutil.copy(RELEASED / FIRST / "job.toml", "."), "-o", "unbroken.nc"]) == 0
     ran, run = [], batches._Worker.run
     monkeypatch.setattr(batches._Worker, "run", lambda *a: (ran.append(a[1]), run(*a))[1])
-    assert main(["run", "job.toml"]) == 0 and sorted(ran) == list(range(7, 30))
-    assert "took 7 batches" in capsys.readouterr().err and not Path("job.nc.checkpoint").exists()
-    assert main(["run", "job.toml", "-o", "unbroken.nc"]) == 0
-    xarray.testing.assert_identical(*map(xarray.load_dataset, ("job.nc", "unbroken.nc")))
+    for release, done in ((FIRST, 7), (SECOND, 11)):
+        shutil.copytree(RELEASED / release, ".", dirs_exist_ok=True)
+        assert main(["run", "job.toml"]) == 0 and sorted(ran) == list(range(done, 30))
+        assert f"took {done} batches" in capsys.readouterr().err
+        assert not Path("job.nc.checkpoint").exists()
+        xarray.testing.assert_identical(*map(xarray.load_dataset, ("job.nc", "unbroken.nc")))
+        ran.clear()
+        Path("job.nc").unlink()
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_released_work_that_may_be_wrong_is_redone_and_said_to_be(copied, capsys):
     """The released checkpoint, with the header of a job that leaps."""
     job = Path("job.toml").read_text() + 'method = { name = "euler", step = 0.02 }\n'
