@@ -58,7 +58,7 @@ def _open_checkpoint(
     settled = {k: _data_fields(v, network) if k == "data" else v for k, v in arguments.items()}
     settled = {k: v for k, v in settled.items() if k not in ("threads", "progress", "batch_size")}
     header = {
-        "model": _fingerprint(to_toml(network)),
+        "model": _fingerprint(to_toml(network, amounts=False)),
         "job": _fingerprint([job.verb, settled, job.sweep]),
     }
     translated = as_path(job.model).suffix.lower() not in ("", ".toml")

@@ -4,6 +4,7 @@ Its rate constants already hold their symmetry factors, so its mass action is ou
 """
 
 import collections
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -81,7 +82,21 @@ def _fields(line: str, layout: str, optional: int = 0) -> list[str]:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    """BioNetGen lets a group share its name with a parameter or a species, and a network does not.
+
+    The group keeps the name, since results are read by it.
+    """
+
+    def __init__(self, blocks: dict[str, list[Line]]) -> None:
+        groups, parameters, *others = (
+            {name for _, line in blocks[block] for name in line.split()[1:2]}
+            for block in ("groups", "parameters", "species", "functions")
+        )
+        self.not_species, taken = groups | parameters, groups.union(parameters, *others)
+        self.renamed: dict[str, Node] = {}
+        for name in groups & parameters:
+            choices = (f"{name}_parameter{'_' * k}" for k in itertools.count())
+            self.renamed[name] = ex.name(next(own for own in choices if own not in taken))
         self.parameters: dict[str, Node] = {}
         self.species: dict[str, Node] = {}
         self.observables: dict[str, Node] = {}
@@ -94,6 +109,10 @@ class _Reader:
             raise InputError(f"{name!r} is defined twice.")
         table[name] = value
 
+    def formula(self, text: str) -> Node:
+        """A name that is both a parameter and a group is the parameter, as in BioNetGen."""
+        return ex.substitute(_expression(text.removeprefix("=")), self.renamed)
+
     def species_at(self, index: str) -> str:
         if not re.fullmatch("[0-9]{1,9}", index) or int(index) not in self.by_index:
             raise InputError(f"There is no species number {index!r:.40}.")
@@ -101,14 +120,16 @@ class _Reader:
 
     def read_parameters(self, line: str) -> None:
         _, name, value = _fields(line, "index name value")
-        self.define(self.parameters, name, _expression(value.removeprefix("=")))
+        name = self.renamed[name].value if name in self.renamed else name
+        self.define(self.parameters, name, self.formula(value))
 
     def read_species(self, line: str) -> None:
         index, marked, amount = _fields(line, "index species amount")
         name = marked.replace("$", "")
+        name += "()" * (name in self.not_species)
         if int(index) in self.by_index:
             raise InputError(f"There are two species numbered {index}.")
-        self.define(self.species, name, _expression(amount))
+        self.define(self.species, name, self.formula(amount))
         self.by_index[int(index)] = name
         if "$" in marked:
             self.fixed.add(name)
@@ -118,14 +139,19 @@ class _Reader:
         terms = []
         for member in filter(None, members.replace(" ", "").split(",")):
             weight, _, index = member.rpartition("*")
-            terms.append(ex.multiply(_expression(weight or "1"), ex.name(self.species_at(index))))
+            terms.append(ex.multiply(self.formula(weight or "1"), ex.name(self.species_at(index))))
         self.define(self.observables, name, ex.add(*terms))
 
     def read_functions(self, line: str) -> None:
         _, name, body = _fields(line, "index name() expression")
         if "(" in (name := name.removesuffix("()")):
             raise InputError(f"The function {name} takes arguments, which is not supported.")
-        self.define(self.observables, name, _expression(body.removeprefix("=")))
+        for both in self.renamed.keys() & ex.names_in(_expression(body.removeprefix("="))):
+            warn(
+                f"The function {name} reads {both}, which is both a parameter and a group. As in "
+                "BioNetGen, it gets the parameter. If the group is meant, rename the parameter."
+            )
+        self.define(self.observables, name, self.formula(body))
 
     def read_reactions(self, line: str) -> None:
         index, left, right, law = _fields(line, "index reactants products rate")
@@ -138,12 +164,12 @@ class _Reader:
         for name in sorted(self.fixed.intersection([*reactants, *products])):
             products[name] = reactants[name]
         equation = equation_text(tuple(reactants.items()), tuple((+products).items()))
-        self.reactions.append(Reaction(equation, rate=_expression(law), name=f"R{index}"))
+        self.reactions.append(Reaction(equation, rate=self.formula(law), name=f"R{index}"))
 
 
 def from_net(text: str) -> Network:
     """The network in a `.net` file, with its groups and functions as observables."""
-    blocks, reader = _blocks(text), _Reader()
+    reader = _Reader(blocks := _blocks(text))
     for block in _READ:
         read: Callable[[str], None] = getattr(reader, f"read_{block}")
         for number, line in blocks[block]:

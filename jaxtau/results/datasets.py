@@ -33,17 +33,18 @@ if TYPE_CHECKING:
 
 # Version 2 adds dimensions, incidences and schedules, and 3 the conditions of series in a fit's
 # data. Version 4 adds a stop condition to estimates and sensitivities, and the estimators of rare
-# events. Version 5 stacks the points of a sweep, and changes the names that NetCDF does not allow.
-# A result is written as the earliest version that can hold it.
+# events. Version 5 stacks the points of a sweep, changes the names that NetCDF does not allow, and
+# adds models with rounded amounts. A result is written as the earliest version that can hold it.
 RARE_VERSION = 4
 DATASET_VERSION = 5
+_FOR_MODEL = {1: 1, 2: 1, 3: 2, 4: 2, 5: 5}  # The version that holds each version of a model.
 
 
 def provenance(result: Any) -> dict[str, object]:
     """The attributes that record what was run."""
     attributes = {
         "format_version": max(
-            1 + (model_version(result.network) > 2), getattr(result, "_version", 1)
+            _FOR_MODEL[model_version(result.network)], getattr(result, "_version", 1)
         ),
         "result": type(result).__name__,
         "model": to_toml(result.network),

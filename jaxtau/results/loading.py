@@ -17,7 +17,7 @@ from jaxtau.results.storage import LOCK_REMEDY, is_locking
 
 def _network(text: str, given: Network | None) -> Network:
     if given is not None:
-        if to_toml(given) != text:
+        if text not in (to_toml(given), to_toml(given, amounts=False)):
             raise InputError("network= is not the model that was run. Pass that one, or none.")
         return given
     try:

@@ -3,14 +3,33 @@
 import itertools
 
 import libsbml
+import numpy as np
 
+from jaxtau.arrays import is_count
 from jaxtau.errors import InputError, warn
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.laws.draws import numbered
+from jaxtau.expressions.operations import evaluator
 from jaxtau.formats.sbml.encodings import write_burst, write_event
 from jaxtau.formats.sbml.writer import Writer
 from jaxtau.model.network import Network
 from jaxtau.model.text import uses_functions
+from jaxtau.model.text.amounts import rounded_amounts
+
+
+def _warn_of_fractions(network: Network) -> None:
+    """SBML has one value for each amount, and it must be the count that paths use."""
+    assigned, lost = network.structure.assigned_parameters, dict[str, None]()
+    fixed = {name: np.float64(v) for name, v in network.parameters.items() if name not in assigned}
+    for name, amount in rounded_amounts(network):
+        varies = amount.timed or amount.drawn or not fixed.keys() >= set(ex.names_in(amount))
+        if varies or not is_count(evaluator(fixed, np.float64(0))(amount)):
+            lost[name] = None
+    if lost:
+        warn(
+            f"SBML holds the amounts of {', '.join(lost):.200} as they are rounded to counts. The "
+            "mean field of the saved model will lack their fractions. Save it as TOML to keep them."
+        )
 
 
 def to_sbml(network: Network) -> str:
@@ -24,6 +43,7 @@ def to_sbml(network: Network) -> str:
         )
     if uses_functions(network) or network.array_names:
         raise InputError("SBML cannot hold JAX functions or arrays. Write the laws as text.")
+    _warn_of_fractions(network)
     drawn = any(node.drawn for node in network.structure.acting)
     document = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, *["distrib", 1] * drawn))
     if drawn:

@@ -173,7 +173,7 @@ def _one_period_earlier(network: Network, data: Observations) -> tuple[Observati
     ), float(begins.min())
 
 
-def with_start(network: Network, data: Observations, start: Any) -> tuple[Observations, Any]:
+def with_start(network: Network, data: Observations, start: object) -> tuple[Observations, Any]:
     """The data, and the time at which their paths begin, from a user's `start=`."""
     if isinstance(start, str | datetime.date | np.datetime64):
         if not data.origin:

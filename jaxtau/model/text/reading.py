@@ -16,6 +16,7 @@ from jaxtau.model.indexed.spaces import Graph, Grid
 from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction
 from jaxtau.model.table import Table
+from jaxtau.model.text.amounts import with_amounts
 from jaxtau.model.text.writing import FORMAT_VERSION, given_fields
 
 _FILE_KEYS = ("file", "column", "kind", "time", "sheet", "origin")
@@ -33,6 +34,8 @@ def _items(document: dict[str, Any], key: str, kind: type) -> list[Any]:
     required = [field.name for field in given_fields(kind) if field.default is dataclasses.MISSING]
 
     def item(table: Any, where: str) -> Any:
+        if isinstance(table, dict) and "assignments" in table:
+            table["assignments"] = with_amounts(table["assignments"])
         for timing, (make, more) in _SCHEDULES.items() if kind is Event else ():
             if isinstance(table, dict) and timing in table:
                 check_keys(table, [timing, *more, *known[1:]], required[1:], where)
@@ -112,6 +115,7 @@ def from_toml(text: str, folder: Path | None = None) -> Network:
     check_keys(
         document, [field.name for field in given_fields(Declaration)], ["species"], "the model"
     )
+    document["species"] = with_amounts(document["species"])
     document["reactions"] = _items(document, "reactions", Reaction)
     document["events"] = _items(document, "events", Event)
     if isinstance(dimensions := document.get("dimensions"), dict):

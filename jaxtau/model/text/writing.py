@@ -14,10 +14,11 @@ from jaxtau.model.network import Network
 from jaxtau.model.reaction import Event, Reaction, to_node
 from jaxtau.model.schedule import SCHEDULED, is_schedule
 from jaxtau.model.table import Table
+from jaxtau.model.text.amounts import AMOUNT, amount_in, rounded_amounts
 
-# Version 2 adds tables; 3 dimensions, incidences and schedules; and 4 laws and delayed reactions. A
-# model is written as the earliest that holds it.
-FORMAT_VERSION = 4
+# Version 2 adds tables; 3 dimensions, incidences and schedules; 4 laws and delayed reactions; and 5
+# rounded amounts. A model is written as the earliest that holds it.
+FORMAT_VERSION = 5
 
 
 def given_fields(kind: type) -> list[dataclasses.Field[Any]]:
@@ -39,8 +40,10 @@ def _dimension_table(given: object) -> object:
     return given
 
 
-def model_version(network: Network) -> int:
-    """The earliest version of the format that holds a network."""
+def model_version(network: Network, amounts: bool = True) -> int:
+    """The earliest version of the format that holds a network, with or without its `amounts`."""
+    if amounts and any(rounded_amounts(network)):
+        return 5
     parts: tuple[Reaction | Event, ...] = (*network.reactions, *network.events)
     structure = network.structure
     if (
@@ -60,8 +63,12 @@ def uses_functions(network: Network) -> bool:
     return any(part.op == "call" for node in network._expressions() for part in ex.walk(node))
 
 
-def to_toml(network: Network) -> str:
-    """A network as TOML. A JAX function is written as `<its name>`, which does not read back."""
+def to_toml(network: Network, amounts: bool = True) -> str:
+    """A network as TOML. A JAX function is written as `<its name>`, which does not read back.
+
+    Without `amounts`, rounded ones are plain counts. That is the text by which saved results and
+    checkpoints of any release know their model.
+    """
     clock = next((name for name in ("t", "time") if name not in network.scope.names), "<time>")
 
     def plain(definition: Any) -> Any:
@@ -79,6 +86,8 @@ def to_toml(network: Network) -> str:
             return list(map(plain, definition))
         if np.ndim(definition):
             return np.asarray(definition).tolist()
+        if amounts and (amount := amount_in(definition)) is not None:
+            return {AMOUNT: plain(amount)}
         node = to_node(definition, "the model")
         if node.op != "number":
             return expression_text(node, clock)
@@ -118,7 +127,7 @@ def to_toml(network: Network) -> str:
 
     declared = network._declared
     document = {
-        "format_version": model_version(network),
+        "format_version": model_version(network, amounts),
         "name": network.name,
         "dimensions": {name: _dimension_table(own) for name, own in declared.dimensions.items()},
         "reactions": list(map(table, declared.reactions)),
