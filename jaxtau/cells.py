@@ -254,6 +254,12 @@ def serial_days(times: np.ndarray, origin: object = None) -> np.ndarray:
             "The dates are plain numbers. Write them as 2026-01-31. Only if they count days, or "
             "other equal steps, head them 'time' instead."
         )
+    gaps = np.diff(np.unique(times[~np.isnan(times)]))
+    if len(gaps) > 1 and np.mean(gaps % 100 == 0) > 0.5:  # The last two digits are a year's.
+        warn(
+            f"Dates such as {np.nanmin(times):.0f} are taken as a spreadsheet's numbers of days, "
+            "but look like a month, a day and a year run together. Write them as 2026-01-31."
+        )
     if origin is None:
         return times - np.nanmin(times)
     return (

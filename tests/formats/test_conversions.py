@@ -96,3 +96,18 @@ def test_without_its_library_antimony_is_refused_with_a_way_round(
     with pytest.raises(jt.InputError, match=r"version 3 of its library.*save\('model.toml'\)"):
         jt.load(tmp_path / "model.ant")
     assert jt.load(tmp_path / "model.toml").species == {"A": 3}
+
+
+def test_an_amount_or_a_concentration_must_be_stated_if_the_compartment_changes(load):
+    import antimony
+
+    def sbml(more):
+        antimony.loadAntimonyString(f"compartment C = 1; species A in C = 9; J: A => ; A\n{more}")
+        return antimony.getSBMLString(antimony.getMainModuleName())
+
+    stated = 'hasOnlySubstanceUnits="false"'
+    assert load("m.xml", sbml("").replace(stated, "")).species == {"A": 9}
+    growing = sbml("at (time > 1): C = 2")
+    with pytest.raises(jt.InputError, match="has no hasOnlySubstanceUnits"):
+        load("m.xml", growing.replace(stated, ""))
+    assert load("m.xml", growing).species == {"A": 9}

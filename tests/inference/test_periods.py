@@ -1,5 +1,7 @@
 """Tables whose periods, order or labels could be misread: each is right, or warns with a remedy."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +141,27 @@ def test_labels_that_differ_in_earnest_get_no_warning():
     labels = ["1", "-1", "1.1", "11", "1-11", "11-1", "run 1", "run 2", "North", "South", "<5", "5"]
     assert len(read(t=1, X=1, path=labels).labels) == len(labels)
     assert len(read(t=[1, 2, 3], X=1, path=["mouse 1", "mouse 1", "mouse 2"]).labels) == 2
+
+
+def test_a_spreadsheets_numbers_that_look_like_other_dates_get_a_warning():
+    with pytest.warns(jt.JaxtauWarning, match="run together"):
+        read(date=[83020, 83120, 90120], X=1)
+    assert read(date=[46082, 46089, 46182], X=1).times.tolist() == [0, 7, 100]
+
+
+@pytest.mark.parametrize(
+    ("table", "advice", "options", "change"),
+    [
+        ({"when": [1, 2]}, "{'heading': 'time'}", {"columns": {"when": "time"}}, {}),
+        ({"day": [1, 2], "week": 1}, "{'heading': None}", {"columns": {"week": None}}, {}),
+        ({"t": [1, 1]}, "pass snapshots=True", {"snapshots": True}, {}),
+        ({"t": [1, 1]}, "add a path column", {}, {"path": ["a", "b"]}),
+        ({"date": [1, 2]}, "head them 'time'", {"columns": {"date": "time"}}, {}),
+        ({"date": ["1/2/2026", "3/2/2026"]}, "2026-01-31", {}, {"date": days(0, 2).astype(str)}),
+    ],
+)
+def test_the_advice_in_a_refusal_reads_the_table(table, advice, options, change):
+    frame = pd.DataFrame(table | {"X": [3, 4]})
+    with pytest.raises(jt.InputError, match=re.escape(advice)):
+        jt.read_observations(frame, REPORTS)
+    assert jt.read_observations(frame.assign(**change), REPORTS, **options)["X"].tolist() == [3, 4]

@@ -59,9 +59,13 @@ def _fill_gaps(symbols: Symbols, events: list[Event], path: Path) -> None:
             raise InputError(f"The parameter {name!r} is used but has no value. Give it one.")
     if guesses:
         warn(f"{path} leaves out some amounts or sizes. Using {', '.join(guesses):.300}.")
+    changing = {*symbols.rules, *(name for event in events for name in event.assignments)}
     for name, species in symbols.species.items():
         unstated = species.getLevel() == 3 and not species.isSetHasOnlySubstanceUnits()
-        if unstated and name in symbols.read and symbols.at_start([symbols.size_of(name)]) != [1]:
+        if not unstated or name not in symbols.read:
+            continue
+        size = symbols.size_of(name)
+        if symbols.at_start([size]) != [1] or changing.intersection(ex.names_in(size)):
             raise InputError(
                 f"The species {name!r} has no hasOnlySubstanceUnits, so formulas could mean its "
                 "amount or its concentration. Add the attribute."
