@@ -3,9 +3,10 @@
 import contextlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TextIO, cast
 
 from jaxtau import cache
 from jaxtau.cli import process
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     With no `arguments` it reads the command line, and takes charge of the process.
     """
     launch = None
-    messages: Any = sys.stderr and process.Messages(sys.stderr)
+    messages = cast(TextIO, sys.stderr and process.Messages(sys.stderr))
     with warnings.catch_warnings(), contextlib.redirect_stderr(messages):
         warnings.showwarning = _show_warning
         try:
@@ -51,6 +52,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as interrupt:
             print("jaxtau: interrupted", file=sys.stderr, flush=True)
             code = 128 + (interrupt.args[0] if isinstance(interrupt, process.Terminated) else 2)
+        except Exception:
+            if not launch:
+                raise
+            traceback.print_exc()
+            code = 1
     if launch:
-        os._exit(code)  # JAX's exit handler would wait for processes that may be gone.
+        os._exit(
+            code
+        )  # JAX's exit handler would wait for processes that are gone, or that wait for it.
     return code

@@ -5,7 +5,7 @@ import io
 import os
 import signal
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 from jaxtau.cache import use_cache
 from jaxtau.errors import InputError
@@ -46,7 +46,7 @@ class Messages:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:

@@ -18,7 +18,7 @@ from jaxtau.cli.streaming import LARGE, SlabWriter
 from jaxtau.cli.sweeps import run_sweep
 from jaxtau.cluster.checkpoint import Checkpoint, recording
 from jaxtau.cluster.processes import agreed, resolve_seed
-from jaxtau.errors import InputError, JaxtauError
+from jaxtau.errors import InputError
 from jaxtau.files import as_path, check_writable, remove_partial, writing
 from jaxtau.inference.data.observations import Observations
 from jaxtau.model.network import Network
@@ -142,7 +142,7 @@ def run_job(job: Job) -> None:
             return
         try:
             _draw(job, made)
-        except (JaxtauError, OSError) as error:  # The result is saved and reported all the same.
+        except Exception as error:  # The result is saved and reported all the same.
             undrawn = error
     # Only now, since whatever reads the report may have gone.
     if checkpoint:
