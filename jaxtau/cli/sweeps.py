@@ -18,16 +18,17 @@ from jaxtau.errors import InputError
 from jaxtau.files import check_keys, naming
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import provenance
-from jaxtau.results.plots import Axes, literal, new_axes
+from jaxtau.results.plots import Axes, error_lines, label_of, literal, new_axes
 from jaxtau.results.records import FORMAT_VERSION, plain, record
 from jaxtau.results.reports import ReportTable
-from jaxtau.results.stacks import STACKED_VERSION
+from jaxtau.results.stacks import GROUP, STACKED_VERSION
 from jaxtau.results.storage import write_dataset
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_POINTS = 100_000  # Each is a call of its own.
+_MOST_LINES = 20  # In a plot.
 
 _UNSWEPT = ("trajectory", "master_equation")  # Their results differ in shape from point to point.
 
@@ -114,7 +115,8 @@ def run_sweep(
     attributes |= {"result": "Sweep", "points": json.dumps(points)}
     stacked = xarray.Dataset(variables, dimensions | dict(headlines[0].coords), attributes)
     if output and output.suffix == ".nc":
-        write_dataset(stacked.assign_attrs(format_version=STACKED_VERSION), output)
+        clash = {GROUP: f"{GROUP}_"} if GROUP in stacked.variables else {}  # A model's dimension.
+        write_dataset(stacked.rename(clash).assign_attrs(format_version=STACKED_VERSION), output)
         kept.write(output)
     elif output:
         write_dataset(stacked, output)
@@ -126,6 +128,8 @@ def run_sweep(
         " ".join(filter(None, (network.name, at_end))),
         f"{heading}{'; ' * bool(at_end)}{at_end}",
     )
+    unsettled = int((stacked["converged"] == 0).sum()) if "converged" in variables else 0
+    caveat = f"{unsettled:,} of {size:,} points did not converge" * bool(unsettled)
     return JobOutput(
         lambda: [
             heading,
@@ -134,25 +138,27 @@ def run_sweep(
                 table.to_numpy().tolist(),
                 optional=1,
             ),
+            caveat and f"{caveat}.",
         ],
         lambda: {"format_version": FORMAT_VERSION, "result": "Sweep", "points": records},
-        lambda: _plot(table, title),
+        lambda: _plot(table, "; ".join(filter(None, (title, caveat)))),
     )
 
 
 def _plot(table: "DataFrame", title: str) -> Axes:
     """The last two columns, a value and its error, against the first."""
     ax, (x, *labels, value, error) = new_axes(), table.columns
-    for key, rows in itertools.islice(table.groupby(labels, sort=False), 20):
+    groups, lines = table.groupby(labels, sort=False), []
+    for key, rows in itertools.islice(groups, _MOST_LINES):
         pairs = zip(labels, key, strict=True)
         label = ", ".join(
             k if isinstance(k, str) else f"{n.removeprefix('sweep_')} = {k:g}" for n, k in pairs
         )
-        ax.errorbar(rows[x], rows[value], rows[error], fmt="o-", ms=3, label=literal(label))
+        lines.append((label, rows[x], rows[value], rows[error]))
+    error_lines(ax, lines, groups.ngroups)
     ax.set(
-        xlabel=literal(x.removeprefix("sweep_")),
+        xlabel=label_of(x.removeprefix("sweep_")),
         ylabel="mean" if value == "value" and "parameter" not in labels else value,
         title=literal(title),
     )
-    ax.legend(frameon=False, fontsize=8)
     return ax

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtau.errors import unknown_name
+from jaxtau.errors import InputError, unknown_name
 from jaxtau.estimators.quantities import Answer, Quantities
 from jaxtau.results.entries import Attribute, Conditional, Coordinate, Entry, Fields
 from jaxtau.results.lookup import ByName
@@ -50,6 +50,10 @@ def axes_of(value: Answer) -> int:
 
 def quantity_index(result: Any, name: Names) -> int:
     """Which quantity to plot; by default, the first."""
+    if not isinstance(name, str | None):
+        if len(name) != 1:
+            raise InputError(f"This plot is of one quantity. Name one, such as {name[0]!r}.")
+        name = name[0]
     if name is not None and name not in result.quantities:
         raise unknown_name("quantity", name, result.quantities)
     return 0 if name is None else result.quantities.index(name)

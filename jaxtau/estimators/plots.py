@@ -11,7 +11,22 @@ from jaxtau.estimators.columns import by_column, quantity_index
 from jaxtau.estimators.quantities import Answer
 from jaxtau.names import brief
 from jaxtau.results.lookup import time_index
-from jaxtau.results.plots import MOST_NAMES, Axes, Names, choose_kind, literal, new_axes, new_panels
+from jaxtau.results.plots import (
+    MOST_NAMES,
+    Axes,
+    Names,
+    Panels,
+    choose_kind,
+    drawable,
+    error_lines,
+    first_of,
+    gap_note,
+    given_axes,
+    label_of,
+    literal,
+    new_panels,
+    one_axes,
+)
 
 _MOST_SCALES = 5  # Quantities that each get a panel. More share one.
 _MOST_ROWS = 40  # More could not be labelled.
@@ -25,9 +40,7 @@ class EstimatePlot:
 
     found: Any
 
-    def draw(
-        self, names: Names, kind: str | None, time: float | None, ax: Any
-    ) -> Axes | np.ndarray:
+    def draw(self, names: Names, kind: str | None, time: float | None, ax: Panels | None) -> Panels:
         """The values against time; or at one time, with the levels if there are several."""
         listed = [names] if isinstance(names, str) else names or self.found.quantities
         if not set(listed) <= set(self.found.quantities):  # A family stands for its elements.
@@ -36,24 +49,25 @@ class EstimatePlot:
             [quantity_index(self.found, name) for name in listed],
             time_index(self.found.times, time),
         )
-        usual = "levels" if np.size(ax) == 3 else "values"
+        given = 0 if ax is None else len(given_axes(ax, None))
+        usual = "levels" if given == 3 else "values"
         if choose_kind(kind, None, usual, ("values", "levels")) == "levels":
-            if ax is not None and np.size(ax) != 3:
+            if given not in (0, 3):
                 raise InputError(
                     "The plot of levels needs three axes. Pass those, or leave out ax=."
                 )
-            axes = new_panels(3) if ax is None else np.ravel(ax)
+            axes = new_panels(3) if ax is None else given_axes(ax, 3)
             self._draw_levels(chosen[0], k, axes[:2])
             self._draw_error(chosen[0], k, axes[2])
-            name = f"{self.found.quantities[chosen[0]]} at t = {self.found.times[k]:g}"
+            name = f"{self.found.quantities[chosen[0]]:.40} at t = {self.found.times[k]:g}"
             title = f"E {name}: {self._value_text(chosen[0], k)} by {brief(self.found.method)}"
             axes[0].figure.suptitle(literal(title), fontsize=10)
             return axes
         if len(self.found.times) > 1 and time is None:
-            return self._draw_courses(chosen, ax or new_axes())
+            return self._draw_courses(chosen, one_axes(ax))
         if kind is None and ax is None:
             return self._overview(chosen, k)
-        ax = self._draw_intervals(chosen, k, ax or new_axes())
+        ax = self._draw_intervals(chosen, k, one_axes(ax))
         ax.set_title(self._title(f" at t = {self.found.times[k]:g}"), fontsize=10)
         return ax
 
@@ -101,18 +115,18 @@ class EstimatePlot:
         """A row for each quantity. A lone one has its figures, and the band of its tolerance."""
         shown = chosen[:_MOST_ROWS]
         value, error, tolerance = (
-            by_column(self.found, own)[shown, k, 0]
+            drawable(by_column(self.found, own)[shown, k, 0])
             for own in (self.found.value, self.found.error, self.found.tolerance)
         )
         rows, bounded = np.arange(len(shown)), np.isfinite(error)
         ax.errorbar(value, rows, xerr=np.where(bounded, error, 0), fmt="o", capsize=5, lw=2)
         for row in rows[~bounded]:
             ax.axhline(row, ls=":")
-        ax.set_yticks(rows, [literal(f"{self.found.quantities[q]:.40}") for q in shown])
+        names = (label_of(self.found.quantities[q]) for q in shown)
+        ax.set_yticks(rows, [name + gap_note(own) for name, own in zip(names, value, strict=True)])
         ax.set_ylim(len(shown) - 0.5, -0.5)
-        if len(chosen) > len(shown):
-            ax.set_ylabel(f"first {len(shown)} of {len(chosen):,}")
-        if len(shown) == 1:
+        ax.set_ylabel(first_of(len(shown), len(chosen)))
+        if len(shown) == 1 and not np.isnan(value[0]):
             text, place = self._value_text(shown[0], k), (value[0], 0)
             ax.annotate(text, place, (0, 10), textcoords="offset points", ha="center", fontsize=13)
             ends = value[0] - tolerance[0], value[0] + tolerance[0]
@@ -128,18 +142,16 @@ class EstimatePlot:
         values, errors = (
             by_column(self.found, own)[shown, :, 0] for own in (self.found.value, self.found.error)
         )
-        for q, value, error in zip(shown, values, errors, strict=True):
-            bars, label = (
-                np.where(np.isfinite(error), error, np.nan),
-                literal(self.found.quantities[q]),
-            )
-            ax.errorbar(self.found.times, value, bars, fmt="o-", ms=3, capsize=2, label=label)
+        lines = [
+            (self.found.quantities[q], self.found.times, value, error)
+            for q, value, error in zip(shown, values, errors, strict=True)
+        ]
+        error_lines(ax, lines, len(chosen))
         ax.set(xlabel="time", ylabel="mean")
-        if 0 < _WIDE * values.min() < values.max():
+        values = values[~np.isnan(drawable(values))]
+        if values.size and 0 < _WIDE * values.min() < values.max():
             ax.set_yscale("log")
         ax.set_title(self._title(""), fontsize=10)
-        more = f"first {len(shown)} of {len(chosen):,}" if len(chosen) > len(shown) else None
-        ax.legend(frameon=False, title=more)
         return ax
 
     def _draw_levels(self, q: int, k: int, axes: np.ndarray) -> None:
@@ -158,17 +170,17 @@ class EstimatePlot:
         ticks = [f"{v.label}\n{v.step:.2g}" if v.step > 0 else v.label for v in levels]
         for ax, lines in zip(axes, (statistics, costs), strict=True):
             for label, values in lines.items():
-                if (positive := np.greater(values, 0)).any():
+                if (positive := drawable(values) > 0).any():
                     ax.semilogy(np.where(positive, values, np.nan), "o-", label=label)
             ax.set_xticks(
                 range(len(levels)), [tick.replace(" − ", "\n− ") for tick in ticks], fontsize=7
             )
-            ax.set(xlabel="level and step", xlim=(-0.5, len(levels) - 0.5))
+            ax.set(xlabel="level and step", xlim=(-0.5, max(len(levels), 1) - 0.5))
             if ax.lines:
                 ax.legend(frameon=False, fontsize=8)
 
     def _draw_error(self, q: int, k: int, ax: Axes) -> None:
-        """The parts of the error, beside the tolerance. An infinite one runs off the top."""
+        """The parts of the error, beside the tolerance. An unbounded one runs off the top."""
         parts = (
             self.found.statistical_error,
             self.found.discretisation_error,
@@ -176,9 +188,9 @@ class EstimatePlot:
             self.found.error,
         )
         *sizes, tolerance = (self._at(own, q, k) for own in (*parts, self.found.tolerance))
-        top = 1.25 * max(filter(math.isfinite, (*sizes, tolerance))) or 1
+        top = 1.25 * np.nanmax(drawable([0, *sizes, tolerance])) or 1
         labels = ["sampling", "steps", "exits", "total"]
-        ax.bar(labels, np.minimum(sizes, top), color=[*["C0"] * 3, "C1"])
-        ax.axhline(tolerance, color="k", ls="--", label="tolerance")
+        ax.bar(labels, np.fmin(sizes, top), color=[*["C0"] * 3, "C1"])
+        ax.axhline(np.fmin(tolerance, top), color="k", ls="--", label="tolerance")
         ax.set(ylabel="error", ylim=(0, top))
         ax.legend(frameon=False, fontsize=8)

@@ -16,8 +16,8 @@ from jaxtau.names import brief
 from jaxtau.results.datasets import RARE_VERSION
 from jaxtau.results.entries import Attribute, Fields, Rebuilt, Variable
 from jaxtau.results.lookup import ByName
-from jaxtau.results.plots import Axes, Names
-from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
+from jaxtau.results.plots import Names, Panels
+from jaxtau.results.reports import Report, ReportTable, convergence_note, heading, if_any
 from jaxtau.results.result import Result, declare_result
 
 
@@ -153,16 +153,19 @@ class Estimate(Result):
         return [title, self.reason, table, self._level_table(len(rows)), convergence_note(self)]
 
     def _level_table(self, columns: int) -> ReportTable | str:
-        """The levels behind the last value, if there are several."""
-        if len(levels := self._levels_of(-1, -1)) < 2:
+        """The levels behind the last value that has any, if there are several."""
+        places = list(np.ndindex(len(self.quantities), len(self.times)))
+        q, k = next((own for own in reversed(places) if self._levels_of(*own)), places[-1])
+        if len(levels := self._levels_of(q, k)) < 2:
             return ""
 
-        def last(level: LevelRow) -> list[float]:
+        def last(level: LevelRow) -> list[float | str]:
             statistics = level.mean, level.variance, level.kurtosis
-            return [by_column(self, own).flat[-1] for own in statistics]
+            return [if_any(by_column(self, own)[q, k, -1]) for own in statistics]
 
-        rows = [(v.label, v.step, v.paths, *last(v), v.work) for v in levels]
-        which = "level" if columns == 1 else "level (of the last row)"
+        rows = [(v.label, if_any(v.step), v.paths, *last(v), v.work) for v in levels]
+        row = "the last row" if (q, k) == places[-1] else f"row {places.index((q, k)) + 1}"
+        which = "level" if columns == 1 else f"level (of {row})"
         header = [which, "step", "paths", "mean", "variance", "kurtosis", "work"]
         return ReportTable(header, rows, optional=len(header) - 1)
 
@@ -171,6 +174,11 @@ class Estimate(Result):
         return [row for row in self.levels if not np.isnan(by_column(self, row.mean)[q, k, 0])]
 
     def _plot(
-        self, names: Names, *, kind: str | None = None, time: float | None = None, ax: Any = None
-    ) -> Axes | np.ndarray:
+        self,
+        names: Names,
+        *,
+        kind: str | None = None,
+        time: float | None = None,
+        ax: Panels | None = None,
+    ) -> Panels:
         return EstimatePlot(self).draw(names, kind, time, ax)

@@ -15,7 +15,16 @@ from jaxtau.model.network import Network
 from jaxtau.results.datasets import RARE_VERSION
 from jaxtau.results.entries import Attribute, Coordinate, Fields, Variable
 from jaxtau.results.lookup import ByName, time_index
-from jaxtau.results.plots import Axes, Names, literal, new_axes
+from jaxtau.results.plots import (
+    Axes,
+    Names,
+    drawable,
+    error_label,
+    error_lines,
+    label_of,
+    literal,
+    one_axes,
+)
 from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
 from jaxtau.results.result import Result, declare_result
 
@@ -112,22 +121,23 @@ class Sensitivity(Result):
 
     def _plot(self, name: Names, *, time: float | None = None, ax: Axes | None = None) -> Axes:
         """Each derivative times its parameter, so that parameters in any units can be compared."""
-        q, ax = quantity_index(self, name), ax or new_axes()
+        q, ax = quantity_index(self, name), one_axes(ax)
         sizes = np.abs(np.concatenate([np.ravel(self._values[n]) for n in self.value]))[:, None]
         scale = np.where(sizes > 0, sizes, 1)
         value, error = (self._table(own)[:, q] * scale for own in (self.value, self.error))
-        shown = np.sort(np.argsort(-np.abs(value).max(1))[:_MOST_BARS])
-        labels = [literal(label) for label in np.array(self._numbers)[shown]]
-        meaning = literal(f"|θ| × ∂/∂θ of E {self.quantities[q]}")
+        shown = np.sort(np.argsort(-np.fmax.reduce(np.abs(value), 1))[:_MOST_BARS])
+        names, meaning = self._numbers, f"|θ| × ∂/∂θ of E {label_of(self.quantities[q])}"
         if len(self.times) > 1 and time is None:
-            for i, label in zip(shown, labels, strict=True):
-                ax.errorbar(self.times, value[i], error[i], fmt="o-", ms=3, label=label)
+            error_lines(ax, [(names[i], self.times, value[i], error[i]) for i in shown], len(shown))
             ax.set(xlabel="time", ylabel=meaning)
-            ax.legend(frameon=False)
         else:
             k = time_index(self.times, time)
-            ax.barh(labels, value[shown, k], xerr=error[shown, k])
+            labels = [error_label(names[i], value[i, k], error[i, k]) for i in shown]
+            bars, widths = (np.nan_to_num(drawable(own[shown, k])) for own in (value, error))
+            ax.barh(range(len(shown)), bars, xerr=widths, tick_label=labels)
             ax.set(xlabel=f"{meaning} at t = {self.times[k]:g}")
             ax.invert_yaxis()
-        ax.set_title(literal(self.network.name), fontsize=10)
+        some = f"the largest {len(shown)} of {len(names):,}" * (len(shown) < len(names))
+        notes = f"{self.network.name:.50}", some, "not converged" * (not self.converged)
+        ax.set_title(literal(", ".join(filter(None, notes))), fontsize=10)
         return ax

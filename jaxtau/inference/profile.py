@@ -19,7 +19,7 @@ from jaxtau.inference.region import Region
 from jaxtau.model.network import Network
 from jaxtau.progress import Progress
 from jaxtau.results.entries import Attribute, Coordinate, Variable
-from jaxtau.results.plots import Axes, Names, literal, new_axes
+from jaxtau.results.plots import Axes, Names, drawable, gap_note, label_of, literal, one_axes
 from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
 from jaxtau.results.result import Result, declare_result
 
@@ -87,13 +87,16 @@ class Profile(Result):
         return [heading(self, "a profile"), self._finding(), table, convergence_note(self)]
 
     def _plot(self, names: Names, *, kind: str | None = None, ax: Axes | None = None) -> Axes:
-        ax, level = ax or new_axes(), self.log_likelihood.max() - _root(self.confidence) ** 2 / 2
-        ax.errorbar(self.values, self.log_likelihood, self.log_likelihood_error, fmt="o-", ms=4)
+        ax, heights = one_axes(ax), drawable(self.log_likelihood)
+        level = np.fmax.reduce(heights) - _root(self.confidence) ** 2 / 2
+        ax.errorbar(self.values, heights, drawable(self.log_likelihood_error), fmt="o-", ms=4)
         ax.axhline(level, color="grey", ls="--", lw=1)
         ax.axvspan(*np.clip(self.interval, self.values[0], self.values[-1]), alpha=0.15, lw=0)
         ax.set_xscale("log" if 0 < 30 * self.values[0] < self.values[-1] else "linear")
-        ax.set(xlabel=literal(self.name), ylabel="profile log-likelihood")
-        ax.set_title(literal(self._finding()), fontsize=10)
+        ax.set(xlabel=label_of(self.name), ylabel=f"profile log-likelihood{gap_note(heights)}")
+        ax.set_title(
+            literal(self._finding() + ", not converged" * (not self.converged)), fontsize=10
+        )
         return ax
 
 

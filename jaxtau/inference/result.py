@@ -14,7 +14,7 @@ from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.series import AT
 from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.parameters.unknowns import bounded
-from jaxtau.inference.plots import draw_bands, draw_histograms
+from jaxtau.inference.plots import draw_bands, draw_histograms, drawing_the_fit
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.profile import Profile, profile_of
 from jaxtau.inference.saved import DATA_ENTRIES, WithData, problem_behind
@@ -33,8 +33,11 @@ from jaxtau.results.plots import (
     Figure,
     Names,
     choose_kind,
-    literal,
-    new_axes,
+    drawable,
+    first_of,
+    label_of,
+    legend,
+    one_axes,
 )
 from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
 from jaxtau.results.result import Result, declare_result
@@ -202,19 +205,25 @@ class Fit(Result, WithData):
         )
         usual = "histogram" if crowded or np.isinf(self.data.times).all() else "fit"
         if (kind := choose_kind(kind, time, usual, ("fit", "histogram", "history"))) == "history":
-            return self._plot_history(ax or new_axes())
+            return self._plot_history(one_axes(ax))
         figure = Figure(self, self.data.names[:MOST_NAMES] if names is None else names, ax)
-        problem = problem_behind(self, self.parameters, False)
-        if kind == "histogram":
-            return draw_histograms(problem, figure, series, time)
-        return draw_bands(problem, figure, series)
+        figure.warning = "not converged" * (not self.converged)
+        with drawing_the_fit():
+            problem = problem_behind(self, self.parameters, False)
+            if kind == "histogram":
+                return draw_histograms(problem, figure, series, time)
+            return draw_bands(problem, figure, series)
 
     def _plot_history(self, ax: Axes) -> Axes:
         from matplotlib import ticker
 
-        for i, (name, course) in enumerate(self.history.items()):
-            ax.semilogy(np.abs(course), color=f"C{i}", lw=1)[0].set_label(literal(name))
-        ax.set(xlabel="iteration", ylabel="|value|")
+        shown = {name: drawable(np.abs(self.history[name])) for name in self._wrt[:MOST_NAMES]}
+        lines = [
+            ax.plot(course, color=f"C{i}", lw=1, marker="o" * (len(course) == 1))[0]
+            for i, course in enumerate(shown.values())
+        ]
+        positive = any(np.any(course > 0) for course in shown.values())
+        ax.set(xlabel="iteration", ylabel="|value|", yscale="log" if positive else "linear")
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        ax.legend(frameon=False)
+        legend(ax, lines, list(map(label_of, shown)), title=first_of(len(shown), len(self._wrt)))
         return ax

@@ -70,7 +70,11 @@ def columns_named(
 
 def time_index(times: Times, time: float | None) -> int:
     """Where `time` is among the output times; by default, last."""
-    if time is None or time == times[-1]:
+    if time is None:
+        return len(times) - 1
+    if (wanted := as_floats(time, "time")).size != 1:
+        raise InputError(f"time must be one of the output times, not {time!r:.80}.")
+    if (time := wanted.item()) == times[-1]:
         return len(times) - 1
     k = int(np.abs(np.asarray(times) - time).argmin())
     if not np.isclose(times[k], time, rtol=1e-6, atol=1e-12):

@@ -12,7 +12,16 @@ from jaxtau.expressions.subscripts import subscripted
 from jaxtau.model.indexed.families import Family, Reference
 from jaxtau.model.indexed.spaces import Grid
 from jaxtau.results.lookup import time_index
-from jaxtau.results.plots import Axes, Names, literal
+from jaxtau.results.plots import (
+    Axes,
+    Names,
+    Panels,
+    drawable,
+    gap_note,
+    given_axes,
+    label_of,
+    literal,
+)
 
 _MOST_PANELS = 4  # Side by side, by default.
 _MOST_FRAMES = 200  # A notebook refuses to embed many more.
@@ -52,22 +61,23 @@ class _Panel:
         course, self.note = result._course(name, path)
         self.name, self.times = name, np.asarray(result.times)
         self.axes = [axis.name for axis in result.network.scope.families.select(name).axes]
-        self.course = np.asarray(course, float)
+        self.course, self.name = drawable(course), label_of(name)
         if len(self.axes) > 2:
-            self.name, self.course = f"{name}, summed over {self.axes[2]}", self.course.sum(-1)
+            self.name += literal(f", summed over {self.axes[2]}")
+            self.course = self.course.sum(-1)
 
     def history(self, ax: Axes) -> None:
         """A row of cells, against time."""
         cells = np.arange(self.course.shape[1])
         mesh = ax.pcolormesh(cells, self.times, self.course, shading="nearest")
-        ax.set(xlabel=self.axes[0], ylabel="time", title=literal(self.name))
+        ax.set(xlabel=self.axes[0], ylabel="time", title=self.name + gap_note(self.course))
         ax.figure.colorbar(mesh, ax=ax)
 
     def draw(self, ax: Axes, shown: np.ndarray) -> Callable[[int], object]:
         """Draw the first of some times, on a scale for them all. Gives a way to show another."""
         values = self.course[shown]
         low, high = (float(f(values[np.isfinite(values)], initial=0)) for f in (np.min, np.max))
-        ax.set(xlabel=self.axes[0], title=literal(self.name))
+        ax.set(xlabel=self.axes[0], title=self.name + gap_note(values))
         if len(self.axes) == 1:
             (line,) = ax.plot(values[0], drawstyle="steps-mid")
             ax.set(ylabel="count", ylim=(low, 1.05 * high or 1))
@@ -78,7 +88,9 @@ class _Panel:
         return lambda k: image.set_data(self.course[k].T)
 
 
-def _panels(result: Any, names: Names, path: int, ax: Any) -> tuple[list[_Panel], np.ndarray]:
+def _panels(
+    result: Any, names: Names, path: int, ax: Panels | None
+) -> tuple[list[_Panel], np.ndarray]:
     from matplotlib import pyplot
 
     if not (found := names_on_grids(result, names)):
@@ -90,9 +102,9 @@ def _panels(result: Any, names: Names, path: int, ax: Any) -> tuple[list[_Panel]
     if ax is None:
         size = _PANEL[0] * len(panels), _PANEL[1]
         ax = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")[1]
-    if np.size(ax) < len(panels) and names is not None:
+    if len(axes := given_axes(ax, None)) < len(panels) and names is not None:
         raise InputError(f"ax= must hold {len(panels)} axes: one for each name.")
-    return panels[: np.size(ax)], np.ravel(ax)[: len(panels)]
+    return panels[: len(axes)], axes[: len(panels)]
 
 
 def _title(result: Any, panel: _Panel, k: int | None) -> str:
@@ -101,12 +113,13 @@ def _title(result: Any, panel: _Panel, k: int | None) -> str:
 
 
 def plot_maps(
-    result: Any, names: Names, *, time: float | None = None, path: int = 0, ax: Any = None
-) -> Any:
+    result: Any, names: Names, *, time: float | None = None, path: int = 0, ax: Panels | None = None
+) -> Panels:
     """A map of each name at one time; or for a row of cells, of its whole course."""
     k = time_index(result.times, time)
     panels, axes = _panels(result, names, path, ax)
-    whole = time is None and len(result.times) > 1 and all(len(own.axes) == 1 for own in panels)
+    whole = time is None and k > 0 and np.isfinite(result.times[-1])
+    whole = whole and all(len(own.axes) == 1 for own in panels)
     for panel, own in zip(panels, axes, strict=True):
         if whole:
             panel.history(own)

@@ -15,7 +15,7 @@ _MOST_ROWS = 40  # About a screen.
 
 
 class ReportTable(NamedTuple):
-    """Rows of text and numbers under a header.
+    """Rows of text and numbers under a header. A cell that does not apply is "", and not NaN.
 
     Attributes:
         optional: how many of the last columns are left out if they hold only zeros and blanks.
@@ -31,12 +31,10 @@ class ReportTable(NamedTuple):
         """The header and the first rows, as text."""
 
         def text(value: float) -> str:
-            return (
-                f"{value:,}" if isinstance(value, int) else "" if value != value else f"{value:.6g}"
-            )
+            return f"{value:,}" if isinstance(value, int) else f"{value:.6g}"
 
         def says_something(k: int) -> bool:
-            return any(row[k] == row[k] and row[k] not in (0, "0", "") for row in self.rows)
+            return any(row[k] not in (0, "0", "") for row in self.rows)
 
         needed = len(self.header) - self.optional
         shown = [k for k in range(len(self.header)) if k < needed or says_something(k)]
@@ -50,6 +48,11 @@ class ReportTable(NamedTuple):
 
 
 Report = list[str | ReportTable]
+
+
+def if_any(value: float) -> float | str:
+    """The cell for a number whose NaN means that there is none."""
+    return "" if np.isnan(value) else value
 
 
 def as_text(parts: Report, most: int = _MOST_ROWS, between: str = "\n") -> str:
@@ -117,7 +120,7 @@ def final_values_report(result: Any) -> Report:
     std = getattr(result, "std", {})
     states = [n for n in result.names if n not in result.network.structure.assigned_parameters]
     rows = [(n, result[n][-1], *([std[n][-1]] if std else [])) for n in states]
-    header = [f"t = {result.times[-1]:g}", "mean", "std"][: len(rows[0])]
+    header = [f"t = {result.times[-1]:g}", "mean", *["std"] * bool(std)]
     return [repr(result).strip("<>"), ReportTable(header, rows, optional=len(header) - 2)]
 
 

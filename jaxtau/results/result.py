@@ -3,20 +3,22 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
-from jaxtau.arrays import AnyArray
-from jaxtau.errors import unknown_name
+from jaxtau.arrays import AnyArray, is_traced
+from jaxtau.errors import InputError, unknown_name
 from jaxtau.model.network import Network
 from jaxtau.results.datasets import to_dataset
 from jaxtau.results.entries import Entry
 from jaxtau.results.lookup import ByName, columns_named
 from jaxtau.results.maps import animate_maps, names_on_grids, plot_maps
+from jaxtau.results.plots import Names
 from jaxtau.results.reports import Report, as_html
 from jaxtau.results.storage import save_dataset
 
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     import xarray
 
 Kind = TypeVar("Kind", bound="type[Result]")
+
+Drawn = TypeVar("Drawn")
 
 RESULTS: dict[str, "type[Result]"] = {}  # By the name that a saved file holds.
 
@@ -106,11 +110,31 @@ class Result(Displayed):
             series: which path of a fit's data to show.
             ax: axes to draw on.
         """
-        taken = inspect.signature(self._plot).parameters
-        for option in options.keys() - taken.keys() if "options" not in taken else ():
-            where = f"the plot of a {type(self).__name__}"
-            raise unknown_name("option", option, list(taken)[1:], where)
-        return self._plot(names, **options)
+        return self._drawn(self._plot, self._plotted_names(names), options)
+
+    def _plotted_names(self, names: object) -> list[str] | str | None:
+        """The argument `names`, once it is clear that there is one result to draw."""
+        if is_traced(self):
+            raise InputError("A result has no values under jit. Return it, and plot it outside.")
+        if np.ndim(self.start):  # type: ignore[attr-defined]
+            raise InputError(
+                "This holds a result for each element of a vmap. Plot one of them, as with "
+                "jax.tree.map(lambda x: x[0], result).plot()."
+            )
+        if names is None or isinstance(names, str):
+            return names
+        listed = list(names) if isinstance(names, Iterable) else []
+        if not listed or not all(isinstance(name, str) for name in listed):
+            raise InputError(f"names must be a name or a list of names, not {names!r:.80}.")
+        return listed
+
+    def _drawn(self, draw: Callable[..., Drawn], names: Names, options: dict[str, Any]) -> Drawn:
+        """What `draw` gives, if it takes the options."""
+        taken = list(inspect.signature(draw).parameters)[1:]
+        for option in options.keys() - taken:
+            raise unknown_name("option", option, taken, f"this plot of a {type(self).__name__}")
+        with np.errstate(all="ignore"):  # What is not finite is said in the figure.
+            return draw(names, **options)
 
 
 class TimeCourse(Result):
@@ -130,10 +154,11 @@ class TimeCourse(Result):
             path: which path a map shows; by default, the first.
             ax: axes to draw on.
         """
-        kind = options.get("kind")
+        names, kind = self._plotted_names(names), options.get("kind")
         if kind == "map" or (kind is None and names_on_grids(self, names)):
-            return plot_maps(self, names, **{k: v for k, v in options.items() if k != "kind"})
-        return super().plot(names, **options)
+            options.pop("kind", None)
+            return self._drawn(functools.partial(plot_maps, self), names, options)
+        return self._drawn(self._plot, names, options)
 
     def animate(
         self, names: Sequence[str] | str | None = None, *, path: int = 0, interval: float = 100
@@ -142,7 +167,7 @@ class TimeCourse(Result):
 
         A notebook plays it, and its `save("film.gif")` writes it.
         """
-        return animate_maps(self, names, path, interval)
+        return animate_maps(self, self._plotted_names(names), path, interval)
 
 
 def declare_result(*static: str) -> Callable[[Kind], Kind]:

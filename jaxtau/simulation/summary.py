@@ -114,8 +114,15 @@ class Summary(TimeCourse):
         moments = {name: (self.mean[name][-1], self.variance[name][-1]) for name in self.names}
         return sample_report(self, self.paths, self.steps, moments, self.stopped[-1])
 
-    def _plot(self, names: Names, **options: Any) -> Axes:
+    def _plot(
+        self,
+        names: Names,
+        *,
+        kind: str | None = None,
+        time: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         def histogram(figure: Figure, name: str, time: float | None) -> None:
-            figure.histogram(name, *self.histogram(name, time))
+            figure.histogram(name, *self.histogram(name, time), self.paths)
 
-        return plot_law(self, f"{self.paths:,} paths", histogram, names, **options)
+        return plot_law(self, f"{self.paths:,} paths", histogram, names, kind, time, ax)

@@ -73,7 +73,7 @@ def test_a_report_leaves_out_columns_of_zeros_but_never_the_answer(plain):
     biased = dataclasses.replace(plain, discretisation_error=1.0)
     assert biased._report()[2].cells()[0][4:] == ["sampling", "steps"]
     rows = [("a", 0, 0.0, "0", np.nan)] * 50 + [("b", 0, 1e-9, "0", 0)]
-    assert ReportTable("nvxyz", rows, optional=3).cells()[0] == ["n", "v", "x"]
+    assert ReportTable("nvxyz", rows, optional=3).cells()[0] == ["n", "v", "x", "z"]
 
 
 def test_a_method_is_named_by_the_settings_that_are_not_its_defaults():

@@ -210,8 +210,15 @@ class Distribution(TimeCourse):
     def _report(self) -> Report:
         return final_values_report(self)
 
-    def _plot(self, names: Names, **options: Any) -> Axes:
+    def _plot(
+        self,
+        names: Names,
+        *,
+        kind: str | None = None,
+        time: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         def histogram(figure: Figure, name: str, time: float | None) -> None:
             figure.marginal(name, *self.marginal(name, time))
 
-        return plot_law(self, "master equation", histogram, names, **options)
+        return plot_law(self, "master equation", histogram, names, kind, time, ax)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtau.errors import unknown_name
 from jaxtau.model.indexed.families import Families
 from jaxtau.results.lookup import columns_named
-from jaxtau.results.reports import Report, ReportTable
+from jaxtau.results.reports import Report, ReportTable, if_any
 from jaxtau.results.result import Displayed
 
 
@@ -65,7 +65,8 @@ class Observations(Displayed):
 
     def _report(self) -> Report:
         rows = [
-            (str(p), t, *v) for p, t, v in zip(self.paths, self.times, self.values, strict=True)
+            (str(p), t, *map(if_any, v))
+            for p, t, v in zip(self.paths, self.times, self.values, strict=True)
         ]
         origin = self.origin.removesuffix("T00:00:00")
         return [

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxtau.arrays import Number, Seed
+from jaxtau.arrays import MAX_COUNT, Number, Seed
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.inference.data.noise import Measurement
 from jaxtau.inference.data.observations import Observations
@@ -23,7 +23,17 @@ from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network
 from jaxtau.results.entries import Attribute, Coordinate, Stacked, Variable
 from jaxtau.results.lookup import ByName, quantile_levels
-from jaxtau.results.plots import Axes, Names, choose_kind, literal
+from jaxtau.results.plots import (
+    Axes,
+    Names,
+    choose_kind,
+    drawable,
+    first_of,
+    gap_note,
+    given_axes,
+    label_of,
+    literal,
+)
 from jaxtau.results.reports import Report, ReportTable, convergence_note, heading
 from jaxtau.results.result import Result, declare_result
 from jaxtau.settings import lenient
@@ -31,6 +41,7 @@ from jaxtau.simulation.run import Run
 
 _MOST_PANELS, _MOST_DOTS, _BINS = 6, 2000, 30
 _WIDE = 30  # The ratio of a value's extremes, past which its axis is logarithmic.
+_MOST_PAIRS = 12  # Of names that were asked for. The panels grow as their square.
 
 
 @declare_result("method", "sampler", "reason", "priors", "data", "noise", "converged")
@@ -122,7 +133,7 @@ class Posterior(Result, WithData):
                 n,
                 *(f"{v:.4g}" for v in (means[n], stds[n], *self.quantile(n, [0.025, 0.975]))),
                 f"{self.r_hat[n]:.3f}",
-                round(self.effective_samples[n]),
+                f"{self.effective_samples[n]:,.0f}",
             )
             for n in self.samples
         ]
@@ -199,9 +210,9 @@ class Posterior(Result, WithData):
 
     def plot(self, names: Sequence[str] | str | None = None, **options: Any) -> Any:
         """Histograms and pairs of the draws, or with `kind="trace"` the chains, as many axes."""
-        return self._plot(names, **options)
+        return super().plot(names, **options)
 
-    def _plot(self, names: Names, *, kind: str | None = None, ax: Any = None) -> Any:
+    def _plot(self, names: Names, *, kind: str | None = None, ax: Any = None) -> np.ndarray:
         from matplotlib import pyplot
 
         listed = [names] if isinstance(names, str) else names or list(self.samples)[:_MOST_PANELS]
@@ -212,6 +223,7 @@ class Posterior(Result, WithData):
         ]
         for name in (name for name in chosen if name not in self.samples):
             raise unknown_name("fitted name", name, self.samples)
+        chosen, asked = chosen[:_MOST_PAIRS], len(chosen) if names else len(self.samples)
         n, traces = len(chosen), choose_kind(kind, None, "pairs", ("pairs", "trace")) == "trace"
         shape, size = (
             ((n, 1), (8, 0.8 + 1.5 * n)) if traces else ((n, n), (3 + 1.8 * n, 2 + 1.7 * n))
@@ -219,30 +231,31 @@ class Posterior(Result, WithData):
         if ax is None:
             figure, ax = pyplot.subplots(*shape, figsize=size, layout="constrained", sharex="col")
             state = ", not converged" * (not self.converged)
+            state += f"; {first_of(n, asked)}" * (n < asked)
             title = f"{self.network.name or 'Model':.50}: posterior{state}"
             figure.suptitle(literal(title), fontsize=10)
         if np.size(ax) != n * shape[1]:
             raise InputError(
                 f"This plot needs {shape[0]} × {shape[1]} axes. Pass those, or one name."
             )
-        axes = np.reshape(ax, shape)
+        axes = given_axes(ax, np.size(ax)).reshape(shape)
         for i, name in enumerate(chosen):
             if traces:
-                axes[i, 0].plot(self.samples[name].T, lw=0.5)
+                axes[i, 0].plot(drawable(self.samples[name]).T, lw=0.5)
                 axes[i, 0].set(
-                    ylabel=literal(name), yscale=self._scale(name), xlabel="draw" * (i == n - 1)
+                    ylabel=label_of(name), yscale=self._scale(name), xlabel="draw" * (i == n - 1)
                 )
                 continue
             self._draw_marginal(axes[i, i], name)
-            axes[-1, i].set(xlabel=literal(name))
+            axes[-1, i].set(xlabel=label_of(name))
             for j, other in enumerate(chosen[:i]):
                 x, y = (
-                    own.ravel()[:: -(-own.size // _MOST_DOTS)]
+                    drawable(own).ravel()[:: -(-own.size // _MOST_DOTS)]
                     for own in (self.samples[other], self.samples[name])
                 )
                 axes[i, j].plot(x, y, ".", ms=2, alpha=0.3)
                 axes[i, j].set(
-                    ylabel=literal(name) * (j == 0),
+                    ylabel=label_of(name) * (j == 0),
                     yscale=self._scale(name),
                     xscale=self._scale(other),
                 )
@@ -253,18 +266,22 @@ class Posterior(Result, WithData):
         return axes
 
     def _scale(self, name: str) -> str:
-        values = self.samples[name]
+        values = drawable(self.samples[name])
         return "log" if 0 < _WIDE * values.min() < values.max() else "linear"
 
     def _draw_marginal(self, ax: Axes, name: str) -> None:
-        values, scale = self.samples[name].ravel(), self._scale(name)
+        values, scale = drawable(self.samples[name]).ravel(), self._scale(name)
+        if note := gap_note(values):
+            ax.set_title(label_of(name) + note, fontsize=9)
+            return
+        margin = 0.05 * np.abs(values).max() * (np.ptp(values) <= 1e-12 * np.abs(values).max())
         edges = (np.geomspace if scale == "log" else np.linspace)(
-            values.min(), values.max(), _BINS + 1
+            values.min() - margin, values.max() + margin, _BINS + 1
         )
-        if scale != "log" and np.all(values == values.round()):
+        if scale != "log" and np.all((values == values.round()) & (np.abs(values) <= MAX_COUNT)):
             width = np.ceil((np.ptp(values) + 1) / _BINS)
             edges = np.arange(values.min() - 0.5, values.max() + width, width)
         ax.stairs(np.histogram(values, edges)[0], edges, fill=True, alpha=0.6)
         low, middle, high = self.quantile(name, [0.025, 0.5, 0.975])
         ax.set(xscale=scale, yticks=[])
-        ax.set_title(literal(f"{name} = {middle:.3g} ({low:.3g} to {high:.3g})"), fontsize=9)
+        ax.set_title(f"{label_of(name)} = {middle:.3g} ({low:.3g} to {high:.3g})", fontsize=9)
