@@ -165,3 +165,13 @@ def test_the_advice_in_a_refusal_reads_the_table(table, advice, options, change)
     with pytest.raises(jt.InputError, match=re.escape(advice)):
         jt.read_observations(frame, REPORTS)
     assert jt.read_observations(frame.assign(**change), REPORTS, **options)["X"].tolist() == [3, 4]
+
+
+@pytest.mark.slow
+def test_a_list_of_values_for_paths_out_of_order_is_refused_and_a_mapping_works():
+    data = read(t=1, cases=[9, 2], path=["b", "a"])
+    given = {"method": "mean-field", "noise": jt.PoissonNoise()}
+    with pytest.raises(jt.InputError, match="Give a mapping"):
+        jt.log_likelihood(REPORTS, data, parameters={"k": [9, 2]}, **given)
+    found = jt.log_likelihood(REPORTS, data, parameters={"k": {"b": 9, "a": 2}}, **given)
+    assert found.value == pytest.approx(stats.poisson([9, 2]).logpmf([9, 2]).sum())
