@@ -34,7 +34,8 @@ def test_netcdf_holds_the_result_and_what_was_run(tmp_path, results):
     for i, result in enumerate(results):
         result.save(tmp_path / f"{i}.NC")
         saved = xarray.load_dataset(tmp_path / f"{i}.NC")
-        assert (saved.format_version, saved.seed, saved.method) == (5, "5", "Direct()")
+        version = 1 if isinstance(result, jt.Summary) else 5  # Its names are labels, and unchanged.
+        assert (saved.format_version, saved.seed, saved.method) == (version, "5", "Direct()")
         assert from_toml(saved.model).structure == AWKWARD.structure
     run, summary = (xarray.load_dataset(tmp_path / f"{i}.NC") for i in (0, 1))
     np.testing.assert_array_equal(run["status"], results[0]["status"])
