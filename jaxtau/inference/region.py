@@ -28,7 +28,7 @@ _TIMES = 257  # Across each series, at which a rate that depends on time is test
 _NUDGE = 1e-6  # In the coordinates, for the slope of a margin.
 _ROUNDING = 1e-9  # A distance from an edge that is only the error of the coordinates.
 _APPROACH = 0.6  # The share of the way to an edge that a Newton step, or a design, may go.
-_HALVINGS = 50
+_SHRINK, _SHRINKINGS = 0.8, 150  # The factor on a step that goes too far, and the most in a row.
 # A way in is sought among so many random points at each of these distances, in the coordinates.
 _TRIES, _DISTANCES = 128, np.geomspace(0.1, 12.8, 8)
 _CHUNK = 64  # Points that are tested together, since each has a margin for every series and time.
@@ -197,11 +197,15 @@ class Region:
         return point
 
     def toward(self, inside: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Some wanted points, each drawn back towards its point inside until it is inside too."""
-        for _ in range(_HALVINGS):
-            if (held := self.holds(wanted)).all():
+        """Some wanted points, each drawn back towards its point inside until it is well inside.
+
+        It is so when a somewhat longer step would end in the region too.
+        """
+        for _ in range(_SHRINKINGS):
+            clear = self.holds(wanted) & self.holds(inside + (wanted - inside) / _SHRINK)
+            if clear.all():
                 break
-            wanted = np.where(held[..., None], wanted, (inside + wanted) / 2)
+            wanted = np.where(clear[..., None], wanted, inside + _SHRINK * (wanted - inside))
         return wanted
 
     def steered(
@@ -211,6 +215,8 @@ class Region:
 
         Each is the nearest step, in its metric, that goes only part of the way to any edge.
         """
+        if not self:
+            return steps, scores
         from scipy import optimize  # SciPy is slow to import.
 
         steps, scores = steps.copy(), scores.copy()
@@ -218,7 +224,8 @@ class Region:
             if not (edges := self.edges(point)):
                 continue
             normals = np.array([edge.normal for edge in edges])
-            excess = -normals @ steps[i] - _APPROACH * np.array([edge.distance for edge in edges])
+            room = np.array([edge.distance - _JUST_INSIDE for edge in edges])
+            excess = -normals @ steps[i] - _APPROACH * room
             pushes = np.linalg.solve(metric, normals.T)
             coupling = normals @ pushes
             root = np.linalg.cholesky(coupling + 1e-9 * np.diag(coupling.diagonal()))

@@ -10,19 +10,14 @@ import numpy as np
 from jaxtau.errors import JaxtauError, LostProcessError
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood
-from jaxtau.inference.optimum import Optimum, covariance_of
+from jaxtau.inference.optimum import Optimum, covariance_of, unmeasured
 from jaxtau.inference.parameters.unknowns import Unknown, bounded
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.inference.region import ON_EDGE, Edge, Region, from_inside
 
-_PAST = (
-    1.0,
-    0.1,
-    0.01,
-)  # How far past a bound values are tried, in distances of the guess from it.
-_HIGHER = (
-    0.005  # A gain in log-likelihood, besides its errors: that of a tenth of a standard error.
-)
+# How far past a bound values are tried, in distances of the guess from it.
+_PAST = 1.0, 0.1, 0.01
+_HIGHER = 0.005  # A gain in log-likelihood, besides its errors: a tenth of a standard error's.
 _NEAR = 0.5  # Standard errors from an edge, within which a noisy search cannot tell that it is off.
 _STOPPED = 0.1  # In the coordinates. A search that fails so near to an edge has been stopped by it.
 _STIFF = 1e3  # The curvature across an edge that holds a point, as a multiple of the greatest.
@@ -88,10 +83,11 @@ def _higher_past(
 def _pressed(problem: InferenceProblem, found: Optimum) -> list[Edge]:
     """The edges on which an optimum lies, as far as its search can tell."""
     covariance, _ = covariance_of(found.information)
+    failed = bool(found.fault) or unmeasured(found.information).any()
 
     def reach(edge: Edge) -> float:
         noise = _NEAR * (edge.normal @ covariance @ edge.normal) ** 0.5
-        return max(ON_EDGE, noise * bool(found.likelihood.error), _STOPPED * bool(found.fault))
+        return max(ON_EDGE, noise * bool(found.likelihood.error), _STOPPED * failed)
 
     return [edge for edge in Region(problem).edges(found.point) if edge.distance < reach(edge)]
 

@@ -113,6 +113,9 @@ class ForwardReverse:
     """The bridges of a problem's transitions.
 
     If `drawn`, they begin as the network's paths do, and not at the transitions' first counts.
+
+    Attributes:
+        cut: the greatest share of a group's forward paths that has met the limit on jumps.
     """
 
     def __init__(
@@ -123,7 +126,7 @@ class ForwardReverse:
             raise InputError(
                 "No reaction changes what was observed, so there is nothing to bridge."
             )
-        self.problem, self.transitions = problem, transitions
+        self.problem, self.transitions, self.cut = problem, transitions, 0.0
         network = problem.network if drawn else undrawn(problem.network)
         overridden = frozenset([*problem.setup.parameters, *problem.network.scope.counts])
         self.depends = dependence(network, problem.wrt, overridden) if problem.wrt else None
@@ -263,6 +266,8 @@ class ForwardReverse:
             cause = cause_of(self.halves.forward, outcome)
             raise SimulationError(f"Between {label}, {cause}", status=Status(int(outcome.status)))
         first, paths = last - groups[:, 2], TILE * groups[:, 2].astype(float)
+        cut = outcome.status[: TILE * last[-1]] == Status.STEP_LIMIT
+        self.cut = max(self.cut, (np.add.reduceat(1.0 * cut, TILE * first) / paths).max())
         total = Sums(*(np.add.reduceat(part[: last[-1]], first) for part in sums))
         total = total._replace(shift=sums.shift[first])
         smooth &= not self.halves.forward.structure.start  # Its paths lie on no one lattice.

@@ -15,6 +15,7 @@ from jaxtau.inference.frem.ode_start import ode_start
 from jaxtau.inference.frem.sampler import AdaptiveSampler
 from jaxtau.inference.optimum import LogLikelihood, Optimum, covariance_of, curvatures_of
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import Region
 from jaxtau.inference.transitions import Transitions
 from jaxtau.progress import Progress
 from jaxtau.results.sample_moments import Z_95
@@ -35,6 +36,7 @@ _WORTH_A_STEP, _TRUSTED_STEP = 0.005, 4
 _FINAL_PATHS = 1.5  # The final sets have this many times the chains' paths.
 # Intervals × sets, and enough sets for a variance.
 _FINAL_GROUPS, _FEWEST_SETS, _MOST_SETS = 300, 8, 32
+_MOST_CUT = 0.02  # The share of an interval's paths that may be cut off with no warning.
 _OFTEN = 0.25  # The share of sets with near misses, past which an interval gets a warning.
 
 
@@ -108,12 +110,13 @@ class FREM:
         """The estimate."""
         sampler, generator = self._sampler(problem), np.random.default_rng(problem.seeds.spawn())
         e_step, shape = sampler.e_step, (self.chains, len(problem.wrt))
-        even = np.linspace(-1, 1, self.chains)
+        even, region = np.linspace(-1, 1, self.chains), Region(problem)
         offsets = generator.permuted(np.broadcast_to(even[:, None], shape), axis=0)
-        points = problem.guess + np.log(_START_FACTOR) * offsets
+        points = region.toward(problem.guess, problem.guess + np.log(_START_FACTOR) * offsets)
         history = [points]
         if self.ode_start:
-            history.append(ode_start(e_step, points, self.ode_start) + _SCATTER * offsets)
+            matched = region.toward(points, ode_start(e_step, points, self.ode_start))
+            history.append(region.toward(matched, matched + _SCATTER * offsets))
         chains = Chains(history)
         with Progress(None, problem.setup.progress, "iterations") as bar:
             for iteration in range(self.max_iterations):
@@ -128,6 +131,7 @@ class FREM:
                     move(e_step.halves.terms, spread, IntervalMeans(*own)) for spread, *own in each
                 )
                 steps, scores, metrics = map(np.array, zip(*moves, strict=True))
+                steps, scores = region.steered(history[-1], steps, scores, metrics)
                 chains.advance(steps, scores, metrics, means.log_probability.sum(1))
                 bar.report(iteration + 1)
                 agree = np.all(chains.r_hat < self.r_hat)
@@ -135,7 +139,8 @@ class FREM:
                     break
         nearest = chains.rivals[np.abs(chains.rivals - problem.guess).sum(1).argmin()]
         point = chains.ends.mean(0) if agree else nearest
-        point, likelihood, information = _refined(sampler, point, chains.settled > 0)
+        point = point if region.holds(point) else history[-1][0]
+        point, likelihood, information = _refined(sampler, region, point, chains.settled > 0)
         covariance, vague = covariance_of(information)
         fault = ""
         if not chains.settled:
@@ -149,7 +154,7 @@ class FREM:
 
 
 def _refined(
-    sampler: AdaptiveSampler, point: np.ndarray, settled: bool
+    sampler: AdaptiveSampler, region: Region, point: np.ndarray, settled: bool
 ) -> tuple[Any, Any, np.ndarray]:
     """A point, its likelihood and its information, from larger samples than the chains had.
 
@@ -161,7 +166,8 @@ def _refined(
         sets = (IntervalMeans(*own) for own in zip(*means, strict=True))
         information = np.array([information_at(terms, spread, own)[2] for own in sets])
         curvatures, _, noise = curvatures_of(information)
-        step, score, _ = move(terms, spread, IntervalMeans(*(part.mean(0) for part in means)))
+        newton = move(terms, spread, IntervalMeans(*(part.mean(0) for part in means)))
+        (step,), (score,) = region.steered(point[None], *(part[None] for part in newton))
         affordable = TILE * sampler.sizes.sum() * len(information) < _MOST_PATHS
         rough = affordable and np.any(noise > _ROUGH * np.maximum(curvatures, _LEAST_CURVATURE))
         moved = _WORTH_A_STEP < step @ score < _TRUSTED_STEP
@@ -178,7 +184,14 @@ def replicated(sampler: AdaptiveSampler, point: np.ndarray) -> tuple[LogLikeliho
     """The log-likelihood at a point, from several independent sets of bridges, and those sets."""
     sampler.sizes = np.minimum(_FINAL_PATHS * sampler.sizes, sampler.most)
     sets = int(np.clip(_FINAL_GROUPS / len(sampler.sizes), _FEWEST_SETS, _MOST_SETS))
+    sampler.e_step.cut = 0.0
     means = sampler(np.tile(point, (sets, 1)))
+    if sampler.e_step.cut > _MOST_CUT:
+        warn(
+            f"In some interval {sampler.e_step.cut:.0%} of the paths made far more jumps than its "
+            "ends suggest, and were left out. If such paths can end as the data do, the result is "
+            "wrong. Check it with ExactLikelihood() or ParticleFilter()."
+        )
     top = means.log_probability.max(0)
     ratios = np.exp(means.log_probability - top)
     mean = ratios.mean(0)

@@ -15,7 +15,6 @@ _OUTLIER, _USABLE = 50, 0.9
 _SIGNIFICANT = 2  # A correction is made if its square is so many times that of its noise.
 _RESAMPLES = 32  # For the bootstrap's error in the curvature.
 _LONGEST_MOVE, _MOST_STRETCH = 1.5, 3  # In widths of the design, beyond which the fit says nothing.
-_SPARE = 1.25  # A move is made only if one so many times as long would stay in the region too.
 _CENTRED, _SHAPED = 0.3, 0.45  # The move, and the log of the stretch, at which the design is right.
 
 
@@ -71,9 +70,7 @@ def polish(
     n = len(point)
 
     def moved(point: np.ndarray, step: np.ndarray) -> np.ndarray:
-        if not region:
-            return point + step
-        return point + (region.toward(point, point + _SPARE * step) - point) / _SPARE
+        return region.toward(point, point + step) if region else point + step
 
     axes, visited, pairs = np.diag(widths), [], 8 + 2 * n * (n + 1)
     axes = region.fitted(point, axes) if region else axes
