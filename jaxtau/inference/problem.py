@@ -233,7 +233,24 @@ class InferenceProblem:
         series = self.beginnings.series
         own = [series == each.series for each in self.unknowns.each if each.series is not None]
         keys = np.column_stack([0 * series, *self.conditions.values(), *own])
-        return stages_of(self.data, self.beginnings, keys, sharing)
+        return stages_of(self.data, self._scored, self.beginnings, keys, sharing)
+
+    @functools.cached_property
+    def _scored(self) -> np.ndarray:
+        """The data's values, with NaN for those in a first row that only say where its path begins.
+
+        Its measurements with noise, or of a parameter that varies by path, are data like any other.
+        """
+        scope, columns = self.network.scope, self.measurements
+        hidden = self.network.structure.assigned_parameters
+        telling = [
+            read.isdisjoint(scope.incidence) and (noise is not None or not read.isdisjoint(hidden))
+            for read, noise in zip(
+                (set(leaves_in(node)) for node in columns.nodes), columns.noises, strict=True
+            )
+        ]
+        first = self.data.opens_path & self.anchored
+        return np.where(first[:, None] & ~np.array(telling), np.nan, self.data.values)
 
     def inputs(self, cohorts: Cohorts, network: Network | None = None) -> Inputs:
         """The values of some cohorts, for the network or for one with more parameters."""
@@ -283,7 +300,7 @@ class InferenceProblem:
         """The counts that each row fixes exactly: (rows, species), and NaN for the others.
 
         A species that nothing changes, or that nothing reads, counts as known. An incidence is
-        zero once a row has closed its period, but a row of incidences alone fixes nothing.
+        zero once a row has closed its period.
         """
         network, data = self.network, self.data
         changed = {*itertools.chain(*network.structure.changed), *dict(network.structure.start)}
@@ -291,7 +308,7 @@ class InferenceProblem:
         states = np.full((len(data.times), len(network.scope.counts)), np.nan)
         for i, name in enumerate(network.scope.counts):
             if name in self.incidence:
-                states[:, i] = 0 if network.species.keys() & data.names else np.nan
+                states[:, i] = 0
             elif name in data.names:
                 if self._is_exact(name):
                     states[:, i] = np.round(data[name])
@@ -305,7 +322,7 @@ class InferenceProblem:
         """Whether each row fixes the whole state. A path whose first row does begins there.
 
         If the start is drawn, a first row that comes later is an observation of it like any other.
-        So is a row at stationarity, and every row if no path has two.
+        So is a row at stationarity, and every row if no path has two or no column is a species.
         """
         drawn = (
             self.data.opens_path
@@ -313,7 +330,8 @@ class InferenceProblem:
             & bool(self.network.structure.start)
         )
         snapshots = self._alone.all() | (self.data.times == np.inf)
-        return ~np.isnan(self.states).any(1) & ~drawn & ~snapshots
+        counted = not self.network.species.keys().isdisjoint(self.data.names)
+        return ~np.isnan(self.states).any(1) & ~drawn & ~snapshots & counted
 
     @property
     def complete(self) -> bool:

@@ -87,10 +87,15 @@ def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def stages_of(
-    data: Observations, paths: Cohorts, conditions: np.ndarray, sharing: bool = True
+    data: Observations, values: np.ndarray, paths: Cohorts, conditions: np.ndarray, sharing: bool
 ) -> tuple[Cohorts, Stages]:
-    """From how each of the data's `paths` begins, and a row of `conditions` for each."""
-    scored = np.flatnonzero(~(data.opens_path & paths.given[data._series]))
+    """From how each of the data's `paths` begins, and a row of `conditions` for each.
+
+    `values` are those of the data that are to be scored. A row at which a path begins is left out,
+    unless it has some.
+    """
+    spent = data.opens_path & paths.given[data._series] & np.isnan(values).all(1)
+    scored = np.flatnonzero(~spent)
     if empty := not len(scored):  # One stage that scores nothing.
         scored = np.zeros(1, int)
     series = data._series[scored]
@@ -99,9 +104,7 @@ def stages_of(
     first, cohort, _ = _distinct(keys[series])
     cohorts = Cohorts(*(field[series[first]] for field in paths))
 
-    first, _, repeats = _distinct(
-        np.column_stack([cohort, data.times[scored], data.values[scored]])
-    )
+    first, _, repeats = _distinct(np.column_stack([cohort, data.times[scored], values[scored]]))
     rows, cohort = scored[first], cohort[first]
     times = data.times[rows]
     new = np.append(True, (cohort[1:] != cohort[:-1]) | (times[1:] != times[:-1]))
@@ -116,7 +119,7 @@ def stages_of(
 
     tracks = tracked[data._series[rows[heads]]]
     content = (
-        blocks(data.values[rows], np.nan),
+        blocks(values[rows], np.nan),
         blocks(repeats * float(not empty), 0),
         blocks(rows, 0),
     )
