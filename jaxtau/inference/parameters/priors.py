@@ -24,6 +24,11 @@ from jaxtau.settings import wide
 REACH, _CELLS = 30.0, 6000  # Of the grid on each side of a guess, in log θ; and its cells in all.
 _SPLINE_ERROR = 1e-3  # In the log density, at most, wherever that is
 _RELEVANT = 1e4  # within this of its peak.
+_MASS_GRID, _ONE = (1e-9, 1e12, 2000), 1.01  # Distances at which a mass is summed, and its limit.
+_WHOLE_REMEDY = (
+    "A discrete prior must be on whole numbers. Put one on a parameter n, and let the value follow "
+    "from it, as in parameters={'k': 'n / 2'}."
+)
 
 
 class Prior(NamedTuple):
@@ -67,23 +72,65 @@ def _frozen(text: str, where: str) -> Any:
     return makers[node.value[0]](*(float(evaluate(argument)) for argument in node.args))
 
 
+def _is_whole(given: Any) -> bool:
+    return bool(getattr(getattr(given, "support", None), "is_discrete", False))
+
+
+def _ends(given: Any, where: str) -> np.ndarray:
+    """Those of an object's `support`. NumPyro's transformed law forgets those of its base."""
+    support = getattr(given, "support", None)
+    support = getattr(support, "base_constraint", support)
+    ends = np.array(
+        [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)], float
+    )
+    if type(given).__name__ != "TransformedDistribution" or not hasattr(given, "transforms"):
+        return ends
+    if _is_whole(given.base_dist):
+        raise InputError(f"{where} transforms a discrete law. {_WHOLE_REMEDY}")
+    moved = _ends(given.base_dist, where)
+    with wide():
+        for transform in given.transforms:
+            moved = np.sort(transform(moved))
+    return ends if np.isnan(moved).any() else moved.clip(*ends)
+
+
+def _least_mass(prior: Prior) -> float:
+    """The area of the rectangles under a density, on a grid that is finest near its ends and 0."""
+    sizes = np.geomspace(*_MASS_GRID)
+    values = np.unique(
+        [end + sign * sizes for end in (prior.low, 0, prior.high) for sign in (-1, 1)]
+    )
+    values = values[(values > prior.low) & (values < prior.high)]
+    with np.errstate(all="ignore"):
+        heights = np.exp(np.nan_to_num(prior.log_density(values), nan=-np.inf))
+        if np.isin(heights, (0, 1)).all():  # A flat prior, which is improper on purpose.
+            return 0.0
+        return float(np.minimum(heights[1:], heights[:-1]) @ np.diff(values))
+
+
 def _from_log_prob(given: Any, where: str) -> Prior:
     """From an object such as NumPyro's. With no `support`, it is taken to have no bounds."""
-    support = getattr(given, "support", None)
+    support, whole = getattr(given, "support", None), _is_whole(given)
     shaped = any(getattr(given, name, None) for name in ("batch_shape", "event_shape"))
     if shaped or np.size(getattr(support, "lower_bound", 0)) > 1:
         raise InputError(f"{where} must be the law of one number. Give each element its own.")
-    low, high = (
-        float(getattr(support, f"{end}_bound", sign * math.inf))
-        for end, sign in (("lower", -1), ("upper", 1))
-    )
+    low, high = map(float, _ends(given, where))
 
     def log_density(values: np.ndarray) -> np.ndarray:
+        points = values.clip(low, high).astype(np.int64) if whole else values  # It may be an index.
         with wide(), warnings.catch_warnings(action="ignore"):  # Of values that round to a bound.
-            return np.broadcast_to(given.log_prob(values), values.shape)
+            inside = support(values) if callable(support) else np.ones(values.shape, bool)
+            return np.where(inside, given.log_prob(points), -np.inf)
 
-    whole = bool(getattr(support, "is_discrete", False))
-    return Prior(log_density, low, high, whole, type(given).__name__)
+    prior = Prior(log_density, low, high, whole, type(given).__name__)
+    # A law that can be sampled has a mass of one, unless log_prob goes on past its true ends.
+    if hasattr(given, "sample") and support is not None and not whole and _least_mass(prior) > _ONE:
+        raise InputError(
+            f"{where} has a mass of more than one from {low:g} to {high:g}, so its log_prob must "
+            "be wrong where the law has no weight. Build it and its parts with validate_args=True, "
+            "or use a SciPy distribution."
+        )
+    return prior
 
 
 def prior_of(given: object, label: str) -> Prior:
@@ -107,6 +154,9 @@ def prior_of(given: object, label: str) -> Prior:
         ) from None
     if not low < high:
         raise InputError(f"{where} has arguments outside their range. Correct them.")
+    listed = getattr(getattr(law, "dist", law), "xk", ())  # The values of an `rv_discrete`.
+    if whole and any(np.floor(value) != value for value in (low, high, *np.diff(listed))):
+        raise InputError(f"{where} has weight on fractions. {_WHOLE_REMEDY}")
     name = getattr(getattr(law, "dist", None), "name", None)
     arguments = [
         *map(str, getattr(law, "args", ())),
