@@ -1,13 +1,16 @@
 """A problem from the arguments that the verbs of inference share, and their checks."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxtau.arrays import MAX_COUNT, Number, Seed, is_count, is_traced, under_jit
 from jaxtau.deterministic.master.equation import require_steady
 from jaxtau.errors import InputError, warn
+from jaxtau.expressions.smoothness import leaves_in
+from jaxtau.inference.data.measurements import Measurements
 from jaxtau.inference.data.observations import Observations
 from jaxtau.inference.data.periods import with_start
 from jaxtau.inference.data.reader import as_observations
@@ -97,6 +100,24 @@ def problem_of(
     return problem
 
 
+@functools.lru_cache(maxsize=16)  # So that another call compiles nothing.
+def _extended(network: Network, names: tuple[str, ...]) -> Network:
+    return network._extended(dict.fromkeys(names, 1.0)) if names else network
+
+
+def with_noise_parameters(
+    network: Network, data: Observations, noise: object, parameters: Overrides
+) -> Network:
+    """With any new names in `parameters` that the noise reads. Others are left to be refused."""
+    known = {*network.scope.names, *network.scope.families.by_name, *network.dimensions}
+    given = parameters if isinstance(parameters, Mapping) and noise is not None else {}
+    new = tuple(n for n in given if isinstance(n, str) and n.isidentifier() and n not in known)
+    if not new:
+        return network
+    read = leaves_in(*Measurements.of(_extended(network, new), data.names, noise).expressions)
+    return _extended(network, tuple(name for name in new if name in read))
+
+
 def checked_problem(
     network: Network,
     data: object,
@@ -119,6 +140,7 @@ def checked_problem(
         )
         raise InputError(f"{verb} runs outside jit, vmap and grad. {instead}.")
     rows, begin = with_start(network, as_observations(data, network), start)
+    network = with_noise_parameters(network, rows, noise, parameters)
     if rows.conditions:
         shared = network.scope.families.expanded(name for name in fitted if AT not in name)
         for name in (name for name in shared if name in rows.conditions):

@@ -2,7 +2,9 @@
 
 import dataclasses
 import datetime
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,15 +12,18 @@ from numpy.typing import ArrayLike
 from jaxtau.arrays import Seed, is_traced, under_jit
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import warn
-from jaxtau.inference.arguments import checked_problem
+from jaxtau.inference.arguments import checked_problem, with_noise_parameters
 from jaxtau.inference.data.periods import with_start
 from jaxtau.inference.data.reader import as_observations
 from jaxtau.inference.data.series import settings_of
+from jaxtau.inference.fallback import by_method
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.particles import ParticleFilter
-from jaxtau.inference.methods import Likelihood, likelihood_for
+from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.optimum import LogLikelihood, covariance_of, involved, unmeasured
-from jaxtau.inference.parameters.unknowns import by_unknown, names_of
+from jaxtau.inference.parameters.unknowns import Unknown, by_unknown, names_of, too_coarse
+from jaxtau.inference.problem import InferenceProblem
+from jaxtau.inference.region import from_inside
 from jaxtau.inference.result import Fit
 from jaxtau.inference.search import searched
 from jaxtau.inference.traced import traced_log_likelihood
@@ -31,12 +36,15 @@ from jaxtau.settings import lenient, wide
 def _faults(
     method: Likelihood, stepped: Sequence[str], noisy: Sequence[str], unjudged: Sequence[str]
 ) -> Iterator[str]:
-    """Why a method, and not the data, has left some errors infinite."""
+    """Why a method has left some errors infinite."""
     blame = (
         f"the method {type(method).__name__}, not the data, is why the error of {{}} is infinite"
     )
     if unjudged:
-        yield f"{blame.format(', '.join(unjudged))}: no peak was found at which to measure it"
+        yield (
+            f"no peak was found at which to measure the error of {', '.join(unjudged)}. If other "
+            "starts fail too, the data may not identify them: leave some out of wrt="
+        )
     if stepped:
         yield (
             f"{blame.format(', '.join(stepped))}: the likelihood moves by steps, as through "
@@ -74,12 +82,13 @@ def log_likelihood(
     """
     if is_traced(parameters, initial, start, seed) or under_jit():
         rows, begin = with_start(network, as_observations(data, network), start)
+        network = with_noise_parameters(network, rows, noise, parameters)
         with wide():
             settings = settings_of(network, rows, parameters, initial)
         return traced_log_likelihood(network, rows, noise, method, settings, begin, seed)
     given = parameters, initial, start, resolve_seed(seed), threads, False
     problem = checked_problem(network, data, noise, *given, "log_likelihood")
-    return likelihood_for(problem, method)[0].evaluate(problem)
+    return by_method(problem, method, lambda chosen, _: chosen.evaluate(problem))
 
 
 @lenient()
@@ -116,18 +125,24 @@ def fit(
         method: by default `FREM()` for complete and exact data, `ExactLikelihood()` for snapshots
             on few states, and `ParticleFilter()` for others.
         parameters, initial: the fixed values, and the guesses for fitted ones. A name may have a
-            mapping from the data's paths to values. If it is in `wrt`, each is then fitted.
+            mapping from the data's paths to values. If it is in `wrt`, each is then fitted. A
+            parameter that only the noise reads may be new, and `Fit.network` then has it.
         start: a time, or for dated data a date. By default it is 0, or for dated incidences one
             reporting period before the first row.
         seed, progress, threads: as for `simulate`.
     """
-    seed = resolve_seed(seed)
-    given = parameters, initial, start, seed, threads, progress
+    given = parameters, initial, start, resolve_seed(seed), threads, progress
     names = [] if wrt is None else names_of(wrt)
     problem = checked_problem(network, data, noise, *given, "fit", names)
     problem = problem.fitting(None if wrt is None else names, bounds)
-    chosen, reason = likelihood_for(problem, method)
     limited = by_unknown(problem.network, problem.unknowns.each, bounds or {}, "bounds=")
+    return by_method(from_inside(problem), method, functools.partial(_fitted, problem, limited))
+
+
+def _fitted(
+    problem: InferenceProblem, limited: Container[Unknown], chosen: Any, reason: str
+) -> Fit:
+    """By one method. The user gave the bounds of the unknowns that are `limited`."""
     problem, found, freed, edges = searched(problem, chosen, limited)
     if freed:
         reason = f"{reason} Past the usual bounds, {', '.join(freed)} fitted better.".strip()
@@ -150,6 +165,7 @@ def fit(
     flat = named(vague & ~stepped & ~noisy & ~pressed)
     unidentified, unjudged = ((), flat) if found.fault else (flat, ())
     faults = [found.fault, *_faults(chosen, named(stepped), named(noisy & ~stepped), unjudged)]
+    faults += too_coarse(problem.roles, problem.unknowns, np.sqrt(covariance.diagonal()))
     if edges:
         faults.append(
             f"the estimates are at the edge of the model's range, where {edges[0].text}, so "
@@ -161,6 +177,11 @@ def fit(
             f"The data do not identify {', '.join(unidentified)}: values far from the estimates "
             "fit about as well. Fix some by leaving them out of wrt=, or add data."
         )
+        if not vague.all():
+            notes.append(
+                "The other errors hold only near the estimates, and may be too small: profile() "
+                "looks further."
+            )
     if notes:
         warn(" ".join(notes))
 
@@ -184,7 +205,7 @@ def fit(
         log_likelihood_error=found.likelihood.error,
         history=ByName(problem.fitted(found.history)),
         r_hat=by_name(np.nan if found.r_hat is None else found.r_hat),
-        seed=seed,
+        seed=problem.setup.seed,  # type: ignore[arg-type]
         start=problem.start,
         _values=problem.values(found.point).named,
         _bounds=None

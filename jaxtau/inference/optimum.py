@@ -4,12 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtau.errors import SimulationError
+
 # A standard error in log θ past which the data allow a factor of more than ten either way.
 VAGUE = 1.2
 _CLEAR = 3  # The standard errors by which a curvature must exceed zero,
 _ROUNDING = 1e-6  # and the share of the largest that is only the error of differences.
 # The squared share of a parameter in a flat axis, past which it moves along that.
 _INVOLVED = 0.005
+
+
+class MissedRowError(SimulationError):
+    """No sampled path fits some row, which does not show that the row is impossible."""
 
 
 class LogLikelihood(NamedTuple):

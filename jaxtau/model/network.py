@@ -1,5 +1,6 @@
 """The reaction network."""
 
+import difflib
 import itertools
 import numbers
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxtau.arrays import Named, Number, as_floats, is_traced
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, warn
 from jaxtau.expressions.definitions import in_dependency_order
 from jaxtau.expressions.nodes import Node, tables_in
 from jaxtau.expressions.smoothness import leaves_in
@@ -35,6 +36,9 @@ from jaxtau.model.scope import Scope
 from jaxtau.model.structure import Rule, Structure
 from jaxtau.model.table import Table, packed
 from jaxtau.model.values import Values, resolve_values
+
+_SLIP = 0.65  # The likeness of two names, from 0 to 1, past which one is taken as a misspelling.
+_FOR_NOISE = "One that only noise= reads can be given in the parameters= of fit or posterior."
 
 
 def _is_expression(value: object) -> bool:
@@ -267,7 +271,8 @@ class Network:
 
         A list takes the place of the old one. A mapping is merged with the old one, and a value of
         None removes its name. `initial` is `species` for names that the network has already. A new
-        parameter that nothing reads is refused as a slip. Arrays follow their labels when a
+        parameter that nothing reads can serve only a fit's `noise=`, so it gives a warning; and if
+        it is much like an old one, it is refused as a slip. Arrays follow their labels when a
         dimension loses some or is put in another order.
         """
         changes = {key: value for key, value in locals().items() if key != "self"}
@@ -275,11 +280,19 @@ class Network:
         if added := made.parameters.keys() - self.parameters.keys():
             read = set(leaves_in(*made._expressions())) | set(made.structure.assigned_parameters)
             known, used = ({n.partition("[")[0] for n in own} for own in (self.parameters, read))
-            for key in sorted(added):
-                if key.partition("[")[0] not in known | used:
+            for key in sorted({n.partition("[")[0] for n in added} - known - used):
+                if difflib.get_close_matches(key.lower(), map(str.lower, known), 1, _SLIP):
                     error = self.scope.unknown("parameter", key, self.parameters)
-                    raise type(error)(f"{error} A new one must be read by some part.")
+                    raise type(error)(f"{error} A new one must be read by some part. {_FOR_NOISE}")
+                warn(
+                    f"Nothing reads the new parameter {key!r}, so it changes no path. {_FOR_NOISE}"
+                )
         return made
+
+    def _extended(self, parameters: Mapping[str, Any]) -> "Network":
+        """A copy with more parameters, which nothing in it reads."""
+        parts = vars(self._declared)
+        return Network(**parts | {"parameters": parts["parameters"] | parameters})
 
     def _expressions(self) -> Iterable[Node]:
         """Every distinct expression, resolved."""

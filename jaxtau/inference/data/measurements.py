@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtau.arrays import Named, Number, Scalar
+from jaxtau.errors import UnknownNameError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import Evaluator, evaluator
@@ -119,7 +120,11 @@ def _noise_settings(network: Network, noise: Measurement, column: str) -> tuple[
                 for (index, _), place in zip(indices, element.picks, strict=False)
             }
             setting = scope.prepared(node, dict(indices)).at(places)
-        return network.scope.resolve(setting, "noise=")
+        try:
+            return network.scope.resolve(setting, "noise=")
+        except UnknownNameError as error:
+            remedy = "To add a parameter for the noise, give its value in parameters=."
+            raise UnknownNameError(f"{error} {remedy}") from None
 
     fields = dataclasses.fields(noise) if isinstance(noise, Noise) else ()
     return tuple(resolved(getattr(noise, field.name)) for field in fields)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxtau.errors import SimulationError, warn
+from jaxtau.errors import warn
 from jaxtau.inference.filtering.passes import MOST_STEPS, Filters, Passes
-from jaxtau.inference.optimum import LogLikelihood
+from jaxtau.inference.optimum import LogLikelihood, MissedRowError
 from jaxtau.progress import Progress
 
 _REPLICATES = 16  # Passes behind a likelihood and its error,
@@ -19,14 +19,15 @@ _STEP_FACTOR, FEW_STEPS = 32, 2**14
 _DEPTH = 200.0  # How far below a good pass a filter may fall, on the way, before it is given up.
 
 
-def no_fit(filters: Filters, passes: Passes) -> SimulationError:
+def no_fit(filters: Filters, passes: Passes) -> MissedRowError:
     """The error for the first row that every pass missed, or that ended the last of them."""
     stages = filters.stages
     missed = (passes.logs == -np.inf).all(0) & (stages.repeats > 0)
     missed = missed if missed.any() else (passes.logs[0] == -np.inf) & (stages.repeats > 0)
-    return SimulationError(
+    return MissedRowError(
         f"No particle could have given row {filters.problem.data.rows[stages.rows[missed][0]]}. "
-        "Check that row, try other parameters, or use more particles or a wider noise=."
+        f"It may only be too unlikely for {passes.particles[0]:,} particles at these values. Use "
+        "more particles, other values or a wider noise=, or else check that row."
     )
 
 

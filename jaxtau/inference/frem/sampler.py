@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxtau.errors import SimulationError
 from jaxtau.inference.frem.forward_reverse import TOO_ROUGH, ForwardReverse, IntervalMeans
 from jaxtau.inference.frem.joining import TILE
+from jaxtau.inference.optimum import MissedRowError
 
 _FIRST_TILES = 4.0  # Enough for an easy interval.
 _RETRY = 8  # The growth of a sample in which hardly any paths met.
@@ -42,9 +42,10 @@ class AdaptiveSampler:
             tiles = np.where(todo, np.minimum(_RETRY * tiles, most), tiles)
         assert found
         if (lost := found.log_probability == -np.inf).any():
-            raise SimulationError(
-                f"No path joins {self.e_step.transitions.labels[interval[lost.argmax()]]}. Check "
-                "them, start from other rates, or allow for errors with noise=."
+            raise MissedRowError(
+                f"No path joins {self.e_step.transitions.labels[interval[lost.argmax()]]}. They "
+                "may only be too unlikely at these rates. Start from other rates, allow for errors "
+                "with noise=, or else check them."
             )
         ratio = np.where(found.smoothed, _MOST_RATIO, found.variation / self.variation)
         wanted = tiles * ratio.clip(_LEAST_RATIO, _MOST_RATIO) ** _POWER

@@ -24,11 +24,27 @@ _SLOPE, _CHANGE, _ITERATIONS = 1e-3, 1e-8, 200  # When L-BFGS-B stops, in units 
 _WALL = 10  # What an impossible point costs: more than any scaled loss within a box.
 _RIDGE = 0.1  # The curvature assumed along a flat axis, so that a slight slope there counts little.
 _AT_PEAK = 0.01  # Squared standard errors from the peak: a tenth of one.
+_WORTH_A_STEP, _NEWTON_STEPS = 1e-3, 20  # The same, from which Newton's method goes on; its limit.
+_DAMPINGS = _RIDGE * 10.0 ** np.arange(6)  # Added to each curvature in turn, until a step gains.
 
 
 class _Shape(NamedTuple):
+    """The likelihood around a point. `free` projects on the directions that no edge blocks."""
+
     slope: np.ndarray
     information: np.ndarray
+    free: np.ndarray
+
+    def step(self, damping: float) -> np.ndarray:
+        """Newton's, which goes uphill even where the curvature has the wrong sign."""
+        curvatures, axes = np.linalg.eigh(self.free @ self.information @ self.free)
+        return (axes / (np.abs(curvatures) + damping)) @ axes.T @ self.free @ self.slope
+
+    @property
+    def distance(self) -> float:
+        """From the peak, in squared standard errors."""
+        sound = np.isfinite(self.information).all() and np.isfinite(self.slope).all()
+        return float(self.slope @ self.step(_RIDGE)) if sound else np.inf
 
 
 class _Hill:
@@ -121,12 +137,12 @@ class _Hill:
                 point, best = other, there
         return point, best - level
 
-    def shape(self, point: np.ndarray, nudge: float) -> _Shape:
+    def _derivatives(self, point: np.ndarray, nudge: float) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the information, by differences."""
         (level, exact_slope), steps = self.value(point), nudge * np.eye(len(point))
         if exact_slope is not None:
             rows = np.array([self.value(point - e)[1] - self.value(point + e)[1] for e in steps])
-            return _Shape(exact_slope, (rows + rows.T) / (4 * nudge))
+            return exact_slope, (rows + rows.T) / (4 * nudge)
 
         def both_sides(step: np.ndarray) -> np.ndarray:
             return np.array([self.value(point + step)[0], self.value(point - step)[0]])
@@ -136,7 +152,31 @@ class _Hill:
         for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
             both = both_sides(steps[i] + steps[j]).sum() - 2 * level
             curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
-        return _Shape((up - down) / (2 * nudge), -curvature / nudge**2)
+        return (up - down) / (2 * nudge), -curvature / nudge**2
+
+    def shape(self, point: np.ndarray) -> _Shape:
+        """On an edge, the information is that of a point a little way in."""
+        edges = self.region.edges(point) if self.region else []
+        if self.region and (normals := [e.normal for e in edges if e.distance < ON_EDGE]):
+            information = self._derivatives(self.region.nearest(point, 3 * _NUDGE), _NUDGE)[1]
+            slope = self.sloped(point)[1]
+            return _Shape(slope, information, _along_edges(np.array(normals), slope))
+        nudge = min([_NUDGE, *(edge.distance / _ROOM for edge in edges)])
+        return _Shape(*self._derivatives(point, nudge), np.eye(len(point)))
+
+    def finished(self, point: np.ndarray) -> tuple[np.ndarray, _Shape]:
+        """By Newton's method, since L-BFGS-B may stall on the side of a narrow, curved ridge."""
+        shape = self.shape(point)
+        for _ in range(_NEWTON_STEPS):
+            if not _WORTH_A_STEP < shape.distance < np.inf:
+                break
+            level = self.value(point)[0]
+            tried = (point + shape.step(damping).clip(-_BOX, _BOX) for damping in _DAMPINGS)
+            better = next((own for own in tried if self.value(own)[0] > level + _STALLED), None)
+            if better is None:
+                break
+            point, shape = better, self.shape(better)
+        return point, shape
 
     def is_stepped(self, point: np.ndarray, axis: np.ndarray, level: float) -> bool:
         """Whether the likelihood, though flat here, rises further off or falls on both sides."""
@@ -180,30 +220,21 @@ def climb(
             history.append(point)
             if np.abs(point - here).max() < _BOX - _EDGE or gained < _STALLED:
                 break
-        edges, level = region.edges(point) if region else [], hill.value(point)[0]
-        if region and (normals := [e.normal for e in edges if e.distance < ON_EDGE]):
-            information = hill.shape(region.nearest(point, 3 * _NUDGE), _NUDGE).information
-            slope = hill.sloped(point)[1]
-            free = _along_edges(np.array(normals), slope)
-        else:
-            nudge = min([_NUDGE, *(edge.distance / _ROOM for edge in edges)])
-            (slope, information), free = hill.shape(point, nudge), np.eye(len(point))
+        history[-1], shape = hill.finished(point)
+        point, (_, information, free) = history[-1], shape
+        level = hill.value(point)[0]
         flat = ~(information.diagonal() > VAGUE**-2) & np.isclose(free.diagonal(), 1)
         stepped = [
             is_flat and hill.is_stepped(point, axis, level)
             for is_flat, axis in zip(flat, np.eye(len(point)), strict=True)
         ]
-    gain, slope = np.inf, free @ slope
-    if np.isfinite(information).all():
-        ridged = free @ information @ free + _RIDGE * np.eye(len(point))
-        gain = abs(slope @ np.linalg.solve(ridged, slope))
-    fault = "" if gain < _AT_PEAK else "the search stopped short of a smooth peak. Try other starts"
+    short = "the search stopped short of a smooth peak. Try other starts"
     return Optimum(
         point,
         LogLikelihood(float(level), 0.0),
         information[None],
         np.array(history)[:, None],
-        fault,
+        "" if shape.distance < _AT_PEAK else short,
         stepped=np.array(stepped),
     )
 

@@ -34,8 +34,10 @@ from jaxtau.settings import wide
 
 _ROUNDING = 1 / 12  # The variance given to an exact count, which keeps conserved sums regular.
 _FAR_OFF = 2.0  # The rough error in a variance, as a share of it, past which no row is normal.
-# The time that stands for stationarity: in units of one over the smallest parameter, and at most.
-_LATE, _LATEST = 1e6, 1e12
+# The time that stands for stationarity: in units of one over the smallest rate, and at most.
+_LATE, _LATEST = 1e6, 1e14
+# At this share of that time, the log-likelihood must be the same to this relative error.
+_SOONER, _SETTLED = 0.37, 1e-4
 _MOST_SPECIES = 30  # An implicit step on the covariances costs the sixth power of their number.
 
 
@@ -148,13 +150,33 @@ class EquationSurface:
 _of_rows = jax.jit(EquationSurface.of_rows)
 
 
+def _ending(stages: Stages, old: float, new: float) -> Stages:
+    """With another time for the rows at stationarity."""
+    begin, time = (np.where(own == old, new, own) for own in (stages.begin, stages.time))
+    return stages._replace(begin=np.minimum(begin, time), time=time)
+
+
 class _Indirect:
     def _shape(self, problem: InferenceProblem) -> tuple[Any, bool]:
         """The equations, and whether each row updates their solution, after any refusal."""
         raise NotImplementedError
 
     def _check_range(self, problem: InferenceProblem, point: np.ndarray) -> None:
-        """Warn if the equations do not hold at a point."""
+        """Warn, or refuse, if the equations do not hold at a point."""
+        if not np.isinf(problem.data.times).any():
+            return
+        surface, values = self.surface(problem), problem.coordinates.values(point)
+        late = surface.stages.time.max()
+        sooner = _ending(surface.stages, late, problem.start + _SOONER * (late - problem.start))
+        levels = (
+            evaluated(own, values)[0]
+            for own in (surface, dataclasses.replace(surface, stages=sooner))
+        )
+        if not np.isclose(*levels, rtol=_SETTLED, atol=0.01):
+            raise SimulationError(
+                f"The equations have not settled by t = {late:.3g}, so they may have no stationary "
+                "state. Give the rows at stationarity a finite time."
+            )
 
     def surface(self, problem: InferenceProblem, level: int = 0) -> EquationSurface:
         """The likelihood as a JAX function. It needs no box, so its `level` changes nothing."""
@@ -162,11 +184,11 @@ class _Indirect:
         # The solver counts an incidence from where it begins, so each snapshot's needs a solve.
         cohorts, stages = problem.staging(False) if problem.incidence else problem.staged
         if np.isinf(stages.time).any():
-            sizes = np.abs(problem.setup.values.table(problem.network.structure.parameters))
+            values = problem.setup.values
+            rates = map(evaluator(values.named, problem.setup.start), problem.roles.factors)
+            sizes = np.abs([*values.table(problem.network.structure.parameters).flat, *rates])
             late = problem.start + min(_LATE / sizes[sizes > 0].min(initial=1), _LATEST)
-            stages = stages._replace(
-                begin=stages.begin.clip(max=late), time=stages.time.clip(max=late)
-            )
+            stages = _ending(stages, np.inf, late)
         return EquationSurface(
             problem.inputs(cohorts), stages, problem.network, problem.measurements, *shape
         )
@@ -242,6 +264,7 @@ class MomentLikelihood(_Indirect):
         return SecondOrder(), not self.independent
 
     def _check_range(self, problem: InferenceProblem, point: np.ndarray) -> None:
+        super()._check_range(problem, point)
         if is_linear(problem.network):
             return
         watched = dataclasses.replace(self.surface(problem), equations=Watched())

@@ -97,6 +97,14 @@ class Roles:
 
         return value.is_integer() and fits(value + 1) and not fits(value + _FRACTION)
 
+    def stride(self, name: str) -> int:
+        """By how many the initial counts move when a parameter that `is_count` moves by one."""
+        if name in self.network.species or not self.is_count(name):
+            return 1
+        before, after = (self._with({name: self.setup.values.named[name] + k}) for k in (0, 1))
+        moved = (n for n, _ in followers(self.setup, [name]) if n in self.network.species)
+        return math.gcd(*(round(float(after[n] - before[n])) for n in moved))
+
     def _rates(self, name: str, value: float) -> np.ndarray:
         """The laws' factors at some times and counts, with one value changed."""
         evaluate = self._evaluator({name: value}, self.times)

@@ -1,7 +1,7 @@
 """The values to fit, from `wrt=` and `bounds=` or from priors."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxtau.model.network import Network
 Bounds = tuple[float, float]
 
 _INSIDE = 0.05  # The share of a range by which a guess at its end is moved in.
+_RESOLVED = 0.5  # A standard error below which the data tell a whole value from its neighbours.
 _MOST_SEPARATE = 100  # Values of one name, one for each series. Each costs as a parameter does.
 
 
@@ -131,6 +132,16 @@ def checked_bounds(pair: object, label: str) -> Bounds:
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"{label!r} in bounds= must be a pair (low, high), not {pair!r:.80}.")
     return float(ends[0]), float(ends[1])
+
+
+def too_coarse(roles: Roles, unknowns: Unknowns, errors: np.ndarray) -> Iterator[str]:
+    """The faults of values that were taken as whole, though fractions of them give whole counts."""
+    for own, whole, error in zip(unknowns.each, unknowns.coordinates.whole, errors, strict=True):
+        if whole and error < _RESOLVED and (stride := roles.stride(own.target)) > 1:
+            yield (
+                f"{own.label} sets a count, so it took only whole values, but those move the count "
+                f"by {stride:,} and the data can tell finer ones. Fit the count itself"
+            )
 
 
 def usual_bounds(roles: Roles, name: str, guess: float) -> Bounds:

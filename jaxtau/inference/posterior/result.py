@@ -5,23 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxtau.arrays import MAX_COUNT, Number, Seed
 from jaxtau.errors import InputError, unknown_name, warn
 from jaxtau.inference.data.noise import Measurement
 from jaxtau.inference.data.observations import Observations
-from jaxtau.inference.data.series import AT
 from jaxtau.inference.hidden import conditioned_run
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.parameters.coordinates import Coordinates
 from jaxtau.inference.parameters.unknowns import Unknowns
+from jaxtau.inference.posterior.export import to_arviz
 from jaxtau.inference.saved import DATA_ENTRIES, WithData, problem_behind
-from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network
-from jaxtau.results.entries import Attribute, Coordinate, Stacked, Variable
+from jaxtau.results.entries import Attribute, Conditional, Coordinate, Stacked, Variable
 from jaxtau.results.lookup import ByName, quantile_levels
 from jaxtau.results.plots import (
     Axes,
@@ -77,6 +76,7 @@ class Posterior(Result, WithData):
     seed: Seed
     start: Number
     _values: dict[str, Any]
+    _diverging: Bool[np.ndarray, "chains draws"] | None = None  # If the sampler was NUTS.
 
     @property
     def mean(self) -> ByName:
@@ -113,12 +113,17 @@ class Posterior(Result, WithData):
         Stacked("samples", ("parameter", "chain", "draw"), "sample"),
         Variable("log_likelihood", ("chain", "draw")),
         *(Stacked(name, ("parameter",)) for name in ("mean", "std", "r_hat", "effective_samples")),
+        Conditional(
+            Variable("_diverging", ("chain", "draw"), "diverging"),
+            lambda own: own._diverging is not None,
+            lambda _: None,
+        ),
         *DATA_ENTRIES,
         *(Attribute(name, str) for name in ("sampler", "reason")),
         Attribute("priors", tuple),
         Attribute("converged", bool),
     )
-    _bulky = ("data", "samples", "log_likelihood")
+    _bulky = ("data", "samples", "log_likelihood", "_diverging")
     _headlines = ("mean", "std", "r_hat", "effective_samples", "converged")
 
     def _summarised(self) -> dict[str, object]:
@@ -174,39 +179,16 @@ class Posterior(Result, WithData):
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: a DataTree, or before its version 1 an InferenceData.
 
-        A name with dimensions is one variable, with its labels.
+        A name with dimensions is one variable, with its labels. NUTS's divergences are in
+        `sample_stats["diverging"]`. A name that ArviZ or NetCDF cannot take is changed, as `chain`
+        is to `chain_`, and the variable's `long_name` is then the true one.
         """
-        import arviz  # It is slow to import.
-        import xarray
+        return to_arviz(self.network, self.samples, self._statistics, self.data)
 
-        variables, labels = (
-            {},
-            {"chain": range(len(self.log_likelihood)), "draw": range(self.log_likelihood.shape[1])},
-        )
-        plain = [name for name in self.samples if AT not in name]
-        named = self.network.scope.families.grouped(plain) | dict.fromkeys(
-            self.samples.keys() - set(plain)
-        )
-        for name, family in named.items():
-            axes = named_axes(family.axes) if family else {}
-            labels |= {key: list(axis.labels) for key, axis in axes.items()}  # type: ignore[misc]
-            variables[name] = ("chain", "draw", *axes), self.samples[name]
-        groups: dict[str, Any] = {
-            "posterior": xarray.Dataset(variables, labels),
-            "sample_stats": xarray.Dataset(
-                {"total_log_likelihood": (("chain", "draw"), self.log_likelihood)},
-                {k: labels[k] for k in ("chain", "draw")},
-            ),
-            "observed_data": xarray.Dataset(
-                {n: ("row", self.data[n]) for n in self.data.names},
-                {"row_time": ("row", self.data.times)},
-            ),
-        }
-        return (
-            arviz.InferenceData(**groups)
-            if arviz.__version__.startswith("0.")
-            else xarray.DataTree.from_dict(groups)
-        )
+    @property
+    def _statistics(self) -> dict[str, np.ndarray]:
+        diverging = {} if self._diverging is None else {"diverging": self._diverging}
+        return {"total_log_likelihood": self.log_likelihood, **diverging}
 
     def plot(self, names: Sequence[str] | str | None = None, **options: Any) -> Any:
         """Histograms and pairs of the draws, or with `kind="trace"` the chains, as many axes."""

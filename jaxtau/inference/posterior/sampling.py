@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,12 +13,13 @@ from jaxtau.arrays import Seed, whole_number
 from jaxtau.cluster.processes import resolve_seed
 from jaxtau.errors import InputError, TooLargeError, warn
 from jaxtau.inference.arguments import checked_problem
+from jaxtau.inference.fallback import by_method
 from jaxtau.inference.likelihoods.exact import MOST_LEVELS
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.likelihoods.smooth import DOUBT, Surface, evaluated
-from jaxtau.inference.methods import Likelihood, likelihood_for
+from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.parameters.priors import REACH, Priors
-from jaxtau.inference.parameters.unknowns import by_unknown
+from jaxtau.inference.parameters.unknowns import by_unknown, too_coarse
 from jaxtau.inference.posterior.chains import R_HAT, TROUBLE, Diagnosis, Draws, Sampler, mixed
 from jaxtau.inference.posterior.estimators import FilterEstimator, SurfaceEstimator
 from jaxtau.inference.posterior.metropolis import MetropolisSampler
@@ -145,6 +147,8 @@ def _faults(
     far = (np.abs(found.draws.points - priors.centre) > REACH - 2).mean((0, 1))
     if far.max() > TROUBLE:
         yield f"{names[far.argmax()]} has run to the end of its range. Use a narrower prior"
+    spreads = problem.coordinates.values(found.draws.points).std((0, 1))
+    yield from too_coarse(problem.roles, problem.unknowns, spreads)
     yield from _false_limits(problem, priors, found.draws.points)
 
 
@@ -208,8 +212,7 @@ def posterior(
         raise InputError(
             "priors= must map at least one name to a law, as in {'k': 'lognormal(0, 1)'}."
         )
-    seed = resolve_seed(seed)
-    given = parameters, initial, start, seed, threads, progress
+    given = parameters, initial, start, resolve_seed(seed), threads, progress
     problem = checked_problem(network, data, noise, *given, "posterior", list(map(str, priors)))
     each = problem.listed(priors, "priors=")
     require_memory(
@@ -220,11 +223,17 @@ def posterior(
         problem.roles, {own: laws[own] for own in each}, list(map(problem.value_of, each))
     )
     problem = from_inside(problem.seeking(joint.unknowns))
-    chosen, reason = likelihood_for(problem, method, compiled=True)
+    return by_method(problem, method, functools.partial(_sampled, problem, joint, goal), True)
+
+
+def _sampled(
+    problem: InferenceProblem, joint: Priors, goal: _Goal, chosen: Any, reason: str
+) -> Posterior:
+    """With one likelihood."""
     if problem.complete:
         Transitions.of(problem.at(problem.unknowns.guesses))
     # The chains have a core each. Threads of BLAS beside them would only spin.
-    with Progress(None, progress, "draws") as bar, threadpool_limits(1, "blas"):
+    with Progress(None, problem.setup.progress, "draws") as bar, threadpool_limits(1, "blas"):
         if isinstance(chosen, ParticleFilter):
             estimator = FilterEstimator(problem, chosen)
             found = _metropolis(problem, estimator, joint, goal, bar, _ESTIMATED)
@@ -251,7 +260,8 @@ def posterior(
         r_hat=ByName(zip(problem.wrt, found.diagnosis.r_hat.tolist(), strict=True)),
         effective_samples=ByName(zip(problem.wrt, found.diagnosis.bulk.tolist(), strict=True)),
         log_likelihood=found.draws.log_likelihood,
-        seed=seed,
+        seed=problem.setup.seed,  # type: ignore[arg-type]
         start=problem.start,
         _values=problem.values(middle).named,
+        _diverging=found.draws.troubled if isinstance(found.sampler, GradientSampler) else None,
     )
