@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxtau.arrays import Scalar, static
+from jaxtau.arrays import Scalar, outside_trace, static
 from jaxtau.deterministic.averages import require_equations, start_covariance, start_mean
 from jaxtau.deterministic.integrator import Equations, advance
 from jaxtau.deterministic.mean_field import MeanField, is_signed
@@ -150,6 +150,15 @@ class EquationSurface:
 _of_rows = jax.jit(EquationSurface.of_rows)
 
 
+def _late(problem: InferenceProblem) -> float:
+    """The time that stands for stationarity."""
+    values = problem.setup.values
+    with wide():
+        rates = map(evaluator(values.named, problem.setup.start), problem.roles.factors)
+        sizes = np.abs([*values.table(problem.network.structure.parameters).flat, *rates])
+    return problem.start + min(_LATE / sizes[sizes > 0].min(initial=1), _LATEST)
+
+
 def _ending(stages: Stages, old: float, new: float) -> Stages:
     """With another time for the rows at stationarity."""
     begin, time = (np.where(own == old, new, own) for own in (stages.begin, stages.time))
@@ -184,11 +193,7 @@ class _Indirect:
         # The solver counts an incidence from where it begins, so each snapshot's needs a solve.
         cohorts, stages = problem.staging(False) if problem.incidence else problem.staged
         if np.isinf(stages.time).any():
-            values = problem.setup.values
-            rates = map(evaluator(values.named, problem.setup.start), problem.roles.factors)
-            sizes = np.abs([*values.table(problem.network.structure.parameters).flat, *rates])
-            late = problem.start + min(_LATE / sizes[sizes > 0].min(initial=1), _LATEST)
-            stages = _ending(stages, np.inf, late)
+            stages = _ending(stages, np.inf, outside_trace(lambda: _late(problem)))
         return EquationSurface(
             problem.inputs(cohorts), stages, problem.network, problem.measurements, *shape
         )
