@@ -153,9 +153,8 @@ _of_rows = jax.jit(EquationSurface.of_rows)
 def _late(problem: InferenceProblem) -> float:
     """The time that stands for stationarity."""
     values = problem.setup.values
-    with wide():
-        rates = map(evaluator(values.named, problem.setup.start), problem.roles.factors)
-        sizes = np.abs([*values.table(problem.network.structure.parameters).flat, *rates])
+    rates = map(evaluator(values.named, problem.setup.start), problem.roles.factors)
+    sizes = np.abs([*np.ravel(values.table(problem.network.structure.parameters)), *rates])
     return problem.start + min(_LATE / sizes[sizes > 0].min(initial=1), _LATEST)
 
 
@@ -177,11 +176,8 @@ class _Indirect:
         surface, values = self.surface(problem), problem.coordinates.values(point)
         late = surface.stages.time.max()
         sooner = _ending(surface.stages, late, problem.start + _SOONER * (late - problem.start))
-        levels = (
-            evaluated(own, values)[0]
-            for own in (surface, dataclasses.replace(surface, stages=sooner))
-        )
-        if not np.isclose(*levels, rtol=_SETTLED, atol=0.01):
+        before = evaluated(dataclasses.replace(surface, stages=sooner), values)[0]
+        if not np.isclose(before, evaluated(surface, values)[0], rtol=_SETTLED, atol=0.01):
             raise SimulationError(
                 f"The equations have not settled by t = {late:.3g}, so they may have no stationary "
                 "state. Give the rows at stationarity a finite time."

@@ -52,7 +52,7 @@ def to_arviz(
     sizes = next(iter(samples.values())).shape
     draws = {name: ((name,), np.arange(size)) for name, size in zip(_DRAWS, sizes, strict=True)}
     shared = network.scope.families.grouped(name for name in samples if AT not in name)
-    variables, labels = {}, {}
+    variables, labels = {}, dict[str, list[Any]]()
     for name, family in (shared | {name: None for name in samples if AT in name}).items():
         axes = named_axes(family.axes) if family else {}
         labels |= {key: list(axis.labels) for key, axis in axes.items()}
