@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from jaxtau.errors import JaxtauError, LostProcessError, SimulationError
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
-from jaxtau.inference.methods import likelihood_for
+from jaxtau.inference.methods import Likelihood, likelihood_for
 from jaxtau.inference.optimum import MissedRowError
 from jaxtau.inference.problem import InferenceProblem
 
@@ -35,7 +35,7 @@ def _is_possible(problem: InferenceProblem, compiled: bool) -> bool:
 def by_method(
     problem: InferenceProblem,
     method: object,
-    work: Callable[[Any, str], Found],
+    work: Callable[[Likelihood, str], Found],
     compiled: bool = False,
 ) -> Found:
     """Do some `work` with the likelihood that `likelihood_for` chooses, and its reason.

@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import functools
 from collections.abc import Container, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -140,13 +139,13 @@ def fit(
 
 
 def _fitted(
-    problem: InferenceProblem, limited: Container[Unknown], chosen: Any, reason: str
+    problem: InferenceProblem, limited: Container[Unknown], chosen: Likelihood, reason: str
 ) -> Fit:
     """By one method. The user gave the bounds of the unknowns that are `limited`."""
     problem, found, freed, edges = searched(problem, chosen, limited)
     if freed:
         reason = f"{reason} Past the usual bounds, {', '.join(freed)} fitted better.".strip()
-    if found.particles:
+    if isinstance(chosen, ParticleFilter) and found.particles:
         chosen = dataclasses.replace(chosen, particles=found.particles)
     estimates = ByName({name: float(value) for name, value in problem.fitted(found.point).items()})
     covariance, vague = covariance_of(found.information)

@@ -105,7 +105,7 @@ def _root(confidence: float) -> float:
 
 
 def _best(
-    problem: InferenceProblem, method: Any, values: np.ndarray, k: int
+    problem: InferenceProblem, method: Likelihood, values: np.ndarray, k: int
 ) -> tuple[LogLikelihood, np.ndarray]:
     """With value `k` held, from a start near the others' best."""
     held, values = problem.at(values, [k]), values.copy()
@@ -148,7 +148,7 @@ def _crossing(points: list[float], drops: list[float], root: float, noisy: bool)
 
 def profile_of(
     problem: InferenceProblem,
-    method: Any,
+    method: Likelihood,
     k: int,
     covariance: np.ndarray,
     confidence: float,

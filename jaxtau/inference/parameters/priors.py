@@ -72,7 +72,7 @@ def _frozen(text: str, where: str) -> Any:
     return makers[node.value[0]](*(float(evaluate(argument)) for argument in node.args))
 
 
-def _is_whole(given: Any) -> bool:
+def _is_whole(given: object) -> bool:
     return bool(getattr(getattr(given, "support", None), "is_discrete", False))
 
 

@@ -227,7 +227,7 @@ def posterior(
 
 
 def _sampled(
-    problem: InferenceProblem, joint: Priors, goal: _Goal, chosen: Any, reason: str
+    problem: InferenceProblem, joint: Priors, goal: _Goal, chosen: Likelihood, reason: str
 ) -> Posterior:
     """With one likelihood."""
     if problem.complete:
