@@ -114,13 +114,32 @@ def test_a_pulse_on_a_mesh_point_warns_and_a_switch_there_does_not(centre):
     assert (leap("100 * (t >= centre)")["X"][0, 0] > 0) == (centre < 10)
 
 
-@pytest.mark.parametrize("given", [{"k": [0, 1]}, {"centre": [50, 5]}, {"k": np.arange(200)}])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"k": [0, 1]},
+        {"centre": [50, 5]},
+        {"k": np.arange(200)},
+        {"centre": 5 + 20 * np.arange(-1, 199)},  # One path in the crowd has it.
+    ],
+)
 def test_a_pulse_warns_when_the_first_path_has_none(given):
     law = "1e4 * k * (abs(t - centre) < 1e-3)"
     model = network({"X": 0}, ("0 -> X", law), parameters={"k": 1, "centre": 5})
     (paths,) = map(len, given.values())
     with pytest.warns(jt.JaxtauWarning, match="aliased"):
         jt.simulate(model, 10.0, paths, method=jt.Euler(0.5), parameters=given, seed=0)
+
+
+def test_a_timing_that_cannot_be_examined_is_said_and_the_advice_works():
+    model = network({"X": 0}, ("0 -> X", "10 * (1 + cos(w * t))"), parameters={"w": 0.01})
+    daily = model.replace(events=[jt.Event("t >= 1", {"w": 2 * np.pi})])
+    with pytest.warns(jt.JaxtauWarning, match=r"not be checked.*'w'.*Adaptive\(\)"):
+        jt.simulate(daily, 10.0, 2000, method=jt.Euler(1.0), seed=0)
+    assert_mean(jt.simulate(daily, 10.0, 2000, method=jt.Adaptive(), seed=0)["X"][:, 0], 110)
+    with pytest.warns(jt.JaxtauWarning, match="not be checked.*1,024 timings"):
+        slow = {"w": np.linspace(0, 0.1, 2000)}
+        jt.simulate(model, 10.0, 2000, method=jt.Euler(1.0), parameters=slow, seed=0)
 
 
 def test_a_mesh_that_is_never_leapt_aliases_nothing():

@@ -28,7 +28,9 @@ from jaxtau.steppers.leaps.mesh import MOST_CELLS, SNAP, Mesh, corners_of, mesh_
 
 _CELLS_AT_ONCE = 1024  # One compiled shape serves any mesh.
 _PARTS = 8  # Of a cell.
-_MOST_PATHS = 64  # With values of their own, that are examined. Each costs a survey.
+_SPREAD = 64  # Paths that are examined, of those whose rates differ in size. Each costs a survey.
+_MOST_CELLS_IN_ALL = 2**20  # Over the paths whose rates differ in timing. They take a second or so.
+_ARITHMETIC = ("+", "*", "/", "neg")
 _GROSS = 0.05  # The share of a rate's integral that a mesh may hide before `simulate` warns.
 
 
@@ -115,15 +117,28 @@ def survey(kernel: Kernel, values: Values, mesh: np.ndarray, path: int = 0) -> S
         return Survey(*(np.nan_to_num(part, posinf=1e200) for part in joined))
 
 
-def _unlike_paths(kernel: Kernel, values: Values) -> np.ndarray:
-    """A path for each set of values that the laws of time read. Of many, a spread and extremes."""
-    read, structure = ex.names_in(*functions_of_time(kernel).nodes), kernel.structure
-    table = values.table(tuple(n for n in (*structure.species, *structure.parameters) if n in read))
+def _timing(kernel: Kernel) -> tuple[str, ...]:
+    """The parameters that may set when a rate rises and falls, and not only how far."""
+    parts = (part for law in functions_of_time(kernel).nodes for part in ex.walk(law))
+    read = ex.names_in(*(part for part in parts if part.timed and part.op not in _ARITHMETIC))
+    return tuple(name for name in kernel.structure.parameters if name in read)
+
+
+def _distinct(values: Values, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The sets of values that paths have for some names, and a path that has each."""
+    table = values.table(names)
     if len(table) == 1:
-        return np.zeros(1, int)
-    rows, paths = np.unique(table, axis=0, return_index=True)
-    spread = np.linspace(0, len(rows) - 1, _MOST_PATHS).round().astype(int)
-    return paths[np.unique([*spread, *rows.argmin(0), *rows.argmax(0)])]
+        return table, np.zeros(1, int)
+    return np.unique(table, axis=0, return_index=True)
+
+
+def _unlike_paths(kernel: Kernel, values: Values, timed: np.ndarray) -> np.ndarray:
+    """The paths in `timed`, and of the values that scale a rate, a spread and the extremes."""
+    read, structure = ex.names_in(*functions_of_time(kernel).nodes), kernel.structure
+    names = tuple(n for n in (*structure.species, *structure.parameters) if n in read)
+    rows, paths = _distinct(values, names)
+    spread = np.linspace(0, len(rows) - 1, _SPREAD).round().astype(int)
+    return np.union1d(timed, paths[[*spread, *rows.argmin(0), *rows.argmax(0)]])
 
 
 def _hides_much(found: Survey) -> bool:
@@ -138,11 +153,14 @@ def warn_of_aliasing(
     """Warn if a stepper's mesh steps over much of what time does to a rate."""
     if not kernel.timed or not hasattr(stepper, "step"):
         return
-    # A mesh too long to list is judged by its beginning.
+    timing, unchecked = _timing(kernel), ""
+    if moved := [name for name in timing if name in kernel.structure.assigned_parameters]:
+        unchecked = f"its timing reads {moved[0]!r}, which is drawn or is set by an event"
     if (
         mesh := mesh_of(stepper.step, start, np.asarray(times), corners_of(kernel, values))
     ) is None:
         mesh = start + stepper.step * np.arange(MOST_CELLS)
+        unchecked = f"only the first {MOST_CELLS:,} steps were examined"
     elif isinstance(stepper.step, Mesh):  # Past its end, steps are exact.
         mesh = mesh[mesh <= max(stepper.step.times[-1], start)]
     if len(mesh) < 2:
@@ -151,10 +169,19 @@ def warn_of_aliasing(
     mesh = np.append(mesh[:-1], mesh[-1] - SNAP * (mesh[-1] - mesh[-2]))
     # A pulse on a mesh point is read as if it lasted a step. It shows between the cells' middles.
     middles = np.concatenate([mesh[:1], (mesh[:-1] + mesh[1:]) / 2, mesh[-1:]])
-    trials = itertools.product((mesh, middles), _unlike_paths(kernel, values))
+    _, timed = _distinct(values, timing)
+    if len(timed) > (most := max(_MOST_CELLS_IN_ALL // max(len(mesh), _CELLS_AT_ONCE), _SPREAD)):
+        timed, unchecked = timed[:1], f"the paths have more than {most:,} timings of it"
+    trials = itertools.product((mesh, middles), _unlike_paths(kernel, values, timed))
     if any(_hides_much(survey(kernel, values, *trial)) for trial in trials):
         warn(
             f"A rate rises and falls within one step of {stepper}, which reads it only at the mesh "
             "points. A period or a pulse is aliased, so the result can be far off. Use a smaller "
             "step, an exact method or Adaptive()."
+        )
+    elif unchecked:
+        warn(
+            f"It could not be checked that a rate does not rise and fall within one step of "
+            f"{stepper}, since {unchecked}. If it has a period or a pulse that short, use a "
+            "smaller step, an exact method or Adaptive()."
         )
