@@ -84,12 +84,22 @@ def assembled(
     effects: Iterable[Effect],
     start: Assignments,
 ) -> Network:
-    """A network from `counts_of` and `reactions_of` others. Some of its species are `incidence`."""
+    """A network from `counts_of` and `reactions_of` others. Some of its species are `incidence`.
+
+    Its declaration lacks the last three arguments, so `replace` would lose them.
+    """
     network = Network(counts, parameters, reactions, events=events)
     network.structure = dataclasses.replace(
         network.structure, incidence=tuple(incidence), effects=tuple(effects), start=start
     )
     return network
+
+
+def resumed(network: Network) -> Network:
+    """An assembled network for going on from mid-course, which draws no start."""
+    structure = network.structure
+    parts = counts_of(network), network.parameters, reactions_of(network), resumed_events(structure)
+    return assembled(*parts, structure.incidence, structure.effects, ())
 
 
 def _assignments(assignments: Assignments, names: Renaming) -> Assignments:

@@ -34,6 +34,7 @@ from jaxtau.kernels.derivatives import Points
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network
+from jaxtau.model.pairs import resumed
 from jaxtau.settings import wide
 from jaxtau.status import Status
 from jaxtau.steppers.base import Stepper
@@ -96,19 +97,18 @@ def prepared(
     )
     size = 1.0 * _SLOT_BYTES * capacity * width + 16.0 * stages.repeats.size * filters
     require_memory(size, f"A filter with {capacity:,} particles", "Use fewer particles.")
-    plain = stepper
+    plain, later = stepper, continuing(network)
     if scored:
         if not stepper.trackable:
             raise InputError(
                 f"The filter has no score with {stepper}. Use an exact stepper, or Euler."
             )
         depends = dependence(network, scored, problem.setup.overridden)
-        network = depends.network
-        stepper = Tracked(
-            stepper, dataclasses.replace(depends.terms, kernel=kernel_of(continuing(network)))
-        )
+        if depends.network is not network:  # It also carries derivatives.
+            network, later = depends.network, resumed(depends.network)
+        stepper = Tracked(stepper, dataclasses.replace(depends.terms, kernel=kernel_of(later)))
     programs = []
-    for own, moving in ((network, plain), (continuing(network), stepper)):
+    for own, moving in ((network, plain), (later, stepper)):
         request = _request(problem, own, moving, capacity)
         target = request.target(default_platform())
         programs.append(request.program(request.lanes_for(capacity, target), target))
