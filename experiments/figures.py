@@ -30,7 +30,7 @@ _BLOCK = re.compile(
 )
 
 
-def run_page(text, figures):
+def run_page(text, figures, execute=exec):
     """Run a page's code in this folder. Save its images in `figures`, and give its new text."""
     shutil.copytree(ROOT / "configs", "configs", dirs_exist_ok=True)
     for name, body in re.findall(r"```toml\n# (\S+)\n(.*?)```", text, re.S):
@@ -39,7 +39,7 @@ def run_page(text, figures):
 
     def run(found):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(found["code"], names)
+            execute(found["code"], names)
         images = re.findall(r"figures/(\S+\.png)\)", found["images"])
         drawn = pyplot.get_fignums()[-len(images) :] if images else []
         for image, number in zip(images, drawn, strict=True):
