@@ -15,9 +15,9 @@ BOUND = 4.5
 LEVEL = 2 * stats.norm.sf(BOUND)
 
 
-def case(*values, in_ci, **more):
-    """A case of a parametrised test, which is marked `exhaustive` unless CI should run it."""
-    return pytest.param(*values, marks=() if in_ci else pytest.mark.exhaustive, **more)
+def case(*values, long, **more):
+    """A case of a parametrised test. If it is long, it takes turns with others in CI."""
+    return pytest.param(*values, marks=pytest.mark.long if long else (), **more)
 
 
 def assert_mean(samples, expected, reference_error=0.0):

@@ -1,8 +1,6 @@
 import gc
 import os
-import re
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -11,6 +9,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxtau import cgroups
+from jaxtau.cache import use_cache
+from tests.turns import TURNS, deal
 
 matplotlib.use("agg")
 gc.set_threshold(100_000, 20, 100)  # JAX's caches hold millions of objects, slow to look through.
@@ -53,37 +53,41 @@ _LONGEST = (
 )
 
 
-def pytest_configure(config):
-    """Most of the time goes in compiling, so workers and child processes share a cache.
+def pytest_addoption(parser):
+    parser.addoption(
+        "--turn", type=int, choices=range(TURNS), help="of the long tests, keep only this turn's"
+    )
 
-    It is a new one, unless the caller names a folder, as `.ci/run` does for its two runs.
-    """
+
+def pytest_report_header(config):
+    if (turn := config.getoption("turn")) is not None:
+        return f"long tests: those of turn {turn}, which `pytest -m long --turn {turn}` repeats"
+
+
+def pytest_configure(config):
+    """Most of the time goes in compiling, so workers, child processes and runs share a cache."""
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(use_cache(root / "jaxtau-tests"))
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin on other workers' cores.
     elif _CORES:  # Workers whose threads share cores take up to twice as long.
         os.sched_setaffinity(0, {_CORES[int(config.workerinput["workerid"][2:]) % len(_CORES)]})
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-def _listed_as_exhaustive():
-    lines = Path(__file__).with_name("exhaustive.txt").read_text(encoding="utf-8").splitlines()
-    ids = (re.escape(line).replace(r"\*", ".*") for line in lines if not line.startswith("#"))
-    return re.compile(f"tests/({'|'.join(ids)})")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.hookimpl(tryfirst=True)  # Before -m deselects by marks.
-def pytest_collection_modifyitems(items):
-    listed = _listed_as_exhaustive()
-    for item in items:
-        if listed.fullmatch(item.nodeid):
-            item.add_marker(pytest.mark.exhaustive)
-        if item.get_closest_marker("exhaustive"):
-            item.add_marker(pytest.mark.slow)
+def pytest_collection_modifyitems(config, items):
+    long = [item for item in items if item.get_closest_marker("long")]
+    for item in long:
+        item.add_marker(pytest.mark.slow)
+    if (turn := config.getoption("turn")) is not None:
+        turns = deal([item.nodeid for item in long])
+        waiting = {item for item in long if turns[item.nodeid] != turn}
+        config.hook.pytest_deselected(items=list(waiting))
+        items[:] = [item for item in items if item not in waiting]
     ranks = {f"test_{name}": rank for rank, name in enumerate(_LONGEST)}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 

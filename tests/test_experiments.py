@@ -19,6 +19,7 @@ def run(tmp_path):
     return lambda name: importlib.import_module(f"experiments.{name}").run(Settings(True, tmp_path))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [
@@ -47,11 +48,13 @@ def test_consetts_likelihood_is_that_of_a_separate_filter(run, data):
     assert np.abs(run("studies.partial_data")).max() < BOUND
 
 
+@pytest.mark.long
 def test_midpoint_leaps_are_closer_than_euler_on_predators_and_prey(run):
     gaps = run("anderson_ganguly_kurtz.example_5_2")
     assert gaps["midpoint"] < stats.kstwobign.isf(LEVEL) * np.sqrt(2 / 2000) < gaps["Euler"]
 
 
+@pytest.mark.long
 def test_only_the_chernoff_step_keeps_its_bound(run):
     worst = run("moraes.chernoff")
     assert worst["Chernoff"] <= 1 < worst["Gaussian"]
@@ -61,12 +64,14 @@ def test_dual_estimates_agree_with_measured_ones(run):
     assert np.allclose(run("moraes.duals"), 1, atol=0.25)
 
 
+@pytest.mark.long
 def test_the_orders_of_the_variance_of_differences(run):
     orders = run("anderson_slides.sensitivity")
     assert orders["independent"] == pytest.approx(-2, abs=0.15)
     assert orders["split"] == pytest.approx(-1, abs=0.25)
 
 
+@pytest.mark.long
 def test_the_benchmarks_print_their_tables(every_core):
     pytest.importorskip("rebop")
     command = [sys.executable, "-m", "experiments.benchmarks", "--quick", "--here"]

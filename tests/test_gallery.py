@@ -22,7 +22,7 @@ def run(tmp_path, monkeypatch):
     return variables
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_single_cells_give_the_true_rates(run):
     found = run("single_cell")
     for name, truth in found["gene"].parameters.items():
@@ -30,20 +30,20 @@ def test_single_cells_give_the_true_rates(run):
         assert abs(found["fit"].parameters[name] - truth) < BOUND * error < truth
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_pattern_forms(run):
     early, *_, late = run("pattern")["run"]["U"][0]
     assert late.var() > 5 * early.var()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_extinction_agrees_with_the_master_equation(run):
     found = run("extinction")
     for estimate, truth in zip(found["estimates"], found["exact"], strict=True):
         assert estimate.converged and abs(estimate.value - truth) < BOUND / 2 * estimate.error
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_circuit_is_tuned_to_its_targets(run):
     found = run("circuit")
     assert np.allclose([found["mean"], found["variance"]], [40, 300], rtol=0.05)

@@ -40,7 +40,7 @@ def assert_same(first, second):
     assert_array_equal(*(jt.load_result(name).samples["k"] for name in (first, second)))
 
 
-@pytest.mark.parametrize("method", ["particle-filter", case("exact", in_ci=False)])
+@pytest.mark.parametrize("method", ["particle-filter", case("exact", long=True)])
 def test_an_interrupted_posterior_resumes_to_the_same_draws(method, capsys, monkeypatch):
     command = [*COMMAND, "-m", method, "-o"]
     assert main([*command, "whole.nc", "--plot", "pairs.png"]) == 0
@@ -59,7 +59,7 @@ def test_an_interrupted_posterior_resumes_to_the_same_draws(method, capsys, monk
     assert_same("whole.nc", "broken.nc")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["particle-filter", "exact"])
 def test_two_processes_give_the_draws_of_one(method, every_core):
     assert main([*COMMAND, "-m", method, "-o", "one.nc"]) == 0

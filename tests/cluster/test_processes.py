@@ -88,6 +88,7 @@ assert used == set(jax.local_devices()), used
 """
 
 
+@pytest.mark.long
 def test_every_verb_gives_one_answer_on_any_devices_and_processes():
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
 
@@ -129,7 +130,7 @@ except jt.InputError as error:
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_unequal_processes_agree_on_one_layout_and_a_late_one_is_waited_for():
     command = [sys.executable, "-c", _UNEQUAL, free_address()]
     processes = [

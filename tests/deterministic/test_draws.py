@@ -33,7 +33,7 @@ def assert_same_law(law, name, expected, time=None):
     np.testing.assert_allclose(chances, expected.pmf(values), atol=2e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_moments_the_master_equation_and_paths_agree_on_a_linear_network():
     times = [0, 0.5, 1.2]
     law, second = jt.master_equation(LINEAR, times, tolerance=1e-6), jt.moments(LINEAR, times)
@@ -56,6 +56,7 @@ def test_the_stationary_law_of_bursts_is_negative_binomial():
     assert_same_law(law, "P", stats.nbinom(2, 1 / 6))
 
 
+@pytest.mark.long
 def test_division_of_two_species_keeps_both_poisson():
     division = jt.Event.every(1, {"M": "binomial(M, 0.5)", "P": "binomial(P, 0.25)"})
     model = network({"M": "poisson(10)", "P": "poisson(200)"}, events=[division])
@@ -74,7 +75,7 @@ def test_bursts_at_a_rate_that_depends_on_time_with_a_stop_and_an_incidence():
     assert law["bursts"][0] == pytest.approx(1 - np.exp(-1) + (1 - 2 * np.exp(-1)) / 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_moments_have_derivatives_in_a_laws_arguments():
     model = BURSTY.replace(initial={"P": "geometric(b)"})
 
@@ -93,6 +94,7 @@ def burst_of(size, equation="0 -> n A"):
     return network({"A": 3}, jt.Reaction(equation, 1, draws={"n": size}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("verb", "model", "error", "message"),
     [

@@ -27,6 +27,7 @@ TOGGLE = network(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "early", "late"), [(SCHLOGL, 0.5, 4.0), (TOGGLE, 0.5, 6.0)])
 def test_a_moment_closure_warns_once_the_law_has_two_peaks(model, early, late):
     with pytest.warns(jt.JaxtauWarning, match=f"closure has left its range by t = {late:g}"):
@@ -36,7 +37,7 @@ def test_a_moment_closure_warns_once_the_law_has_two_peaks(model, early, late):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood():
     def spread(k):
         return jt.moments(SCHLOGL, [0.5, 4.0], parameters={"k": k}).std["X"]
@@ -47,6 +48,7 @@ def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood()
         jt.log_likelihood(SCHLOGL, pd.DataFrame({"time": [0, 4], "X": [250, 90]}), method="moments")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solve", [jt.mean_field, jt.master_equation])
 @pytest.mark.parametrize(
     ("law", "mean"),
@@ -58,7 +60,6 @@ def test_a_closure_far_out_of_range_is_nan_under_jit_and_warns_in_a_likelihood()
         ("t * exp(-t)", 1 - 17 / np.e**16),
     ],
 )
-@pytest.mark.slow
 def test_solvers_see_pulses_that_their_samples_line_up_with_or_a_trend_hides(solve, law, mean):
     assert solve(network({"X": 0}, ("0 -> X", law)), 16.0)["X"][0] == pytest.approx(mean, rel=1e-4)
 

@@ -55,6 +55,7 @@ def test_a_stiff_network_is_solved():
     assert_allclose(jt.mean_field(model, 1e4, atol=1e-13).states[0], expected.y[:, -1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_odes_work_under_jit_vmap_and_grad():
     def mean(k):

@@ -79,6 +79,7 @@ def test_extinction_that_is_sure_however_late(reactions):
     assert chances[values == 0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "message"),
     [

@@ -14,11 +14,8 @@ from jaxtau.cli import check, main
 from jaxtau.cluster import tasks
 from jaxtau.engine import batches, chunks, partition
 from jaxtau.engine.loops import gears
-from jaxtau.kernels import xla
 from jaxtau.simulation import totals
-from jaxtau.simulation.layouts import Variant, trial_network, trial_steppers, variants
-from tests.checks import case, counting_compilations, network
-from tests.simulation.test_layouts import OTHER_KERNELS, assert_one_answer
+from tests.checks import counting_compilations, network
 
 # A path may run out of steps, overflow, find a negative rate, stop, or do none of these.
 FRAGILE = network(
@@ -41,31 +38,6 @@ SIR = network(
     ("I -> R", "gamma"),
     parameters={"beta": 0.01, "gamma": 0.2},
 )
-KERNELS = {
-    **{
-        name: (trial_network(eventful=False), stepper) for name, stepper in trial_steppers().items()
-    },
-    **OTHER_KERNELS,
-}
-# Others take the same route through the loop. `jaxtau check` and "tracked" have events.
-_ALIKE = {
-    "next-reaction",
-    "midpoint",
-    "mixed",
-    "adaptive",
-    "timed rejection",
-    "a table by rejection",
-    "a hub",
-    "long sums",
-    "long sums by rejection",
-    "first-reaction",
-    "trapezoidal",
-    "langevin",
-    "leaps by tables",
-    "draws",
-    "delays by rejection",
-    "leaps with draws",
-}
 
 
 def assert_same(run):
@@ -101,14 +73,6 @@ def copied(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "stepper"),
-    [case(*own, in_ci=name not in _ALIKE, id=name) for name, own in KERNELS.items()],
-)
-def test_every_kernel_gives_the_same_paths(model, stepper):
-    assert_one_answer(model, stepper, [variants(stepper)[0], Variant(xla.Target.UNROLLED, 16)])
-
-
 @pytest.mark.portable
 def test_paths_stop_and_fail_alike_on_any_grid(few_lanes):
     def run(times):
@@ -126,7 +90,7 @@ def test_paths_stop_and_fail_alike_on_any_grid(few_lanes):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_blocks_are_long_where_outputs_are_far_apart(few_lanes, monkeypatch):
     """The host looks in once a turn, which is 128 steps in the short gear and 256 in the long."""
     turns, resume = [], batches._Worker._resume
@@ -193,7 +157,7 @@ def _sensitivity(**more):
     return dict(found.value), dict(found.error), found.work
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("verb", "method"),
     [
@@ -209,7 +173,7 @@ def test_only_pilots_are_copied_to_the_host(verb, method, copied, short_rounds):
     assert 0 < max(copied) <= 256
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fault_after_the_pilot_is_raised_as_on_a_cpu(short_rounds):
     def messages(quantity, **more):
         with pytest.raises(jt.SimulationError) as caught:
@@ -249,7 +213,7 @@ def test_the_members_of_a_vmap_share_the_lanes(few_lanes, short_rounds):
     assert all("tensor<2x4x2xf64>" in loop for loop in loops) and loops  # 16 lanes in all.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_under_vmap_are_the_same(short_rounds):
     def mean(beta):
         return jt.expectation(SIR, "R", 5.0, paths=50, seed=0, parameters={"beta": beta})
@@ -259,7 +223,7 @@ def test_gradients_under_vmap_are_the_same(short_rounds):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_check_covers_an_accelerator_and_its_sums(capsys, monkeypatch, short_rounds):
     monkeypatch.setattr(check, "_QUICK", ("rejection",))
     with as_on_an_accelerator():

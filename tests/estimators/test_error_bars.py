@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import jaxtau as jt
 from experiments.models import chain, small_sir
 from experiments.validation.coverage import scores
-from tests.checks import LEVEL, case, network
+from tests.checks import LEVEL, network
 
 SURE = 1 - LEVEL
 
@@ -47,18 +47,18 @@ def assert_holds(found, truth):
     assert found.converged and np.all(abs(found.value - truth) <= found.error), (found, truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "end", "parameters"),
     [
         (None, 54, {"k": 1e5}),
         (jt.Multilevel(unbiased=False), 18, {}),
-        case(jt.Multilevel(unbiased=False), 54, {"k": 1e4, "a": 0.03}, in_ci=False),
-        case(jt.Multilevel(jt.Hybrid, unbiased=False, refinement=2), 64, {"k": 1e4}, in_ci=False),
+        (jt.Multilevel(unbiased=False), 54, {"k": 1e4, "a": 0.03}),
+        (jt.Multilevel(jt.Hybrid, unbiased=False, refinement=2), 64, {"k": 1e4}),
         (jt.MonteCarlo(jt.Hybrid), 64, {"k": 1e4}),
     ],
     ids=str,
 )
-@pytest.mark.slow
 def test_meshes_that_are_multiples_of_a_period_are_not_trusted(method, end, parameters):
     options = {"method": method, "parameters": parameters, "confidence": SURE, "seed": 0}
     found = jt.estimate(SEASONS, "X", end, rtol=0.01, **options)
@@ -111,7 +111,7 @@ def test_meshes_that_all_empty_a_species_are_not_trusted():
     assert_holds(found, 1e6 * np.exp(-8))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dual_weights_that_blow_up_on_an_extinct_epidemic_are_set_aside():
     model, method = small_sir(300), jt.Multilevel(jt.Euler(0.5))
     found = jt.estimate(model, "R", 25.0, atol=8, method=method, confidence=SURE, seed=0)
@@ -132,6 +132,7 @@ def test_a_rare_burst_is_sampled_until_it_is_known():
     assert_holds(jt.estimate(SWITCH, "M", 5.0, atol=0.02, confidence=0.999, seed=0), BURSTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "multilevel", jt.MonteCarlo(control="adjoint")], ids=str)
 def test_a_burst_that_no_path_fired_counts_in_the_error(method):
     for seed in range(4):
@@ -179,8 +180,8 @@ RARE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RARE)
-@pytest.mark.slow
 def test_other_rare_paths_count_in_the_error(name):
     model, truth = RARE[name]
     with warnings.catch_warnings(record=True, action="always"):
@@ -193,6 +194,7 @@ MUTANTS = network(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "mu"),
     [
@@ -233,7 +235,7 @@ def test_a_rare_reaction_that_cannot_act_on_the_quantity_has_no_sensitivity():
     assert abs(found.value["k"] + 100 / np.e) < found.error["k"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_hybrid_meshes_past_the_stability_limit_are_refined():
     model = network({"A": 10**5, "B": 10**5}, ("A -> B", 100), ("B -> A", 100))
     method = jt.Multilevel(jt.Hybrid(0.1), unbiased=False)

@@ -25,6 +25,7 @@ def test_the_default_finds_the_adjoint_control_on_the_gene_model():
     assert not compiled and other.value < 3000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -37,7 +38,6 @@ def test_the_default_finds_the_adjoint_control_on_the_gene_model():
     ],
     ids=repr,
 )
-@pytest.mark.slow
 def test_each_estimator_is_within_its_error(method):
     found = jt.estimate(DECAY, "A", 1.0, atol=2.0, confidence=SURE, method=method, seed=0)
     assert found.converged and abs(found.value - MEAN) <= found.error <= 2
@@ -70,6 +70,7 @@ def test_huge_counts_get_a_biased_estimate():
     assert not found.method.unbiased and abs(found.value - 2e9 / np.e) <= 1.02 * found.error
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_several_quantities_and_times_are_shaped_as_asked():
     times = np.array([0.0, 0.3, 1.0])
@@ -144,7 +145,7 @@ def test_bad_requests_are_refused(quantity, options, message):
         jt.estimate(DECAY, quantity, 1.0, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "atol", "method", "truth", "its_error"),
     [
@@ -180,7 +181,7 @@ def test_large_levels_share_out_sobol_points_and_keep_their_means():
     assert found.converged and abs(found.value - 10 * MEAN) <= found.error
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_default_takes_the_time_change_where_the_adjoint_misleads():
     """The mean field does not know that the event ends the decay."""
     halt = jt.Event("t >= 0.001", {"k": 0})
@@ -192,7 +193,7 @@ def test_the_default_takes_the_time_change_where_the_adjoint_misleads():
     assert abs(found.value - 9990 + 100 * np.expm1(-0.1)) <= found.error
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_default_takes_hybrid_levels_for_an_epidemic_from_a_few_cases():
     model = network({"S": 10**6, "I": 3, "R": 0}, ("S + I -> 2 I", 2e-6), ("I -> R", 1))
     found = jt.estimate(model, "R", 40.0, atol=4000, confidence=SURE, seed=0)

@@ -34,6 +34,7 @@ def assert_holds(found, truth):
     assert found.converged and np.all(abs(found.value - truth) <= found.error)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_default_recognises_a_rare_event_and_says_why(tmp_path):
     found = TAIL.estimate(rtol=0.1, **SURE)
@@ -52,7 +53,7 @@ def test_the_default_recognises_a_rare_event_and_says_why(tmp_path):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        case(name, method, in_ci=(name, method) in {("extinction", None), ("tail", "splitting")})
+        case(name, method, long=(name, method) not in {("extinction", None), ("tail", "splitting")})
         for name in (*EVENTS, "two routes", "both at once", "a switch that a reaction reads")
         for method in (None, "splitting")
         if name in EVENTS or name == "two routes" or not method
@@ -76,9 +77,9 @@ def test_both_of_two_routes_are_counted():
 @pytest.mark.parametrize(
     "method",
     [
-        case(None, in_ci=True),
-        case("importance-sampling", in_ci=False),
-        case("splitting", in_ci=False),
+        None,
+        case("importance-sampling", long=True),
+        case("splitting", long=True),
     ],
 )
 @pytest.mark.slow
@@ -116,7 +117,7 @@ def test_too_few_lineages_do_not_converge(monkeypatch):
     assert not found.converged and found.error == np.inf
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_rare_columns_beside_common_ones():
     asked, times = ["X", "X >= 95", "X < 90"], [0.0, 1.0, 2.0]
     found = jt.estimate(FILLING, asked, times, rtol=0.1, **SURE)
@@ -131,7 +132,7 @@ def test_rare_columns_beside_common_ones():
         assert np.all(abs(found.value[name] - truth) <= found.error[name] + 1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("quantity", "goal", "truth"),
     [
@@ -147,14 +148,14 @@ def test_other_forms_of_a_rare_quantity(quantity, goal, truth):
     assert_holds(jt.estimate(FILLING, quantity, 2.0, **goal, **SURE), truth)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, "splitting"])
 def test_a_rare_reaction(method):
     model = network({"X": 50, "Z": 0}, ("0 -> X", 50), ("X -> 0", 1), ("X -> Z", 1e-12))
     assert_holds(jt.estimate(model, "Z >= 1", 2.0, rtol=0.1, method=method, **SURE), 1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_network_too_large_to_tilt_is_split():
     model = network(
         {"X[g]": 0},
@@ -169,7 +170,7 @@ def test_a_network_too_large_to_tilt_is_split():
         jt.estimate(model, "all >= 60", 1.0, rtol=0.4, method="importance-sampling")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("score", ["X + Y", "-X"])
 def test_a_score_helps_and_a_wrong_one_does_no_harm(score, tmp_path):
     model = network({"X": 0, "Y": 0}, ("0 -> X", 10), ("0 -> Y", 20))
@@ -182,7 +183,7 @@ def test_a_score_helps_and_a_wrong_one_does_no_harm(score, tmp_path):
     assert jt.load_result(tmp_path / "found.nc").method == method
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_incidence_is_that_of_its_own_period():
     model = network({"X": 0}, jt.Reaction("0 -> X", 10, name="in"), incidence={"cases": "in"})
     found = jt.estimate(model, "cases >= 40", [1.0, 2.5], rtol=0.15, **SURE)
@@ -196,14 +197,14 @@ def test_the_slope_of_a_rare_probability():
     assert found.converged and abs(found.value["k"] - slope) <= found.error["k"]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["importance-sampling", "splitting"])
 def test_threads_change_nothing(method):
     one, two = (TAIL.estimate(rtol=0.3, method=method, seed=3, threads=n) for n in (1, 2))
     assert one.value == pytest.approx(two.value, rel=1e-9, abs=0) and one.work == two.work
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_budget_ends_it_with_an_error_that_holds():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jt.JaxtauWarning)
@@ -222,7 +223,7 @@ def test_what_the_methods_refuse(capsys):
     assert main(flags.split()) == 1 and "score=" in capsys.readouterr().err
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("first", "rates", "event", "stop", "end", "truth"),
     [
@@ -236,7 +237,7 @@ def test_branching(first, rates, event, stop, end, truth):
     assert_holds(jt.estimate(model, event, end, stop=stop, rtol=0.1, **SURE), truth)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("layout", ["staged", "accelerator"])
 def test_other_layouts_are_right_too(layout, monkeypatch):
     if layout == "staged":
@@ -246,6 +247,7 @@ def test_other_layouts_are_right_too(layout, monkeypatch):
     assert_holds(TAIL.estimate(rtol=0.1, method="importance-sampling", **SURE), TAIL.truth)
 
 
+@pytest.mark.slow
 def test_more_routes_than_a_search_can_watch_are_not_left_out_in_silence():
     """The last two of the ten hold 93% of the probability."""
     event = " or ".join(f"{name} >= 22" for name in ROUTES.species)
@@ -257,7 +259,7 @@ def test_more_routes_than_a_search_can_watch_are_not_left_out_in_silence():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_those_routes_are_found_once_they_are_joined():
     found = jt.estimate(ROUTES, f"max({', '.join(ROUTES.species)}) >= 22", 1.0, rtol=0.4, **SURE)
     assert_holds(found, stats.poisson.sf(21, INFLOWS).sum())

@@ -16,9 +16,7 @@ def reached(k=5.0):
     return jt.master_equation(QUEUE, TIMES, stop="X >= 9", parameters={"k": k}).stopped
 
 
-@pytest.mark.parametrize(
-    "method", [case(None, in_ci=True), case(jt.MonteCarlo(control="adjoint"), in_ci=False)]
-)
+@pytest.mark.parametrize("method", [None, case(jt.MonteCarlo(control="adjoint"), long=True)])
 def test_the_chance_of_a_first_passage(method, tmp_path):
     found = jt.estimate(QUEUE, "X >= 9", TIMES, stop="X >= 9", atol=0.01, method=method, **SURE)
     assert found.converged and np.all(abs(found.value - reached()) <= found.error)
@@ -30,9 +28,9 @@ def test_the_chance_of_a_first_passage(method, tmp_path):
 @pytest.mark.parametrize(
     "method",
     [
-        case(None, in_ci=True),
-        case(jt.FiniteDifferences(), in_ci=False),
-        case(jt.FiniteDifferences("common"), in_ci=False),
+        None,
+        case(jt.FiniteDifferences(), long=True),
+        case(jt.FiniteDifferences("common"), long=True),
     ],
     ids=repr,
 )
@@ -44,7 +42,7 @@ def test_its_slope(method):
     assert found.stop == "X >= 9" and np.all(abs(found.value["k"] - slope) <= found.error["k"])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_leaps_are_checked_against_exact_paths_since_they_step_over_a_threshold():
     with pytest.warns(jt.JaxtauWarning, match="bias"):
         found = jt.estimate(

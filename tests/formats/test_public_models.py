@@ -37,17 +37,17 @@ def dsmts_misses(model, expected, method, paths, seed):
 @pytest.mark.parametrize(
     ("path", "method", "seed", "level"),
     [
-        # CI reads every file for Direct, and shares the models out among the other methods.
+        # Every run has each model, in one of its two files and by one method.
         case(
             path,
             method,
             seed,
             level,
-            in_ci=not k or (seed and i % 3 == k - 1),
+            long=bool(k or seed),
             id=f"{method}-{path.name}-{level}",
         )
         for k, method in enumerate(["direct", "first-reaction", "next-reaction", "rejection"])
-        for i, path in enumerate(sorted(FOLDER.glob("dsmts/*")))
+        for path in sorted(FOLDER.glob("dsmts/*"))
         for seed, level in enumerate(("l2v4", "l3v2"))
     ],
 )
@@ -71,6 +71,7 @@ def test_biomodels_agree_with_their_references(path):
         assert abs(x.mean() - mean) <= BOUND * error + 1e-9, (name, time)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "end", "conserved"),
     [
@@ -98,7 +99,7 @@ def test_antimony_and_sbml_forms_give_the_same_paths(data):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_rejection_matches_direct_on_the_groups_of_egfr(data):
     model = jt.load(data / "bionetgen/egfr_net.net")
     default, direct = (

@@ -15,7 +15,7 @@ def assert_slopes(found, **expected):
         assert np.all(error < 0.2 * np.abs(slope)), (name, error)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_burst_size_is_differentiated_through_other_draws_parameters_and_events():
     """The burst's mean is 3 a s until an event doubles it, and s is computed from c."""
     burst = jt.Reaction("0 -> n P", "k", draws={"n": "poisson(g * s)", "g": "gamma(a, 3)"})
@@ -30,7 +30,7 @@ def test_a_burst_size_is_differentiated_through_other_draws_parameters_and_event
     assert_slopes(found, k=mean / 4, a=mean / 2, c=2 * mean / 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_differences_couple_the_draws_and_move_a_fixed_delay():
     model = network(
         {"P": "binomial(n, 0.5)"},
@@ -52,6 +52,7 @@ def drawing(size="1", delay=None, first=0, rate="1", **parameters):
     return network({"A": first}, reaction, parameters={"k": 2} | parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "quantity", "message"),
     [
@@ -89,7 +90,7 @@ def test_a_drawn_parameter_may_be_scaled_by_one_that_is_varied():
     assert_slopes(jt.sensitivity(model, "A", 2.0, wrt="k", paths=20_000, seed=0), k=3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "mean"),
     [
@@ -110,7 +111,7 @@ def test_a_draw_that_no_path_made_counts_in_the_error(model, mean):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_drawn_period_that_is_seldom_long_counts_in_the_error():
     model = jt.Network(
         {"A": 0},

@@ -115,6 +115,7 @@ DOSED = network(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "cause", "step", "slope"),
     [
@@ -126,7 +127,6 @@ DOSED = network(
         ("leak", "is zero", 1.0, None),
     ],
 )
-@pytest.mark.slow
 def test_what_the_likelihood_ratio_cannot_see_is_refused(name, cause, step, slope):
     with pytest.raises(jt.InputError, match=f"{cause}.*FiniteDifferences"):
         jt.sensitivity(DOSED, "X + Y", 2.0, wrt=name, paths=128, seed=0)
@@ -155,6 +155,7 @@ def test_bad_requests_are_refused(options, message):
 KEYS = jax.random.split(jax.random.key(0), 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.Direct(), jt.Euler(0.25)], ids=repr)
 @pytest.mark.portable
 def test_expectation_is_unbiased_under_every_transformation(method):
@@ -179,7 +180,7 @@ def test_expectation_is_unbiased_under_every_transformation(method):
     assert_allclose(value, exact(0.5)[1], atol=0.3)  # A plain mean of 64 paths has an s.e. of 0.6.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_neural_rate_law():
     def law(x, p):
         return 10 * jax.nn.softplus(jnp.tanh(p["W"] @ jnp.array([x["X"] / 10, 1.0])).sum())

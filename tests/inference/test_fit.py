@@ -17,6 +17,7 @@ EYAM = eyam()
 BIRTHS = birth_death()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("beta", "gamma", "form"), [(10, 10, "joint"), (0.1, 0.1, "joint"), (10, 0.1, "intervals")]
 )
@@ -35,6 +36,7 @@ def test_the_exact_likelihood_of_eyam_needs_no_column_that_no_law_reads():
     assert jt.log_likelihood(model, frame, method="exact").value == pytest.approx(-40.518, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_bridge_expectations_match_the_master_equation():
     def log_probability(c1):
@@ -49,7 +51,7 @@ def test_bridge_expectations_match_the_master_equation():
     assert found.exposures[0] == pytest.approx(5) and found.firings_error[0] < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_nonlinear_law_a_shared_rate_and_a_rate_in_time():
     model = network(
         {"X": 5, "Y": 0},
@@ -73,7 +75,7 @@ def test_a_nonlinear_law_a_shared_rate_and_a_rate_in_time():
     assert abs(up - down) / 0.2 < 0.15 * curvature**0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rates_that_only_appear_as_a_sum_are_not_identified():
     model = network(
         {"X": 17}, ("0 -> X", "c1"), ("X -> 0", "a + b"), parameters={"c1": 1, "a": 0.02, "b": 0.04}
@@ -121,6 +123,7 @@ HIDDEN = network(
 SEEN = pd.DataFrame({"time": [0.5, 1, 2, 2.5, 4], "B": [3, 4, None, 6, 3]})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "noise",
     [
@@ -155,6 +158,7 @@ def test_noise_models_have_their_laws(noise, law):
     assert (12 * scale, added) == pytest.approx(law.stats())
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_exact_estimates():
     data = pd.DataFrame({"time": [1, 2, 3, 4, 6, 8], "X": [19, 33, 35, 48, 44, 55]})
     options = {"noise": "poisson", "wrt": "c1", "parameters": {"c1": 2.0, "c2": 0.3}, "seed": 0}

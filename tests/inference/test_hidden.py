@@ -41,7 +41,7 @@ def test_reported_cases_are_completed_and_forecast_by_date(tmp_path):
     assert "given the data" in loaded.plot().get_title()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_path_one_row_and_one_series_of_several():
     run = jt.hidden_states(MODEL, ROWS[:1], 0.5, 1, noise=NOISE, seed=0)
     assert run["X"].shape == (1, 1) and abs(run["X"][0, 0] - 7.2) < 7
@@ -54,7 +54,7 @@ def test_one_path_one_row_and_one_series_of_several():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_snapshots_give_a_new_cell_or_a_named_one():
     rows = pd.DataFrame({"time": 1, "cell": [1, 2, 3], "X": [0, 4, 2]})
     assert_law(jt.hidden_states(CASES, rows, [1, 3], 4000, seed=0)["X"][:, 0], stats.poisson(1))

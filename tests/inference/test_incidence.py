@@ -80,6 +80,7 @@ def test_a_row_that_fixes_the_state_still_has_its_incidence_checked():
         jt.log_likelihood(ARRIVALS, data, method="frem")
 
 
+@pytest.mark.slow
 def test_every_likelihood():
     counts = np.array([40, np.nan, 31, 36])
     data, seen = dated(weeks(4), counts), counts[[0, 2, 3]]

@@ -90,7 +90,7 @@ def test_a_noise_function_reads_a_table_at_the_time_of_its_row():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [thinned, jt.BinomialNoise("share")])
 @pytest.mark.parametrize("method", ["exact", "particle-filter"])
 def test_a_noise_reads_tables_events_and_the_time_as_they_are_at_its_row(noise, method):

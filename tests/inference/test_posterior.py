@@ -44,7 +44,7 @@ def sampled(method=None):
 
 
 @pytest.mark.portable
-@pytest.mark.parametrize("method", [None, case(FILTER, in_ci=False)], ids=["NUTS", "filter"])
+@pytest.mark.parametrize("method", [None, case(FILTER, long=True)], ids=["NUTS", "filter"])
 def test_a_gamma_prior_gives_a_gamma_posterior(method):
     options = {"method": method, "seed": 0, "effective_samples": 3000}
     post = jt.posterior(ARRIVALS, COUNTED, priors={"k": "gamma(2, 0.5)"}, **options)
@@ -63,7 +63,7 @@ def test_a_posterior_matches_a_grid_of_exact_likelihoods(method):
         assert_chain_mean(f(*post.samples.values()), np.average(f(k, g), weights=weights))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["scipy", "numpyro", "log_prob"])
 def test_a_prior_may_be_an_object(kind):
     class Own:
@@ -76,7 +76,7 @@ def test_a_prior_may_be_an_object(kind):
     assert_draws(post.samples["k"], stats.gamma(11, scale=1 / 6))
 
 
-@pytest.mark.parametrize("method", [None, case(FILTER, in_ci=False)], ids=["exact", "filter"])
+@pytest.mark.parametrize("method", [None, case(FILTER, long=True)], ids=["exact", "filter"])
 def test_an_initial_count_with_a_poisson_prior_is_the_survivors_and_a_poisson(method):
     model, rows = network({"X": 10}, ("X -> 0", 1)), pd.DataFrame({"time": [1], "X": [4]})
     options = {"method": method, "seed": 0, "effective_samples": 2000}
@@ -85,7 +85,7 @@ def test_an_initial_count_with_a_poisson_prior_is_the_survivors_and_a_poisson(me
     assert_draws(post.samples["X"], stats.poisson(-12 * np.expm1(-1), loc=4))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_beta_prior_on_reporting_gives_a_beta_posterior():
     model = network({"X": 10, "Y": 0}, ("0 -> Y", 1), parameters={"p": 0.5})
     rows = pd.DataFrame({"time": [1, 2, 3], "X": [9, 10, 8]})
@@ -94,7 +94,7 @@ def test_a_beta_prior_on_reporting_gives_a_beta_posterior():
     assert_draws(post.samples["p"], stats.beta(2 + 27, 3 + 3))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_family_and_a_rate_for_each_series():
     model = network(
         {"X[g]": 0},
@@ -114,7 +114,7 @@ def test_a_family_and_a_rate_for_each_series():
     assert_chain_mean(post.predict([2], series="a")["X"].reshape(4, -1), 2 + 4 / 2)
 
 
-@pytest.mark.parametrize("method", [None, case(FILTER, in_ci=False)], ids=["NUTS", "filter"])
+@pytest.mark.parametrize("method", [None, case(FILTER, long=True)], ids=["NUTS", "filter"])
 def test_two_peaks_are_both_found_or_else_reported(method, recwarn):
     model = network({"X": 0}, ("0 -> X", "a^2"), parameters={"a": 3.0})
     rows = pd.DataFrame({"time": [0, 1, 2, 3], "X": [0, 15, 33, 48]})
@@ -127,7 +127,7 @@ def test_two_peaks_are_both_found_or_else_reported(method, recwarn):
         assert "have not mixed" in str(recwarn.pop(jt.JaxtauWarning).message)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_too_few_draws_are_reported_and_a_seed_gives_the_same_on_any_threads():
     found = []
     for method, threads in [(None, 1), (None, 2), (FILTER, 1), (FILTER, 3)]:
@@ -141,7 +141,7 @@ def test_too_few_draws_are_reported_and_a_seed_gives_the_same_on_any_threads():
         found[0].predict([1], 1, seed=0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_forecast_has_the_conjugate_negative_binomial_law():
     post = jt.posterior(ARRIVALS, COUNTED, priors={"k": "gamma(2, 0.5)"}, seed=0, draws=4000)
     run = post.predict([1, 3, 4, 10], 4000)

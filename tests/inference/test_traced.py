@@ -44,7 +44,7 @@ def test_the_exact_likelihood_and_its_gradient_match_dense_matrices():
     assert not seen
 
 
-@pytest.mark.parametrize("method", [case("moments", in_ci=False), "mean-field"])
+@pytest.mark.parametrize("method", [case("moments", long=True), "mean-field"])
 @pytest.mark.slow
 def test_the_equations_have_the_gradients_of_their_eager_values(method):
     function, point = traced(method), np.array([6.0, 0.5])
@@ -54,6 +54,7 @@ def test_the_equations_have_the_gradients_of_their_eager_values(method):
     assert_allclose(slopes, differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_filter_is_unbiased_and_its_score_is_right():
     function = traced(jt.ParticleFilter(particles=256))
@@ -67,7 +68,7 @@ def test_the_filter_is_unbiased_and_its_score_is_right():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_seed_gives_one_pass_in_every_layout():
     function, seeds = traced(jt.ParticleFilter(particles=64)), keys(3)
     mapped = jax.vmap(function, (None, 0))(POINT, seeds)
@@ -90,7 +91,7 @@ def test_impossible_data_give_minus_infinity_and_bad_rates_nan(method):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_far_from_its_box_the_exact_likelihood_is_right_or_nan():
     rows = ROWS.assign(X=[np.nan] * 5 + [15.0])
     function = jax.jit(traced("exact", rows=rows))
@@ -103,7 +104,7 @@ def test_far_from_its_box_the_exact_likelihood_is_right_or_nan():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "moments", "mean-field", "particle-filter"])
 def test_a_count_a_setting_of_the_noise_and_one_series_may_be_traced(method):
     model = jt.Network(MODEL.species, {**MODEL.parameters, "s": 1.0}, MODEL.reactions)
@@ -138,7 +139,7 @@ def test_what_cannot_be_traced_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_accelerators_layout_gives_the_same_passes():
     def passes():
         function = traced(jt.ParticleFilter(particles=64))

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 ARRIVALS = network({"X": 0}, ("0 -> X", "k"), parameters={"k": 1.0})
 COUNTED = pd.DataFrame({"time": [0, 1, 2, 4], "X": [0, 1, 1, 4]})
-METHODS = ["exact", case("particle-filter", in_ci=False)]
+METHODS = ["exact", case("particle-filter", long=True)]
 
 
 def assert_estimates(fit, expected):
@@ -32,7 +32,7 @@ def reloaded(result, folder):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", ["X", case("X0", in_ci=False)])
+@pytest.mark.parametrize("name", ["X", case("X0", long=True)])
 def test_an_initial_count(method, name):
     model = network({"X": "X0" if name == "X0" else 20}, ("X -> 0", 1), parameters={"X0": 20})
     rows = pd.DataFrame({"time": 0.3, "cell": range(5), "X": [22, 19, 24, 21, 25]})
@@ -55,9 +55,8 @@ def test_a_probability_stays_below_one(method):
     assert fit.standard_errors["p"] == pytest.approx(np.sqrt(29 / 30**3), rel=0.15)
 
 
-@pytest.mark.parametrize(
-    "method", [None, *(case(m, in_ci=False) for m in ("exact", "particle-filter"))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", [None, "exact", "particle-filter"])
 def test_an_exponent_may_be_negative_and_bounds_free_any_other(method):
     rows = pd.DataFrame({"time": [0, 20, 40], "X": [0, 7, 12]})
     model = network({"X": 0}, ("0 -> X", "exp(a)"), parameters={"a": 0.0})
@@ -86,7 +85,7 @@ def test_an_element_under_known_conditions(method, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", [case(m, in_ci=m == "exact") for m in (None, "exact", "particle-filter")]
+    "method", [case(m, long=m != "exact") for m in (None, "exact", "particle-filter")]
 )
 def test_a_value_for_each_series(method, tmp_path):
     rows = pd.DataFrame({"time": [0, 1, 2] * 2, "path": list("aaabbb"), "X": [0, 2, 3, 5, 9, 15]})
@@ -143,7 +142,7 @@ def test_snapshots_at_a_few_times_share_their_work(method):
 
 
 @pytest.mark.parametrize(
-    "method", ["exact", *(case(m, in_ci=False) for m in ("frem", "particle-filter"))]
+    "method", ["exact", *(case(m, long=True) for m in ("frem", "particle-filter"))]
 )
 def test_a_profile_of_one_rate_is_its_lopsided_likelihood(method, tmp_path):
     def drop(k):
@@ -157,7 +156,7 @@ def test_a_profile_of_one_rate_is_its_lopsided_likelihood(method, tmp_path):
     assert str(loaded) == str(profile) and "90% interval" in loaded.plot().get_title()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "particle-filter"])
 def test_a_profile_maximises_over_the_other_rate(method):
     times = np.arange(1.0, 31)
@@ -173,7 +172,7 @@ def test_a_profile_maximises_over_the_other_rate(method):
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_profile_of_what_the_data_leave_free_ends_at_its_bounds():
     model = network({"X": 0}, ("0 -> X", "k * c"), parameters={"k": 1.0, "c": 2.0})
     with pytest.warns(jt.JaxtauWarning, match="do not identify"):

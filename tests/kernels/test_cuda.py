@@ -51,6 +51,7 @@ def test_the_check_notices_a_callback():
         host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "stepper"), CASES, ids=[repr(case[1])[:40] for case in CASES])
 def test_steppers_and_couplings_lower_with_no_call_to_the_host(model, stepper):
     request = Request(Setup.checked(model, seed=0), stepper, np.array([50.0]), 10**6, ())

@@ -44,6 +44,7 @@ def test_timed_triggers_fire_at_their_times():
     }
 
 
+@pytest.mark.slow
 def test_priorities_delays_persistence_and_cascades_follow_sbml():
     events = [
         E("t >= 1", {"order": "10 * order + 1"}, priority=1, use_values_from_trigger_time=False),
@@ -70,6 +71,7 @@ def test_priorities_delays_persistence_and_cascades_follow_sbml():
     }
 
 
+@pytest.mark.slow
 def test_equal_priorities_are_drawn_at_random():
     events = [E("t >= 1", {"X": k}, priority=0) for k in (0, 1, 2)]
     assert_law(
@@ -87,6 +89,7 @@ RESET = network(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.Direct(), jt.NextReaction()], ids=repr)
 def test_a_count_triggers_at_its_jump_and_a_parameter_changes_the_rate(method):
     run = jt.simulate(RESET, [1.0, 5.0], 5000, method=method, seed=0)
@@ -97,6 +100,7 @@ def test_a_count_triggers_at_its_jump_and_a_parameter_changes_the_rate(method):
     np.testing.assert_array_equal(dense.states[:, [10, 50]], run.states)
 
 
+@pytest.mark.slow
 def test_a_count_triggers_under_leaps():
     run = jt.simulate(RESET, 5.0, 2000, method=jt.Euler(0.002), seed=0)
     assert run["X"].max() == 4
@@ -117,6 +121,7 @@ def test_a_condition_on_time_and_counts_together():
     assert_mean(run.stop_time[:, None] == [1, 2], np.exp([-1, -2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("events", "message"),
     [
@@ -141,6 +146,7 @@ def test_a_law_is_evaluated_afresh_after_every_jump():
     assert np.all(jt.simulate(model, 5.0, 100, seed=0)["X"] == 7)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_exact_paths_follow_any_rate_in_time_on_any_grid():
     knots = jnp.array([0.0, 3.0, 3.5, 10.0])

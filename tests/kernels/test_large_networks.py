@@ -17,12 +17,12 @@ def run():
     return jt.simulate(SIR, TIMES, 500, seed=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [jt.Direct(), jt.NextReaction(), jt.Rejection(), jt.Midpoint(0.02)], ids=repr
 )
 @pytest.mark.filterwarnings("ignore:.*below zero")
 @pytest.mark.portable
-@pytest.mark.slow
 def test_a_large_network_of_mixed_laws(method):
     """Forty species, each fed and drained, in four kinds of law, so the kernel reorders them."""
     n, reactions = 40, []

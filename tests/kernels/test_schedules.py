@@ -22,6 +22,7 @@ def counting(*events):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "event",
     [jt.Event.every(1 / 52, COUNT), jt.Event.at(WEEKS[::-1] / 52, COUNT)],
@@ -49,6 +50,7 @@ def test_the_times_are_exact_and_do_not_drift():
     assert np.array_equal(path.times[1:][np.diff(path["N"]) > 0], np.arange(1, 10_001) * 0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("event", "start", "expected"),
     [
@@ -80,6 +82,7 @@ def test_starts_and_ends(event, start, expected, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_the_period_is_a_parameter():
     model = counting(jt.Event.every("T", COUNT))
     assert jt.simulate(model, 3, parameters={"T": [0.1, 0.7, 3]}, seed=0)["N"].ravel().tolist() == [

@@ -36,6 +36,7 @@ MODEL = network(
 )
 
 
+@pytest.mark.slow
 def test_a_bound_that_is_said_to_hold_does_so_at_every_count_in_its_box():
     centres = np.array(list(itertools.product(range(3, 60), (3, 40, 52), [3]))).T.astype(float)
     offsets = np.array(list(itertools.product(range(-2, 3), range(-2, 3), [0])), float)

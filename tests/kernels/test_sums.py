@@ -15,7 +15,7 @@ from jaxtau.kernels.scattered import Patterned
 from jaxtau.model.setup import Setup
 from jaxtau.settings import wide
 from jaxtau.steppers.exact.tree import SumTree
-from tests.checks import assert_mean, case
+from tests.checks import assert_mean
 
 
 def mixing(n, law="sum(c[a, b] * X[b] / 3)"):
@@ -28,6 +28,7 @@ def mixing(n, law="sum(c[a, b] * X[b] / 3)"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [9, 40])
 def test_laws_and_their_slopes(n):
     model = mixing(n, "floor(sum(X[b] / 49)) + sum(c[a, b] * X[b] * sum(c[b, d] * X[d]))")
@@ -43,18 +44,18 @@ def test_laws_and_their_slopes(n):
     assert np.allclose(shifted[:, 0], [law(x + more)[0] for more in np.eye(n)], rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.portable
 @pytest.mark.parametrize(
     ("method", "season"),
     [
-        case(jt.Direct(), "1", in_ci=False),
+        (jt.Direct(), "1"),
         (jt.Rejection(), "1"),
-        case(jt.Trapezoidal(0.05), "1", in_ci=False),
+        (jt.Trapezoidal(0.05), "1"),
         (jt.Direct(), "(1 + sin(t))"),
-        case(jt.Rejection(), "(1 + sin(t))", in_ci=False),
-        case(jt.NextReaction(), "(1 + sin(t))", in_ci=False),
-        case(jt.Adaptive(), "1", in_ci=False),
+        (jt.Rejection(), "(1 + sin(t))"),
+        (jt.NextReaction(), "(1 + sin(t))"),
+        (jt.Adaptive(), "1"),
     ],
 )
 def test_the_mean_of_a_linear_network(method, season):
@@ -69,6 +70,7 @@ def traced(model, method):
         return list(equations_in(jax.make_jaxpr(lambda: run_traced(request).outcome)().jaxpr))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.Euler(0.1), jt.Rejection()])
 def test_the_code_does_not_grow_with_a_dimension(method):
     small, large = (len(traced(seir_groups(n), method)) for n in (40, 120))
@@ -105,6 +107,7 @@ def test_a_table_held_as_patterns_gives_its_rows(own, lanes):
     assert np.array_equal(held.look_up(index, slice(1, None)), table[index, 1:].T)
 
 
+@pytest.mark.slow
 def test_a_tree_with_no_starts_for_its_leaves_finds_the_same_leaf():
     weights, u = (
         np.random.default_rng(0).integers(0, 4, (70_000, 1)) * 1.0,
@@ -132,7 +135,7 @@ def test_a_large_grid_binds_as_its_mean_field_does():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gradient_through_long_sums_and_an_event():
     law = "k * sum(c[a, b] * X[b])"
     model = mixing(12).replace(

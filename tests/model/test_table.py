@@ -11,24 +11,22 @@ from jaxtau.cli import main
 from jaxtau.expressions import lookup
 from jaxtau.kernels import xla
 from jaxtau.steppers import STEPPERS
-from tests.checks import BOUND, assert_law, assert_mean, case, counting_compilations, network
+from tests.checks import BOUND, assert_law, assert_mean, counting_compilations, network
 
 # No corner is on a leap's mesh, and the spike between 2 and 2.001 is most of the integral.
 TIMES, VALUES = np.array([0, 0.37, 2, 2.001, 3.3, 5]), np.array([4.0, 0, 2e4, 1, 7, 3])
 STEPS, LINES = jt.Table(TIMES, VALUES), jt.Table(TIMES, [4, 0, 9, 0, 7, 3], kind="linear")
 AREAS = {"step": np.diff(TIMES) @ VALUES[:-1], "linear": np.trapezoid(LINES.values, TIMES)}
 ARRIVALS = network({"X": 0}, ("0 -> X", "c * flow"), parameters={"c": 1.0, "flow": STEPS})
-RARER = [pytest.mark.slow, pytest.mark.exhaustive]
 kinds = pytest.mark.parametrize("table", [STEPS, LINES], ids=["step", "linear"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "target"),
     [("step", xla.Target.PLAIN), ("linear", xla.Target.PLAIN), ("linear", xla.Target.UNROLLED)],
 )
-@pytest.mark.parametrize(
-    "spacing", ["even", "crowded", *(pytest.param(s, marks=RARER) for s in ("uneven", "long"))]
-)
+@pytest.mark.parametrize("spacing", ["even", "crowded", "uneven", "long"])
 def test_values_bounds_and_corners_agree_with_numpy(kind, spacing, target):
     generator = np.random.default_rng(0)
     times = {
@@ -132,6 +130,7 @@ def test_a_table_where_it_cannot_work_is_refused(build, message):
         build()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in STEPPERS if name != "langevin"])
 def test_every_stepper_respects_the_corners(name):
     kind = STEPPERS[name]
@@ -150,6 +149,7 @@ def test_the_diffusion_limit_respects_them_too():
     assert_mean(run["X"], 1e3 * AREAS["step"])
 
 
+@pytest.mark.slow
 @kinds
 def test_the_deterministic_solvers_respect_the_corners(table):
     options, area = {"times": [2.0, 5.0], "parameters": {"flow": table}}, AREAS[table.kind]
@@ -177,6 +177,7 @@ def test_another_table_or_a_number_does_not_compile_again():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_functions_observables_events_and_stops_read_it():
     model = network(
         {"X": 0, "Seen": 0},
@@ -193,7 +194,7 @@ def test_functions_observables_events_and_stops_read_it():
     assert np.all(stopped.stop_time == 3.3) and stopped.stop == "term > 5 and t > 3"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.portable
 def test_its_values_may_be_traced_and_differentiated():
     def mean(values):
@@ -219,6 +220,7 @@ GATED = network(
 )
 
 
+@pytest.mark.long
 @pytest.mark.portable
 @pytest.mark.parametrize(
     "verb",
@@ -242,6 +244,7 @@ def test_under_jit_a_comparison_does_not_hide_a_bad_time_or_table(verb):
         assert np.isnan(count(*bad)).all()
 
 
+@pytest.mark.slow
 def test_a_number_in_its_place_survives_jit_and_saving(tmp_path):
     model = ARRIVALS.replace(observables={"level": "flow"})
     run = jax.jit(lambda k: jt.simulate(model, 4.0, seed=0, parameters={"flow": k}))(3.0)
@@ -283,7 +286,7 @@ DEATHS = network({"X": 400}, ("X -> 0", "c * flow"), parameters={"c": 0.05, "flo
 SURVIVORS = 400 * np.exp(-0.05 * AREAS["linear"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [None, jt.MonteCarlo(control="adjoint"), jt.Multilevel(), jt.Multilevel(unbiased=False)],
@@ -312,10 +315,8 @@ def test_sensitivities_follow_it(method):
     assert abs(found.value["c"] + AREAS["linear"] * SURVIVORS) < BOUND / 1.96 * found.error["c"] + 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", ["frem", "exact", *(case(m, in_ci=False) for m in ("moments", "particle-filter"))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["frem", "exact", "moments", "particle-filter"])
 def test_fits_follow_it(method):
     times = [0, 1, 2.5, 5]
     rows = data(times, np.array([0, 5, 21, 50]))

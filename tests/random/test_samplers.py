@@ -68,6 +68,7 @@ REAL = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", sorted({own[0] for own in WHOLE}))
 def test_laws_of_whole_numbers(name):
     for _, arguments, law in (own for own in WHOLE if own[0] == name):
@@ -79,6 +80,7 @@ def test_laws_of_whole_numbers(name):
             assert_law(samples, law)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({own[0] for own in REAL}))
 def test_continuous_laws(name):
     for _, arguments, law in (own for own in REAL if own[0] == name):

@@ -48,6 +48,7 @@ def test_a_file_is_what_xarray_would_write(engine):
         assert not h5py.h5ds.is_attached(file["counts"].id, file["time"].id, 0)
 
 
+@pytest.mark.slow
 def test_each_dimension_lists_its_variables_once_however_many_they_are(engine, monkeypatch):
     """The list of 4,200 is past the 64 kB that HDF5 gives an attribute by default."""
     made, create = [], h5py.AttributeManager.create

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxtau as jt
 from jaxtau.model.reaction import Flux
 from jaxtau.steppers import STEPPERS
-from tests.checks import BOUND, assert_law, assert_mean, case, network
+from tests.checks import BOUND, assert_law, assert_mean, network
 from tests.model.indexed.models import flu, gone, queues
 
 TIMES = np.array([1.0, 2.5, 2.5, 6.0])
@@ -20,14 +20,8 @@ class Plain(jt.FixedStep):
         return context.fire(state.x, context.poisson(state, propensities * h, 0))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind",
-    [
-        case(kind, in_ci=kind in (jt.Rejection, jt.Euler, jt.Adaptive, jt.Langevin, Plain))
-        for kind in (*STEPPERS.values(), Plain)
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [*STEPPERS.values(), Plain])
 def test_it_is_the_change_in_what_only_that_reaction_makes(kind):
     model = network(
         {"S": 9000, "I": 900, "R": 0},
@@ -75,6 +69,7 @@ def test_its_law_and_that_it_changes_no_path():
     )
 
 
+@pytest.mark.slow
 def test_stops_and_failures():
     run = jt.simulate(queues(), [50, 60], 4, seed=0, stop="t >= 20")
     assert run["all_gone"][:, 0].min() > 100 and not run["gone"][:, 1].any()
@@ -154,16 +149,16 @@ def test_the_answers_without_sampling():
     assert np.allclose(slope(jnp.ones(2)), gone(TIMES, [1, 1])[-1])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
-        case(None, in_ci=False),
+        None,
         jt.MonteCarlo(control="adjoint"),
         jt.Multilevel(),
-        case(jt.MonteCarlo(control="time-change"), in_ci=False),
-        case(jt.Multilevel(unbiased=False, control="adjoint"), in_ci=False),
-        case(jt.MonteCarlo(control=queues(parameters={"g": 0.55})), in_ci=False),
+        jt.MonteCarlo(control="time-change"),
+        jt.Multilevel(unbiased=False, control="adjoint"),
+        jt.MonteCarlo(control=queues(parameters={"g": 0.55})),
     ],
     ids=repr,
 )
@@ -195,7 +190,7 @@ def test_sensitivities(method, tmp_path):
     assert found.error["k"].max() < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_expectation_has_derivatives_in_a_family():
     def mean(k, old):
         given = {"k": k, "k[old]": old}

@@ -10,6 +10,7 @@ import jaxtau as jt
 from experiments.models import chain, seir_groups
 from jaxtau.cli import check, main
 from jaxtau.kernels.terms import Terms
+from jaxtau.kernels.xla import Target
 from jaxtau.model.pairs import side_by_side
 from jaxtau.simulation import layouts
 from jaxtau.simulation.layouts import (
@@ -28,8 +29,7 @@ from tests.model.indexed.models import queues
 
 pytestmark = pytest.mark.portable
 
-# CI runs two versions of JAX, and shares the rarer cases out between them.
-NEWER = jax.__version_info__ >= (0, 12)
+ACCELERATOR = layouts.Variant(Target.UNROLLED, 16)
 TRIAL = trial_network()
 SEASONAL = network({"X": 50}, ("0 -> X", "300 * (1 + cos(3 * t) / 3)"), ("X -> 0", 0.5))
 TABLED = network(
@@ -90,36 +90,22 @@ def assert_one_answer(model, stepper, among):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stepper", "half"),
+    "stepper",
     [
-        case(
-            stepper,
-            half,
-            in_ci=(i + half) % 2 == NEWER,
-            id=f"{name}-{half}",
-        )
-        for i, (name, stepper) in enumerate(trial_steppers().items())
-        for half in (0, 1)
+        case(stepper, long=name not in ("direct", "euler"), id=name)
+        for name, stepper in trial_steppers().items()
     ],
 )
-def test_every_stepper_gives_the_same_paths_in_every_layout(stepper, half):
-    usual, *others = variants(stepper)
-    assert_one_answer(trial_network(eventful=False), stepper, [usual, *others[half::2]])
+def test_every_stepper_gives_the_same_paths_in_every_layout(stepper):
+    assert_one_answer(trial_network(eventful=False), stepper, [*variants(stepper), ACCELERATOR])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "stepper"),
-    [
-        case(*own, in_ci=i % 2 == NEWER, id=name)
-        for i, (name, own) in enumerate(OTHER_KERNELS.items())
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("model", "stepper"), OTHER_KERNELS.values(), ids=OTHER_KERNELS)
 def test_the_other_kernels_give_the_same_paths(model, stepper):
     usual, *others = variants(stepper)
-    assert_one_answer(
-        model, stepper, [usual, *(others[:2] if stepper.sparse else [*others[:3:2], others[-1]])]
-    )
+    some = others[:2] if stepper.sparse else [*others[:3:2], others[-1]]
+    assert_one_answer(model, stepper, [usual, *some, ACCELERATOR])
 
 
 def test_every_variate_is_the_same_to_the_bit_and_is_the_true_quantile():
@@ -157,8 +143,8 @@ def test_one_path_is_the_first_of_a_thousand(tmp_path):
     assert one[0, -1, 2] > 100
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("paths", "method"), [(1, "direct"), (100, "direct"), (3, "rejection")])
-@pytest.mark.slow
 def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths, method):
     ones = [
         *("floor(X / 49)", "floor(X / n)", "X / n >= 1", "X / 7 / 7 == 1", "X >= n * (n / 49)"),
@@ -183,7 +169,7 @@ def test_a_step_function_reads_a_quotient_that_is_rounded_as_written(paths, meth
         assert np.all(states[:, 0, 1] == 1) and np.all(states[:, 0, 2:] > 10) and np.all(whole == 1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_check_passes_here_and_names_a_layout_that_is_wrong(capsys, monkeypatch):
     monkeypatch.setattr(check, "_QUICK", ("euler",))
     assert main(["check"]) == 0 and "All layouts agree" in capsys.readouterr().out

@@ -38,6 +38,7 @@ def exit_probability(changes, x, means):
     return law[: max(0, -x - lowest)].sum()
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(CHANGES, st.integers(0, 300), st.lists(st.floats(-2, 2), min_size=4), st.floats(-12, -1))
 def test_a_chernoff_leap_exits_with_probability_at_most_delta(changes, x, exponents, log_delta):
@@ -61,6 +62,7 @@ def true_mean():
     return jt.master_equation(DIMERS, 0.5)["P"][0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -75,7 +77,6 @@ def true_mean():
     ],
     ids=repr,
 )
-@pytest.mark.slow
 def test_the_bias_falls_with_the_tolerance(method, true_mean):
     setting = "epsilon" if isinstance(method, jt.Adaptive) else "step"
     biases = []
@@ -96,6 +97,7 @@ def test_minor_outbreaks_have_their_probability(method):
     assert_mean(run["R"][:, 0] < 1000, 1 / 3)  # The branching limit, 1 / R0.
 
 
+@pytest.mark.slow
 def test_implicit_leaps_are_stable_where_euler_is_not():
     stiff = network({"A": 3000, "B": 1000}, ("A -> B", 1000.0), ("B -> A", 1000.0))
     implicit = jt.simulate(stiff, 1.0, 200, method=jt.Implicit(0.02), seed=0)
@@ -104,6 +106,7 @@ def test_implicit_leaps_are_stable_where_euler_is_not():
         jt.simulate(stiff, 1.0, 200, method=jt.Euler(0.02), seed=0)
 
 
+@pytest.mark.slow
 def test_adaptive_leaps_keep_the_spread_of_an_oscillator():
     model = jt.example("lotka_volterra")
     prey = jt.simulate(model, 10.0, 4000, method=jt.Adaptive(), seed=0)["prey"][:, 0]
@@ -116,6 +119,7 @@ def test_a_negative_adaptive_leap_is_halved_and_counted():
     assert run.exits.any() and run.states.min() == 0
 
 
+@pytest.mark.slow
 def test_a_hybrid_exit_is_an_error_and_a_given_mesh_is_followed():
     decay = jt.example("decay")
     with pytest.raises(jt.SimulationError, match=r"OFF_LATTICE.*exit_probability"):

@@ -15,7 +15,7 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.model.pairs import side_by_side, split
 from jaxtau.model.setup import Setup
 from jaxtau.steppers.coupled.coupled import Coupled
-from tests.checks import LEVEL, assert_law, assert_mean, case, network
+from tests.checks import LEVEL, assert_law, assert_mean, network
 
 CHEAP = jt.Costs(leap=3, species=1, variate=1)
 # Busy dimerisation beside a gene that is often off, with a dose and a change of rate.
@@ -63,27 +63,26 @@ def check_pair(model, members):
     return counts
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*(below zero|stability limit)")
 @pytest.mark.parametrize(
     "members",
     [
         (jt.Euler(1 / 12), jt.Euler(1 / 4)),
         (jt.Direct(), jt.Euler(1 / 12)),
-        case(
-            (jt.Hybrid(1 / 12, 1e-9, costs=CHEAP), jt.Hybrid(1 / 4, 1e-7, costs=CHEAP)), in_ci=False
-        ),
+        (jt.Hybrid(1 / 12, 1e-9, costs=CHEAP), jt.Hybrid(1 / 4, 1e-7, costs=CHEAP)),
         (jt.Mixed(1 / 12, 1e-9, costs=CHEAP), jt.Mixed(1 / 4, 1e-7, costs=CHEAP)),
         (jt.Direct(), jt.Mixed(1 / 12, 1e-9, costs=CHEAP)),
     ],
     ids=lambda members: "-".join(type(m).__name__ for m in members),
 )
-@pytest.mark.slow
 def test_each_member_has_the_law_of_its_method(members):
     fine, coarse = (x[:, -1] for x in check_pair(MODEL, members))
     assert np.var(fine - coarse) < 0.5 * np.var(fine)
     assert stats.ks_2samp(fine, coarse).pvalue < LEVEL  # So the test can tell the laws apart.
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*below zero")
 def test_an_exact_path_stays_exact_beside_leaps_when_rates_vary():
     model = network({"P": 0, "D": 0}, ("0 -> P", "60 * t^2"), ("P -> D", 1.0))
@@ -91,6 +90,7 @@ def test_an_exact_path_stays_exact_beside_leaps_when_rates_vary():
     assert_law(exact.sum(1), stats.poisson(20))
 
 
+@pytest.mark.slow
 def test_the_split_of_two_networks_keeps_both_laws():
     first = network({"X": 50}, ("X -> 0", 1.0), events=[jt.Event("X <= 40", {"X": 30})])
     second = network({"X": 50, "Y": 0}, ("0 -> Y", 3.0), ("X -> 0", 1.1))

@@ -51,6 +51,7 @@ def euler(context, state, means):
     return context.fire(state.x, context.poisson(state, means, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_manuals_leap_has_its_own_mean_under_every_verb():
     method, factor = RungeKutta(0.5), sum((-0.5) ** k / [1, 1, 2, 6, 24][k] for k in range(5))
@@ -66,6 +67,7 @@ def test_the_manuals_leap_has_its_own_mean_under_every_verb():
     assert not seen
 
 
+@pytest.mark.slow
 def test_it_moves_the_particles_of_a_filter_and_its_fit_is_saved(tmp_path):
     data, noise = pd.DataFrame({"time": [0.5, 1.0], "A": [600, 380]}), jt.GaussianNoise(20)
     particles = jt.ParticleFilter(RungeKutta(0.02), particles=256, iterations=3)
@@ -76,6 +78,7 @@ def test_it_moves_the_particles_of_a_filter_and_its_fit_is_saved(tmp_path):
     assert repr(jt.load_result(tmp_path / "fit.nc").method) == repr(particles)
 
 
+@pytest.mark.long
 def test_the_manuals_exact_stepper_is_exact_through_events_and_stops():
     run = jt.simulate(DOSED, [0.6, 1.0], 50_000, method=Gillespie(), seed=0)
     assert_law(run["A"][:, 0], stats.poisson(2.4))
@@ -91,6 +94,7 @@ def test_the_manuals_exact_stepper_is_exact_through_events_and_stops():
     assert not idle["A"].any()
 
 
+@pytest.mark.slow
 def test_parts_are_independent_of_each_other_and_of_a_built_in_leap():
     class Three(jt.Euler):
         def leap(self, context, state, propensities, h):
@@ -126,6 +130,7 @@ def either(context, state, means):
     return jax.lax.cond(state.x.any(), *draws)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize(
     ("firings", "repeats"),
@@ -176,6 +181,7 @@ def test_reactions_keep_their_listed_order_in_a_large_network():
     assert run.states[0, 0, :40].tolist() == [j * (j % 4 + 1) for j in range(40)]
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_only_code_that_can_be_fused_is():
     def by_matrix(context, state, means):
@@ -189,7 +195,7 @@ def test_only_code_that_can_be_fused_is():
     np.testing.assert_array_equal(found.states, expected.states)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.portable
 @pytest.mark.parametrize("model", [trial_network(), chain(40)], ids=["unrolled", "tables"])
 def test_every_layout_gives_the_same_paths(model):
@@ -269,6 +275,7 @@ def test_a_leap_gets_the_warnings_of_the_built_in_ones():
     assert run.exits.all() and not run["A"].any()
 
 
+@pytest.mark.slow
 def test_an_estimate_finds_a_bias_that_no_step_would_remove():
     doubled = leaping(lambda context, state, means: euler(context, state, 2 * means))
     with pytest.warns(jt.JaxtauWarning, match="bias"):

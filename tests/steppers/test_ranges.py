@@ -12,6 +12,7 @@ PAIR = network({"A": N, "B": N}, ("A -> B", "k"), ("B -> A", "k"), parameters={"
 ARRIVALS = network({"A": 0}, ("0 -> A", "k"), parameters={"k": 1e4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.Hybrid(0.02), jt.Mixed(0.1)], ids=repr)
 def test_a_mesh_past_the_stability_limit_is_shortened_with_a_warning(method):
     with pytest.warns(jt.JaxtauWarning, match="stability limit"):
@@ -19,6 +20,7 @@ def test_a_mesh_past_the_stability_limit_is_shortened_with_a_warning(method):
     assert 0.9 * 223.6 < run["A"].std() < 1.25 * 223.6 and run.steps.max() < 2000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [jt.Euler, jt.Midpoint, jt.Trapezoidal, jt.Langevin])
 def test_a_fixed_step_past_the_stability_limit_warns(kind):
     with pytest.warns(jt.JaxtauWarning, match="stability limit.*100 of 100 paths"):
@@ -32,6 +34,7 @@ def ring(size, both_ways):
     return network({f"X{i}": N for i in range(size)}, *((f"X{i} -> X{j}", 1) for i, j in pairs))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "limit"),
     [
@@ -42,7 +45,6 @@ def ring(size, both_ways):
     ],
     ids=["decay", "binding", "cycle", "diffusion"],
 )
-@pytest.mark.slow
 def test_the_limit_is_found_for_other_networks(model, limit):
     """The limit is where |1 + hλ| reaches 1, over the eigenvalues λ."""
     with pytest.warns(jt.JaxtauWarning, match="stability limit"):
@@ -50,6 +52,7 @@ def test_the_limit_is_found_for_other_networks(model, limit):
     jt.simulate(model, 3 * limit, 16, method=jt.Euler(limit / 2), seed=0)
 
 
+@pytest.mark.slow
 def test_instability_that_sets_in_later_is_counted_under_jit_and_saved(tmp_path):
     model = PAIR.replace(parameters={"k": 1}, events=[jt.Event("t >= 1", {"k": 11})])
 
@@ -62,6 +65,7 @@ def test_instability_that_sets_in_later_is_counted_under_jit_and_saved(tmp_path)
     assert jt.load_result(tmp_path / "run.nc").unstable.tolist() == [3, 3, 3]
 
 
+@pytest.mark.slow
 def test_an_absent_fast_species_and_an_implicit_leap_do_not_warn():
     jt.simulate(PAIR, 1.0, 4, method=jt.Euler(0.1), initial={"A": 0, "B": 0})
     jt.simulate(PAIR, 1.0, 4, method=jt.Implicit(0.1), seed=0)
@@ -75,6 +79,7 @@ def test_a_mesh_that_steps_over_a_period_or_a_pulse_warns(law):
     jt.simulate(model, 10.0, 4, method=jt.Euler(0.002))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "rate"), [(None, 1e4), (None, 1.0), (jt.NextReaction(), 1e4), (jt.Euler(0.01), 1e4)]
 )

@@ -60,7 +60,7 @@ HARD_LAWS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("law", HARD_LAWS)
 def test_any_law_has_the_distribution_of_the_master_equation(law):
     reactions = ("0 -> X", 20.0), ("X -> 0", 1.0), ("0 -> Y", 3.0), ("Y -> 0", 0.5), HARD_LAWS[law]
@@ -150,7 +150,7 @@ def test_the_default_depends_on_the_network_alone():
     assert jt.MonteCarlo().stepper == jt.ParticleFilter().stepper == jt.Direct()  # As released.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_other_verbs_choose_it_and_their_saved_results_say_so(tmp_path):
     found = jt.estimate(LARGE, "X2", 2.0, atol=0.1, method=jt.MonteCarlo(), seed=0)
     found.save(tmp_path / "estimate.nc")
@@ -167,7 +167,7 @@ def test_the_other_verbs_choose_it_and_their_saved_results_say_so(tmp_path):
     assert abs(slope.value["k"] + 50 / np.e) < BOUND / 1.96 * slope.error["k"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_and_controls_can_follow_it():
     decay = jt.example("decay").replace(initial={"A": 50})
     (name,) = decay.parameters

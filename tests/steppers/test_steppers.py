@@ -41,6 +41,7 @@ def parts(method):
 
 @each(ALL)
 class TestEveryStepper:
+    @pytest.mark.long
     @pytest.mark.portable
     def test_paths_start_at_zero_and_not_at_the_first_output(self, method):
         assert_mean(parts(method)["X"], 1000 * np.exp([-2.0, -3.0]), reference_error=0.1)
@@ -82,8 +83,8 @@ class TestEveryStepper:
         assert not compiled
         assert_mean(run["X"][:, -1], 2000 * np.exp(-0.625), reference_error=0.2)
 
+    @pytest.mark.long
     @clamps
-    @pytest.mark.slow
     def test_rates_in_time_events_and_guards(self, method):
         model = network(
             {"P": 9, "Q": 0, "C": 3, "Ramp": 0, "Late": 0, "Mark": 0},
@@ -112,6 +113,7 @@ class TestExactSteppers:
         assert_law(run["X"][:, 1], stats.binom(40, np.exp(-2)))
         assert_law(run["N"][:, 0], stats.poisson(1.5))
 
+    @pytest.mark.slow
     def test_the_grid_changes_no_path(self, method):
         for points in (4, 31, 3001):
             run = jt.simulate(
@@ -125,17 +127,20 @@ class TestExactSteppers:
         jumps = 1000 - run["X"] + run["N"] + run["I"]
         np.testing.assert_array_equal(run.steps, jumps[:, -1])
 
+    @pytest.mark.slow
     def test_the_isomerisation_chain_has_its_moments(self, method):
         c = jt.simulate(jt.example("isomerisation"), 2.0, 10_000, method=method, seed=4)["C"][:, 0]
         assert_mean(c, 28.06278)
         assert_mean(c**2, 814.9466)
 
+    @pytest.mark.long
     def test_the_gene_model_has_its_published_mean(self, method):
         d = jt.simulate(jt.example("gene"), 1.0, 4000, method=method, seed=5)["D"][:, 0]
         assert_mean(d, 3714.2, 0.5)
         assert_mean(d >= 6000, 0.02843)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "mean"),
     [
@@ -150,6 +155,7 @@ def test_leaps_have_their_own_bias_on_decay(method, mean):
     assert abs(a.mean() - 3678.794) > BOUND * stats.sem(a)
 
 
+@pytest.mark.long
 @clamps
 @pytest.mark.parametrize(
     ("method", "mean", "tail"),

@@ -27,6 +27,7 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*moles")
 @pytest.mark.parametrize(
     ("file", "name", "time", "value"),
@@ -43,7 +44,6 @@ def load(tmp_path):
         ("energy_block.net", "Atot", 1, 2.6),
     ],
 )
-@pytest.mark.slow
 def test_small_files_give_their_own_answers(file, name, time, value):
     model = jt.load(FAULTS / file)
     assert jt.mean_field(model, time)[name][0] == pytest.approx(value, rel=1e-6)

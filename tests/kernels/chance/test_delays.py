@@ -22,24 +22,12 @@ def arrivals(delay, rate="k"):
     )
 
 
+@pytest.mark.long
 @pytest.mark.portable
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("delay", DELAYS)
 @pytest.mark.parametrize(
-    ("method", "delay", "timed"),
-    [
-        pytest.param(
-            method,
-            delay,
-            timed,
-            marks=[pytest.mark.slow] * bool(i or timed)
-            + [pytest.mark.exhaustive] * (i == 3 or k == 2 or (i > 0 and (k + timed) % 2 == 0)),
-            id=f"{method}-{delay}-{timed}",
-        )
-        for i, method in enumerate(
-            [jt.Direct(), jt.Rejection(), jt.NextReaction(), jt.FirstReaction()]
-        )
-        for k, delay in enumerate(DELAYS)
-        for timed in (False, True)
-    ],
+    "method", [jt.Direct(), jt.Rejection(), jt.NextReaction(), jt.FirstReaction()], ids=str
 )
 def test_arrivals_are_poisson_with_the_mean_that_the_delays_law_gives(method, delay, timed):
     times = np.array([1.5, 2.5, 6.0])
@@ -61,7 +49,7 @@ def test_arrivals_are_poisson_with_the_mean_that_the_delays_law_gives(method, de
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [jt.Direct(), case(jt.NextReaction(), in_ci=False), jt.Rejection()], ids=str
+    "method", [jt.Direct(), case(jt.NextReaction(), long=True), jt.Rejection()], ids=str
 )
 def test_a_gamma_delay_is_a_chain_of_stages(method):
     """The arrivals change the rates here, and an event cancels the jump that was drawn."""
@@ -91,6 +79,7 @@ MIXED = network(
 )
 
 
+@pytest.mark.slow
 def test_a_trajectory_shows_each_arrival_and_no_grid_changes_it():
     path = jt.trajectory(MIXED, 6.0, seed=0, path=5)
     fired, arrived = path.times[path.reactions == 0], path.times[1:][np.diff(path["B"]) > 0]
@@ -117,6 +106,7 @@ def test_more_constant_delays_than_rings_each_keep_their_own():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "delay", ["lag", pytest.param("gamma(4, lag / 4)", marks=pytest.mark.slow)]
 )

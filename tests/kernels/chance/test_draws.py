@@ -41,8 +41,8 @@ FAULTY = network(
     [
         jt.Direct(),
         jt.Rejection(),
-        case(jt.NextReaction(), in_ci=False),
-        case(jt.FirstReaction(), in_ci=False),
+        case(jt.NextReaction(), long=True),
+        case(jt.FirstReaction(), long=True),
     ],
     ids=str,
 )
@@ -51,23 +51,19 @@ def test_geometric_bursts_with_decay_have_a_negative_binomial_law(method):
     assert_law(run["P"][:, 0], stats.nbinom(2, 1 / 6))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*below zero")
 @pytest.mark.parametrize(
     "method",
     [
         jt.Euler(1 / 128),
-        *(
-            pytest.param(method, marks=pytest.mark.slow)
-            for method in (
-                jt.Midpoint(1 / 128),
-                jt.Trapezoidal(1 / 8),
-                jt.Implicit(1 / 128),
-                jt.Adaptive(),
-                jt.Hybrid(1 / 32),
-                jt.Mixed(1 / 32),
-                jt.Langevin(1 / 128),
-            )
-        ),
+        jt.Midpoint(1 / 128),
+        jt.Trapezoidal(1 / 8),
+        jt.Implicit(1 / 128),
+        jt.Adaptive(),
+        jt.Hybrid(1 / 32),
+        jt.Mixed(1 / 32),
+        jt.Langevin(1 / 128),
     ],
     ids=lambda method: type(method).__name__,
 )
@@ -78,6 +74,7 @@ def test_leaps_have_that_law_too(method):
     assert_law(run["P"][:, 0], stats.nbinom(2000, 1 / 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "law"),
     [
@@ -103,6 +100,7 @@ def test_a_leap_that_feedback_through_bursts_makes_unstable_warns():
         jt.simulate(network({"P": 1900}, repressed), [5.0], 64, method=jt.Euler(0.19), seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_binomial_division_keeps_a_poisson_count_poisson():
     division = jt.Event.every(1, {"A": "A - k", "B": "B + k"}, draws={"k": "binomial(A, 0.3)"})
@@ -116,7 +114,7 @@ def test_binomial_division_keeps_a_poisson_count_poisson():
     assert first["A"][[0, 1, -1]].tolist() == run["A"][3].tolist()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_draws_may_read_counts_and_each_other():
     model = network({"A": 30, "B": 0, "C": 0, "G": 1}, parameters={"q": 0.4}).replace(
         reactions=[jt.Reaction(f"G + {SPLIT.equation}", 1e3, draws=SPLIT.draws)]
@@ -127,7 +125,7 @@ def test_draws_may_read_counts_and_each_other():
     assert np.all(run["A"] + run["B"] + run["C"] == 30)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, jt.Euler(1.0)], ids=str)
 def test_each_channel_of_an_indexed_reaction_has_its_own_law(method):
     sizes = np.linspace(0.5, 4, 300)
@@ -153,6 +151,7 @@ def test_an_event_may_draw_its_delay_and_keep_that_draw():
     assert np.array_equal(run["A"][:, 0] == 1, run["when"][:, 1] <= 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "bad", "status", "message"),
     [
@@ -172,10 +171,8 @@ def test_a_bad_draw_fails_its_own_path(name, bad, status, message):
     assert run.status.tolist() == [0, jt.Status[status], 0] and run["A"][1, 0] == -1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", [jt.Euler(0.1), case(jt.Adaptive(), in_ci=False), jt.Rejection()], ids=str
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", [jt.Euler(0.1), jt.Adaptive(), jt.Rejection()], ids=str)
 def test_other_steppers_report_it_too_and_under_jit(method):
     def statuses(p):
         return jt.simulate(FAULTY, [9.0], parameters={"p": p}, method=method, seed=0).status
@@ -183,6 +180,7 @@ def test_other_steppers_report_it_too_and_under_jit(method):
     assert jax.jit(statuses)(np.array([0.1, 1.5, 0.0])).tolist() == [0, jt.Status.BAD_DRAW, 0]
 
 
+@pytest.mark.slow
 def test_new_arguments_do_not_recompile_and_an_override_is_kept_on_the_result(tmp_path):
     model = network({"I": "poisson(m)", "S": "100 - I"}, parameters={"m": 3.0})
     jt.simulate(model, 0.0, 500, seed=0)
@@ -198,7 +196,7 @@ def test_new_arguments_do_not_recompile_and_an_override_is_kept_on_the_result(tm
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "leap",
-    [jt.Euler, case(jt.Trapezoidal, in_ci=False), case(jt.Implicit, in_ci=False)],
+    [jt.Euler, case(jt.Trapezoidal, long=True), case(jt.Implicit, long=True)],
     ids=lambda leap: leap.__name__,
 )
 def test_a_leap_fails_where_one_firing_takes_too_much_and_clamps_where_several_do(leap):

@@ -22,6 +22,7 @@ def model(species=None, reactions=(), **more):
     )
 
 
+@pytest.mark.slow
 def test_it_has_the_paths_of_the_model_written_by_hand():
     def force(a):
         return " + ".join(f"{CONTACT[a, b]} * I{b} / {SIZES[b]}" for b in range(3))
@@ -50,6 +51,7 @@ def test_final_sizes_solve_the_final_size_equation():
     assert jt.mean_field(flu(), 400, **given)["S"][0] == pytest.approx(left, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "periodic"), [((31,), False), ((19, 21), True), ((15, 15, 17), (True, False, True))]
 )
@@ -162,6 +164,7 @@ def test_events_with_indices():
     assert run["k"][0].tolist() == [[0, 0], [6, 0], [6, 8]]
 
 
+@pytest.mark.slow
 def test_an_event_and_a_stop_that_read_a_whole_grid():
     halving = walk((9, 9)).replace(
         initial={"A": 64}, parameters={"D": 0}, events=[jt.Event.every(1, {"A[c]": "A[c] / 2"})]
