@@ -22,6 +22,7 @@ from jaxtau.deterministic.averages import (
     start_covariance,
     start_mean,
 )
+from jaxtau.deterministic.crossings import crossing
 from jaxtau.deterministic.timeline import (
     SAMPLES,
     SIMULTANEOUS,
@@ -31,11 +32,14 @@ from jaxtau.deterministic.timeline import (
     settle,
 )
 from jaxtau.errors import SimulationError
+from jaxtau.expressions import rounding
 from jaxtau.expressions.laws.draws import requirements
+from jaxtau.expressions.operations import COMPARISONS
 from jaxtau.kernels import xla
 from jaxtau.kernels.derivatives import with_forward_derivatives
 from jaxtau.kernels.events import Agenda, Events
 from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.model.network import Network
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
@@ -48,6 +52,8 @@ _IMPLICIT_STEPS = 100_000  # More than this is a solution that blows up or chatt
 SOLVED, UNSOLVED = int(Status.OK), int(Status.STEP_FAILED)
 NEGATIVE, EVENT_FAILED = int(Status.NEGATIVE_PROPENSITY), int(Status.EVENT_FAILED)
 _OVERSHOOT = 1e-6  # The share of all rates by which the solver's error may take one below zero.
+# A differentiated step across a switch lasts at most this share of its window, or of the time.
+_OF_WINDOW, _OF_TIME = 1e-8, 1e-11
 
 
 class Equations(Protocol):
@@ -102,43 +108,62 @@ class _Carry(NamedTuple):
     parameters: Array
     agenda: Agenda | None
     status: Array
+    fired: Array
 
 
-def unit_interval(
-    field: Callable[..., PyTree],
+def solve_window(
+    derivative: Callable[[Scalar, PyTree], PyTree],
+    system: System,
     y: PyTree,
+    times: tuple[Scalar, Scalar],
     stiff: bool,
-    timed: bool,
-    rtol: float,
-    atol: float,
+    tolerances: tuple[float, float],
     forward: bool = False,
 ) -> tuple[Any, Array]:
-    """The solution at 1 of an ODE that starts at 0, and whether the solver got there.
+    """The solution of an ODE at the second of two times, and whether the solver got there.
 
-    The loop is ours because `diffeqsolve` does not compile in 64 bits inside a 32-bit `jit`.
-    `forward` says that it will be differentiated in forward mode.
+    No table of the system may have a corner between them. The loop is ours because `diffeqsolve`
+    does not compile in 64 bits inside a 32-bit `jit`. `forward` says that it will be differentiated
+    in forward mode.
     """
     import diffrax  # It takes a second to import.
 
     from jaxtau.deterministic.explicit import DormandPrince
     from jaxtau.deterministic.rosenbrock import Rodas
 
-    term = diffrax.ODETerm(field)
+    # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
+    start, span = times[0], times[1] - times[0]
+
+    def field(s: Scalar, y: PyTree, _: None) -> PyTree:
+        rates = derivative(system.same_row(start, start + s * span), y)
+        return jax.tree.map(lambda rate: rate * span, rates)
+
+    def time_at(s: Scalar) -> Scalar:
+        """Rounded alike at one step's end and the next one's start, lest a switch fall between."""
+        t = start + rounding.multiply(s, span)
+        return jnp.where((s < 1) & (t <= times[1]), t, times[1])
+
+    term, crossed = diffrax.ODETerm(field), crossing(derivative, start, y)
     solver = Rodas() if stiff else DormandPrince() if forward else diffrax.Tsit5()
-    longest = 1 / SAMPLES if timed else None
-    controller: Any = diffrax.PIDController(rtol, atol, dtmax=longest)
+    longest = 1 / SAMPLES if system.kernel.timed else None
+    controller: Any = diffrax.PIDController(*tolerances, dtmax=longest)
     order, zero = solver.error_order(term), jnp.zeros(())
     end, control = controller.init(term, zero, zero + 1, y, zero + 1 / SAMPLES, None, None, order)
     limit = _IMPLICIT_STEPS if stiff else _EXPLICIT_STEPS
+    brief = lax.stop_gradient(jnp.maximum(_OF_WINDOW, _OF_TIME * jnp.abs(start) / span))
 
     def step(carry: PyTree) -> PyTree:
         begin, end, y, memory, control, steps = carry
         after, error, _, renewed, _ = solver.step(term, begin, end, y, None, memory, False)
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
-        keep, begin, end, _, control, _ = controller.adapt_step_size(
+        keep, *following, _, control, _ = controller.adapt_step_size(
             *lax.stop_gradient((begin, end, y, after, None, error)), order, control
         )
-        y, memory = xla.where(keep, (after, renewed), (y, memory))
+        after = xla.where(keep, after, y)
+        after, blind = crossed((time_at(begin), y), (time_at(following[0]), after))
+        again = (blind > 0) & (end - begin > brief)
+        y, memory = xla.where(keep & ~again, (after, renewed), (y, memory))
+        begin, end = xla.where(again, [begin, begin + (end - begin) / 4], following)
         return begin, jnp.minimum(end, 1), y, memory, control, steps + 1
 
     first = (zero, end, y, solver.init(term, zero, end, y, None), control, 0)
@@ -154,19 +179,41 @@ def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
         window = resolved_window(frozen, jnp.maximum(fixed[2], SOME)[:, None], *fixed[3:])
         end = jnp.where(window < end, window, end)
 
-    # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
-    def field(s: Array, y: tuple[Array, ...], _: None) -> tuple[Array, ...]:
-        t = system.same_row(carry.t, carry.t + s * (end - carry.t))
+    def derivative(t: Scalar, y: tuple[Array, ...]) -> tuple[Array, ...]:
         rates = list(ode.equations.derivative(system, t, y))
         if ode.spread and ode.spread.reactions:
             rates[1] += mean_matrix(system, ode.spread.reactions, t, y)
-        return tuple(rate * (end - carry.t) for rate in rates)
+        return tuple(rates)
 
-    y, solved = unit_interval(field, carry.y, ode.stiff, ode.kernel.timed, inputs.rtol, inputs.atol)
+    tolerances = inputs.rtol, inputs.atol
+    y, solved = solve_window(derivative, system, carry.y, (carry.t, end), ode.stiff, tolerances)
     rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
     negative = jnp.any(rates < -_OVERSHOOT * (1 + jnp.abs(rates).sum()))
     status = jnp.where(solved, NEGATIVE * (negative & (not ode.equations.signed)), UNSOLVED)
-    return carry._replace(t=end, y=y, status=status.astype(jnp.int32))
+    return carry._replace(t=end, y=y, status=status.astype(jnp.int32), fired=jnp.array(False))
+
+
+def _with_slope(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry, wake: Scalar) -> Scalar:
+    """The next event's time, with its derivative where it was found by a search, which has none."""
+    curved = [
+        switch
+        for switch in events.triggers.switches
+        if switch.op not in COMPARISONS or not all(map(linear_in_time, switch.args))
+    ]
+    if not curved:
+        return wake
+    system, fixed = ode.kernel.bind(carry.parameters, inputs.arrays), lax.stop_gradient(wake)
+
+    def truths(t: Scalar, _: Array) -> Array:
+        evaluate = system.evaluator(carry.y[0][:, None], t[None])
+        return jnp.concatenate([evaluate.truth(switch) for switch in curved]).astype(float)
+
+    # The time for which a condition has held falls by just as much as it becomes true later.
+    before, zeros = jnp.nextafter(fixed, -jnp.inf), jnp.zeros(len(curved))
+    held_for, _ = crossing(truths, fixed, zeros)((before, zeros), (fixed, zeros))
+    change = truths(fixed, zeros) - truths(before, zeros)
+    moved = fixed - change @ held_for / jnp.maximum(change @ change, 1)
+    return jnp.where(change.any() & (wake > carry.t), moved, wake)
 
 
 def _fire(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
@@ -190,7 +237,8 @@ def _fire(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
             added = jnp.where(fired, mean_matrix(system, entries, carry.t, carry.y), 0)
             others = others[0] + added, *others[1:]
     status = jnp.where(settled.status[0] > 0, EVENT_FAILED, carry.status)
-    return _Carry(carry.t, (settled.x[:, 0], *others), settled.parameters, settled.agenda, status)
+    y = settled.x[:, 0], *others
+    return _Carry(carry.t, y, settled.parameters, settled.agenda, status, settled.changed[0])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -202,12 +250,13 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
     def to_output(carry: _Carry, output: Array) -> tuple[_Carry, Any]:
         def unfinished(carry: _Carry) -> Array:
             due = carry.agenda.wake_by(output)[0] <= output if carry.agenda else False
-            return (carry.status == SOLVED) & ((carry.t < output) | due)
+            # After an event at the output time, a segment of no length takes away its derivative.
+            return (carry.status == SOLVED) & ((carry.t < output) | due | carry.fired)
 
         def onward(carry: _Carry) -> _Carry:
             if not (events and carry.agenda):
                 return _segment(ode, inputs, carry, output)
-            wake = carry.agenda.wake_by(output)[0]
+            wake = _with_slope(ode, events, inputs, carry, carry.agenda.wake_by(output)[0])
             carry = _segment(ode, inputs, carry, jnp.where(wake <= output, wake, output))
             fire = functools.partial(_fire, ode, events, inputs)
             return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)
@@ -226,7 +275,9 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
         y = ode.equations.begin(inputs.initial)
         ordered = jnp.all(jnp.diff(inputs.times, prepend=inputs.start) >= 0)
         status = jnp.where(ordered, SOLVED, UNSOLVED).astype(jnp.int32)
-        first = _Carry(inputs.start, y, inputs.parameters[:, None], agenda, status)
+        first = _Carry(
+            inputs.start, y, inputs.parameters[:, None], agenda, status, jnp.array(False)
+        )
         last, (ys, parameters) = lax.scan(to_output, first, inputs.times)
     return ys, parameters, last.status.astype(jnp.float64)
 

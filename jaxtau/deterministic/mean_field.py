@@ -13,6 +13,7 @@ from jaxtau.arrays import is_traced, number_between
 from jaxtau.deterministic.averages import mean_kernel, require_equations
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Solution
+from jaxtau.deterministic.switches import no_jumps
 from jaxtau.errors import warn
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
@@ -88,15 +89,17 @@ class MeanField:
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         (laws, reactants, limits), x = _tables(system.kernel, self.signed), y[0][:, None]
-        # A solver's small overshoots below zero count as zero, where a law may be 0 / 0.
-        rates = wanted = system.evaluate(laws, jnp.where(x < 0, 0, x), t[None])
-        if any(node.args for node in reactants.nodes):
-            empty = system.evaluate(reactants, x, t[None]) <= 0
-            rates = wanted = jnp.where(empty & ~jnp.isfinite(rates), 0, rates)
-        if limits:
-            least = system.evaluate(limits, x, t[None])
-            layer = self.layer + _MOMENT * jnp.abs(t * wanted)
-            rates = wanted * (jnp.where(least < layer, least, layer) / layer)
+        with no_jumps():  # A solver's small overshoots below zero count as zero.
+            amounts = jnp.where(x < 0, 0, x)
+        rates = wanted = system.evaluate(laws, amounts, t[None])
+        with no_jumps():
+            if any(node.args for node in reactants.nodes):  # At zero, a law may be 0 / 0.
+                empty = system.evaluate(reactants, x, t[None]) <= 0
+                rates = wanted = jnp.where(empty & ~jnp.isfinite(rates), 0, rates)
+            if limits:
+                least = system.evaluate(limits, x, t[None])
+                layer = self.layer + _MOMENT * jnp.abs(t * wanted)
+                rates = wanted * (jnp.where(least < layer, least, layer) / layer)
         drift = system.kernel.leap(jnp.zeros_like(x), rates)[:, 0]
         return (drift, xla.total(jnp.abs(wanted - rates)))[: len(y)]
 

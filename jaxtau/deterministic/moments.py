@@ -15,6 +15,7 @@ from jaxtau.arrays import AnyArray
 from jaxtau.deterministic.averages import mean_kernel, require_equations, second_order_mean
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Moments
+from jaxtau.deterministic.switches import no_jumps
 from jaxtau.errors import SimulationError, warn
 from jaxtau.expressions import nodes as ex
 from jaxtau.kernels.formulas import Formulas
@@ -87,6 +88,11 @@ class Watched(SecondOrder):
         return *x[:2], *(x[2:] or (jnp.zeros_like(x[0]), jnp.zeros(1)))
 
     def derivative(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+        with no_jumps():  # None that matter, since the errors have no derivatives.
+            errors = self._errors(system, t, y)
+        return *super().derivative(system, t, y[:2]), *errors
+
+    def _errors(self, system: System, t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
         kernel, (mean, covariance) = system.kernel, lax.stop_gradient(y[:2])
         variance, loops = jnp.maximum(covariance.diagonal(), 0), reads_of(kernel).loops
         spread = jnp.sqrt(variance + 1e-12)
@@ -106,7 +112,6 @@ class Watched(SecondOrder):
         dropped = spread * (jnp.abs(8 * one - two) * skewness + 3 * jnp.abs(two - 4 * one)) / 2
         growth = 2 * along(covariance * (loops[:, None] == loops)) / (variance + _SLIGHT)
         return (
-            *super().derivative(system, t, y[:2]),
             _UNIT * finite(dropped) + finite(growth) * y[2],
             _UNIT * jnp.maximum(finite(shares_of(covariance, y[2]).max() - _GROSS), 0)[None],
         )

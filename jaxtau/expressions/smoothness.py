@@ -17,7 +17,8 @@ from jaxtau.settings import wide
 
 TIME = ""  # Stands for the time among names, since no name is empty.
 
-_CONTINUOUS = ("softplus", "logaddexp", "_interp", "elu", "leaky_relu", "selu", "celu", "opaque")
+# Functions that compare their arguments, and yet do not jump.
+CONTINUOUS = ("softplus", "logaddexp", "_interp", "elu", "leaky_relu", "selu", "celu", "opaque")
 
 
 def _steps(jaxpr: Jaxpr, reads: list[frozenset[str]]) -> list[frozenset[str]]:
@@ -33,7 +34,7 @@ def _steps(jaxpr: Jaxpr, reads: list[frozenset[str]]) -> list[frozenset[str]]:
         if is_step(equation):
             found.append(everything)
         for inner in jaxprs_in_params(equation.params):
-            if equation.params.get("name") not in _CONTINUOUS:
+            if equation.params.get("name") not in CONTINUOUS:
                 alike = len(inner.invars) == len(inputs)
                 found += _steps(inner, inputs if alike else [everything] * len(inner.invars))
     return found

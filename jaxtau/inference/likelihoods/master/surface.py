@@ -17,8 +17,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxtau.arrays import AnyArray, Named, Scalar, static
 from jaxtau.cluster.devices import default_platform
-from jaxtau.deterministic.integrator import unit_interval
+from jaxtau.deterministic.integrator import solve_window
 from jaxtau.deterministic.master.state_space import ZERO_RATE
+from jaxtau.deterministic.switches import no_jumps
 from jaxtau.deterministic.timeline import resolved_window
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
@@ -169,10 +170,16 @@ class MasterSurface:
 
     def _generator(self, named: Named, t: Scalar) -> tuple[Array, Array, Array]:
         """The rate of each way in, each state's rate out, and the states that have a bad one."""
-        jumps, n, evaluate = self.jumps, len(self.inner), evaluator(self._at_states(named), t)
+        n, evaluate = len(self.inner), evaluator(self._at_states(named), t)
         rates = jnp.stack(
             [jnp.broadcast_to(evaluate(law), n) for law in self.laws] or [jnp.zeros(n)]
         )
+        with no_jumps():
+            return self._ways(rates, named, t)
+
+    def _ways(self, rates: Array, named: Named, t: Scalar) -> tuple[Array, Array, Array]:
+        """`_generator`, from the propensities: (reactions, states)."""
+        jumps, n = self.jumps, len(self.inner)
         bad = ~((rates >= ZERO_RATE) & (rates < jnp.inf)).all(0)
         chances = jnp.concatenate(
             [jnp.arange(2.0), *(own.chances(named, t) for own in jumps.cases)]
@@ -222,12 +229,13 @@ class MasterSurface:
             longest = _JUMPS / self._generator(frozen, t)[1].max()
             until = resolved_window(system, jnp.asarray(sampled), t, jnp.minimum(end, t + longest))
 
-            def field(s: Scalar, p: Vectors, _: None) -> Vectors:
-                ways, out, bad = self._generator(named, system.same_row(t, t + s * (until - t)))
-                span = (until - t) * jnp.where(lax.stop_gradient(p[0]) @ bad > _STRAY, jnp.nan, 1)
-                return self._matrix(ways * span, -out * span).times(p)
+            def flow(t: Scalar, p: Vectors) -> Vectors:
+                ways, out, bad = self._generator(named, t)
+                with no_jumps():
+                    sound = jnp.where(lax.stop_gradient(p[0]) @ bad > _STRAY, jnp.nan, 1)
+                return self._matrix(ways * sound, -out * sound).times(p)
 
-            p, solved = unit_interval(field, p, False, True, *_TOLERANCES, forward=True)
+            p, solved = solve_window(flow, system, p, (t, until), False, _TOLERANCES, forward=True)
             factor = jnp.where(solved, 1, jnp.nan)
             return jnp.where(solved, until, end), jax.tree.map(
                 lambda v: factor * jnp.where(v < 0, 0, v), p
