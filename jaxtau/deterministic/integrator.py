@@ -24,13 +24,14 @@ from jaxtau.deterministic.averages import (
 )
 from jaxtau.deterministic.crossings import crossing
 from jaxtau.deterministic.timeline import (
-    SAMPLES,
+    CROWDED,
     SIMULTANEOUS,
     SOME,
     holding_counts,
-    resolved_window,
+    is_crowded,
     settle,
 )
+from jaxtau.deterministic.windows import SAMPLES, resolved_window, timed_parts
 from jaxtau.errors import SimulationError
 from jaxtau.expressions import rounding
 from jaxtau.expressions.laws.draws import requirements
@@ -49,7 +50,8 @@ from jaxtau.status import Status
 TOLERANCE = 1e-8  # The default of `mean_field`, for the callers that take none.
 _EXPLICIT_STEPS = 20_000  # Between two outputs. More than this is taken as a sign of stiffness.
 _IMPLICIT_STEPS = 100_000  # More than this is a solution that blows up or chatters.
-SOLVED, UNSOLVED = int(Status.OK), int(Status.STEP_FAILED)
+_PATIENCE = 10_000  # Stops between the outputs, after which their pace is judged.
+SOLVED, UNSOLVED, TOO_LONG = int(Status.OK), int(Status.STEP_FAILED), int(Status.STEP_LIMIT)
 NEGATIVE, EVENT_FAILED = int(Status.NEGATIVE_PROPENSITY), int(Status.EVENT_FAILED)
 _OVERSHOOT = 1e-6  # The share of all rates by which the solver's error may take one below zero.
 # A differentiated step across a switch lasts at most this share of its window, or of the time.
@@ -103,12 +105,22 @@ class _Inputs(NamedTuple):
 
 
 class _Carry(NamedTuple):
+    """A solve on its way.
+
+    Attributes:
+        fired: whether an event was the last thing to happen.
+        stops: how often it has stopped between the outputs.
+        horizon: where the next segment must end, if a longer one was found to hide something.
+    """
+
     t: Array
     y: tuple[Array, ...]
     parameters: Array
     agenda: Agenda | None
     status: Array
     fired: Array
+    stops: Array
+    horizon: Array
 
 
 def solve_window(
@@ -119,22 +131,24 @@ def solve_window(
     stiff: bool,
     tolerances: tuple[float, float],
     forward: bool = False,
+    negative: Callable[[Scalar, PyTree], Array] | None = None,
 ) -> tuple[Any, Array]:
-    """The solution of an ODE at the second of two times, and whether the solver got there.
+    """The solution of an ODE at the second of two times, and a status.
 
     No table of the system may have a corner between them. The loop is ours because `diffeqsolve`
     does not compile in 64 bits inside a 32-bit `jit`. `forward` says that it will be differentiated
-    in forward mode.
+    in forward mode. `negative` tells, after each step, whether a propensity is below zero.
     """
     import diffrax  # It takes a second to import.
 
     from jaxtau.deterministic.explicit import DormandPrince
+    from jaxtau.deterministic.one_step import Instant
     from jaxtau.deterministic.rosenbrock import Rodas
 
     # Time is rescaled to [0, 1], so that derivatives with respect to the ends are exact.
     start, span = times[0], times[1] - times[0]
 
-    def field(s: Scalar, y: PyTree, _: None) -> PyTree:
+    def field(s: Instant, y: PyTree, _: None) -> PyTree:
         rates = derivative(system.same_row(start, start + s * span), y)
         return jax.tree.map(lambda rate: rate * span, rates)
 
@@ -153,7 +167,7 @@ def solve_window(
     brief = lax.stop_gradient(jnp.maximum(_OF_WINDOW, _OF_TIME * jnp.abs(start) / span))
 
     def step(carry: PyTree) -> PyTree:
-        begin, end, y, memory, control, steps = carry
+        begin, end, y, memory, control, status, steps = carry
         after, error, _, renewed, _ = solver.step(term, begin, end, y, None, memory, False)
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
         keep, *following, _, control, _ = controller.adapt_step_size(
@@ -164,20 +178,29 @@ def solve_window(
         again = (blind > 0) & (end - begin > brief)
         y, memory = xla.where(keep & ~again, (after, renewed), (y, memory))
         begin, end = xla.where(again, [begin, begin + (end - begin) / 4], following)
-        return begin, jnp.minimum(end, 1), y, memory, control, steps + 1
+        if negative:
+            now = lax.stop_gradient((system.same_row(start, time_at(begin)), y))
+            status = jnp.where(negative(*now), NEGATIVE, status)
+        return begin, jnp.minimum(end, 1), y, memory, control, status, steps + 1
 
-    first = (zero, end, y, solver.init(term, zero, end, y, None), control, 0)
+    first = (zero, end, y, solver.init(term, zero, end, y, None), control, jnp.int32(SOLVED), 0)
     last = lax.while_loop(lambda carry: (carry[0] < 1) & (carry[-1] < limit), step, first)
-    return last[2], last[0] >= 1
+    return last[2], jnp.where(last[0] >= 1, last[-2], UNSOLVED)
 
 
 def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
     system = ode.kernel.bind(carry.parameters, inputs.arrays)
-    if ode.kernel.timed:
-        fixed = jax.lax.stop_gradient((carry.parameters, inputs.arrays, carry.y[0], carry.t, end))
+
+    def window(x: Array, end: Scalar) -> Scalar:
+        """`end`, or as far as the rates at some amounts allow."""
+        fixed = lax.stop_gradient((carry.parameters, inputs.arrays, x, carry.t, end))
         frozen = ode.kernel.bind(*fixed[:2])
-        window = resolved_window(frozen, jnp.maximum(fixed[2], SOME)[:, None], *fixed[3:])
-        end = jnp.where(window < end, window, end)
+        found = resolved_window(frozen, jnp.maximum(fixed[2], SOME)[:, None], *fixed[3:])
+        return jnp.where(found < end, found, end)
+
+    def negative(t: Scalar, y: tuple[Array, ...]) -> Array:
+        rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], t[None])
+        return jnp.any(rates < -_OVERSHOOT * (1 + jnp.abs(rates).sum()))
 
     def derivative(t: Scalar, y: tuple[Array, ...]) -> tuple[Array, ...]:
         rates = list(ode.equations.derivative(system, t, y))
@@ -185,12 +208,17 @@ def _segment(ode: _Ode, inputs: _Inputs, carry: _Carry, end: Array) -> _Carry:
             rates[1] += mean_matrix(system, ode.spread.reactions, t, y)
         return tuple(rates)
 
-    tolerances = inputs.rtol, inputs.atol
-    y, solved = solve_window(derivative, system, carry.y, (carry.t, end), ode.stiff, tolerances)
-    rates = system.raw_propensities(jnp.maximum(y[0], 0)[:, None], end[None])
-    negative = jnp.any(rates < -_OVERSHOOT * (1 + jnp.abs(rates).sum()))
-    status = jnp.where(solved, NEGATIVE * (negative & (not ode.equations.signed)), UNSOLVED)
-    return carry._replace(t=end, y=y, status=status.astype(jnp.int32), fired=jnp.array(False))
+    if ode.kernel.timed:
+        end = window(carry.y[0], jnp.where(carry.horizon < end, carry.horizon, end))
+    given = derivative, system, carry.y, (carry.t, end), ode.stiff, (inputs.rtol, inputs.atol)
+    y, status = solve_window(*given, negative=None if ode.equations.signed else negative)
+    after = carry._replace(t=end, y=y, status=status, fired=jnp.array(False))
+    if not timed_parts(ode.kernel).mixed:
+        return after
+    # The window was judged at the first amounts. If the last ones show more, it is solved again.
+    shorter = lax.stop_gradient(window(y[0], end))
+    again = carry._replace(horizon=shorter)
+    return xla.where(shorter < end, again, after._replace(horizon=jnp.full_like(end, jnp.inf)))
 
 
 def _with_slope(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry, wake: Scalar) -> Scalar:
@@ -238,7 +266,8 @@ def _fire(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
             others = others[0] + added, *others[1:]
     status = jnp.where(settled.status[0] > 0, EVENT_FAILED, carry.status)
     y = settled.x[:, 0], *others
-    return _Carry(carry.t, y, settled.parameters, settled.agenda, status, settled.changed[0])
+    carry = carry._replace(y=y, parameters=settled.parameters, agenda=settled.agenda)
+    return carry._replace(status=status, fired=settled.changed[0])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -261,11 +290,17 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
             fire = functools.partial(_fire, ode, events, inputs)
             return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)
 
+        def paced(before: _Carry) -> _Carry:
+            carry, whole = onward(before), inputs.times[-1] - inputs.start
+            stops = carry.stops + ((before.t < carry.t) & (carry.t < output))
+            crowded = is_crowded(stops, _PATIENCE, carry.t - inputs.start, whole)
+            return carry._replace(stops=stops, status=jnp.where(crowded, TOO_LONG, carry.status))
+
         if kernel.structure.incidence:  # Each begins again from zero, as if an event had set it.
             kept = 1.0 - kernel.structure.incidence_rows
             others = ode.equations.carry_over(jnp.diag(kept), carry.y)
             carry = carry._replace(y=(carry.y[0] * kept, *others))
-        carry = lax.while_loop(unfinished, onward, carry)
+        carry = lax.while_loop(unfinished, paced, carry)
         # A factor, so that the derivatives of a failed solve are NaN too.
         factor = jnp.where(carry.status == SOLVED, 1, jnp.nan)
         return carry, (tuple(factor * part for part in carry.y), carry.parameters[:, 0])
@@ -275,9 +310,8 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
         y = ode.equations.begin(inputs.initial)
         ordered = jnp.all(jnp.diff(inputs.times, prepend=inputs.start) >= 0)
         status = jnp.where(ordered, SOLVED, UNSOLVED).astype(jnp.int32)
-        first = _Carry(
-            inputs.start, y, inputs.parameters[:, None], agenda, status, jnp.array(False)
-        )
+        tallies = jnp.array(False), jnp.array(0), jnp.array(jnp.inf)
+        first = _Carry(inputs.start, y, inputs.parameters[:, None], agenda, status, *tallies)
         last, (ys, parameters) = lax.scan(to_output, first, inputs.times)
     return ys, parameters, last.status.astype(jnp.float64)
 
@@ -356,6 +390,7 @@ def _failure(status: Status, time: float, network: Network) -> SimulationError:
     causes = {
         UNSOLVED: "the solver could not go on. The solution may blow up, a law may be NaN, or "
         "one that switches at some amount may chatter there. Shorten the run",
+        TOO_LONG: CROWDED,
         NEGATIVE: "a propensity was negative. Wrap its law in max(..., 0)",
         EVENT_FAILED: "an event set a negative count, or could not be carried out. Check it",
     }

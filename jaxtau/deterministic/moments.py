@@ -16,12 +16,11 @@ from jaxtau.deterministic.averages import mean_kernel, require_equations, second
 from jaxtau.deterministic.integrator import integrate
 from jaxtau.deterministic.solution import Moments
 from jaxtau.deterministic.switches import no_jumps
+from jaxtau.deterministic.timeline import is_affine
 from jaxtau.errors import SimulationError, warn
-from jaxtau.expressions import nodes as ex
 from jaxtau.kernels.formulas import Formulas
 from jaxtau.kernels.kernel import Kernel, System
 from jaxtau.kernels.reads import reads_of
-from jaxtau.kernels.triggers import linear_in_time
 from jaxtau.memory import require_memory
 from jaxtau.model.network import Network, require_network
 from jaxtau.model.setup import Overrides, Setup, with_known
@@ -128,12 +127,8 @@ def shares_of(covariance: AnyArray, error: AnyArray) -> AnyArray:
 
 def is_linear(network: Network) -> bool:
     """Whether every law is linear in the counts, so that the moments are exact."""
-    as_time = dict.fromkeys(network.scope.counts, ex.TIME)
-    timeless = (
-        ex.rewrite(law.polynomial, lambda part: ex.ONE if part == ex.TIME else None)
-        for law in mean_kernel(network).structure.laws
-    )
-    return all(linear_in_time(ex.substitute(law, as_time)) for law in timeless)
+    laws = mean_kernel(network).structure.laws
+    return all(is_affine(law.polynomial, network.scope.counts) for law in laws)
 
 
 @lenient()

@@ -9,12 +9,13 @@ expressions and users' functions are alike.
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from jaxtau.expressions.lookup import next_corner, span, table_value
 from jaxtau.expressions.rounding import equations_in, has_step, is_step
@@ -83,7 +84,7 @@ def _applied(equation: JaxprEqn, *args: Array) -> list[Array]:
 
 def _steps_in_reals(equation: JaxprEqn) -> bool:
     stepped = is_step(equation) or equation.primitive.name in ("argmax", "argmin")
-    return stepped and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
+    return stepped and jnp.issubdtype(cast(Any, equation.invars[0].aval).dtype, jnp.floating)
 
 
 class _Operation(NamedTuple):
@@ -138,7 +139,7 @@ class Switches:
         self._reads.append(reads)
         return len(self._reads) - 1
 
-    def _constant(self, value: Any) -> int:
+    def _constant(self, value: ArrayLike) -> int:
         self._constants[slot := self._slot(frozenset())] = value
         return slot
 
@@ -180,7 +181,7 @@ class Switches:
             within = (e for own in jaxprs_in_params(equation.params) for e in equations_in(own))
             self.hidden |= any(map(_steps_in_reals, (equation, *within)))
         if switch:
-            self.reads += [reads] * (size := equation.outvars[0].aval.size)
+            self.reads += [reads] * (size := cast(Any, equation.outvars[0].aval).size)
             self.of_table += [switch is _table_row] * size
             reads |= {_SWITCHED}
         outputs = [self._slot(reads) for _ in equation.outvars]

@@ -1,6 +1,7 @@
 """The likelihoods that `method=` takes, and the choice among them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,10 @@ from jaxtau.inference.frem.forward_reverse import MOST_JUMPS, unbridged_part
 from jaxtau.inference.frem.method import FREM
 from jaxtau.inference.likelihoods.exact import ExactLikelihood
 from jaxtau.inference.likelihoods.indirect import MeanFieldLikelihood, MomentLikelihood
+from jaxtau.inference.likelihoods.master.plan import LATE_TIME
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.problem import InferenceProblem
+from jaxtau.model.network import Network
 from jaxtau.names import method_table, resolve_method
 from jaxtau.steppers.exact.choice import UNCHOSEN, exact_stepper
 
@@ -47,6 +50,8 @@ def likelihood_for(
     If `compiled`, it will be traced, or be evaluated many thousands of times.
     """
     chosen, reason = _chosen(problem, method)
+    if stationary := np.isinf(problem.data.times).any():
+        _require_stationary_law(problem.network, chosen)
     if compiled and method is not None and isinstance(chosen, FREM):
         raise InputError(
             "FREM chooses its sample sizes as it goes, so it can be neither traced nor sampled "
@@ -56,11 +61,30 @@ def likelihood_for(
         snapshots = problem.staged[1].cells > 1
         if _is_quick(problem, _SNAPSHOT_WORK if snapshots else _SERIES_WORK):
             chosen, reason = ExactLikelihood(), "The states are few enough to list."
-        elif not isinstance(chosen, ParticleFilter):
+        elif not (stationary or isinstance(chosen, ParticleFilter)):
             chosen, reason = ParticleFilter(), "The states cannot be listed quickly."
     if isinstance(chosen, ParticleFilter) and chosen.stepper is UNCHOSEN:
         chosen = dataclasses.replace(chosen, stepper=exact_stepper(problem.network))
     return chosen, reason
+
+
+def _require_stationary_law(network: Network, chosen: Likelihood) -> None:
+    """Refuse with advice that holds at stationarity, which the particle filter cannot reach."""
+    refusals = {}
+    for kind, require in (
+        (ExactLikelihood, require_listable),
+        (MomentLikelihood, functools.partial(require_equations, affine=True, second=True)),
+        (MeanFieldLikelihood, require_equations),
+    ):
+        try:
+            require(network, kind.__name__)
+        except InputError as error:
+            refusals[kind.__name__] = error
+    if refusal := refusals.get(type(chosen).__name__):
+        raise InputError(f"{refusal} {LATE_TIME}")
+    if isinstance(chosen, ParticleFilter) and refusals:
+        takers = [n for n in ("ExactLikelihood", "MomentLikelihood") if n not in refusals]
+        raise InputError(" ".join([LATE_TIME, *(f"Or use {name}()." for name in takers)]))
 
 
 def _is_quick(problem: InferenceProblem, work: float) -> bool:

@@ -22,6 +22,13 @@ _DENSE, _FEWEST_DENSE = 0.05, 200  # The share of entries, and the states, for d
 _ROW_WORK = 2e4  # What a state costs besides.
 
 
+def as_graph(matrix: sparse.sparray) -> sparse.csr_array:
+    """With the 32-bit indices that `csgraph` needs in SciPy 1.14."""
+    rows = sparse.csr_array(matrix)
+    indices, pointers = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return sparse.csr_array((rows.data, indices, pointers), rows.shape)
+
+
 def _factored(matrix: sparse.csc_array) -> Callable[[np.ndarray, str], np.ndarray]:
     """Solves with a matrix ("N") or its transpose ("T"). Bursts make one dense."""
     n = matrix.shape[0]
@@ -56,7 +63,7 @@ def _eliminated(flow: sparse.csr_array) -> np.ndarray | None:
 
     It is precise however rare a crossing is. None if the matrix's band is too wide.
     """
-    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(flow + flow.T), symmetric_mode=True)
+    order = csgraph.reverse_cuthill_mckee(as_graph(flow + flow.T), symmetric_mode=True)
     entries, n = sparse.coo_array(flow[order][:, order]), flow.shape[0]
     band = int(np.abs(entries.row - entries.col).max())
     if n * (band**2 + _ROW_WORK) > _MOST_WORK:

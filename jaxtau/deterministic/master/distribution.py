@@ -37,7 +37,7 @@ class Distribution(TimeCourse):
         probabilities: (times, states). Each is a lower bound on the true probability.
         truncation_error: the probability, at each time, that is in no state. It bounds the error
             in any probability. For the stationary law it is the probability at the edge of the
-            states, which estimates that error.
+            states, which estimates that error; or 1, if a mode beyond them could not be weighed.
         stopped: the probability of having met `stop=` by each time.
     """
 

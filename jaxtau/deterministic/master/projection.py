@@ -17,7 +17,14 @@ from scipy import sparse
 from jaxtau.arrays import Named, Scalar
 from jaxtau.deterministic.master.propagation import Constant, Varying
 from jaxtau.deterministic.master.state_space import ZERO_RATE, StateSpace
-from jaxtau.deterministic.timeline import SIMULTANEOUS, holding_counts, resolved_window, settle
+from jaxtau.deterministic.timeline import (
+    CROWDED,
+    SIMULTANEOUS,
+    holding_counts,
+    is_crowded,
+    settle,
+)
+from jaxtau.deterministic.windows import examined_states, resolved_window
 from jaxtau.errors import SimulationError
 from jaxtau.expressions.lookup import next_corner
 from jaxtau.kernels.events import Agenda, Events, Settled
@@ -29,8 +36,8 @@ from jaxtau.status import Status
 _SPREADS, _SPARE = 6, 8  # That of a first box, in Poisson standard deviations and then in counts.
 _OF_A_BURST = 0.75  # And more above, as a share of the largest burst that is listed.
 _STRETCHES = 16  # The fewest in a run with rates that vary, so that a leak repeats little work.
-_SAMPLED_STATES = 32  # At which the rates' course in time is examined.
 _NEGLIGIBLE = 1e-3  # The share of the tolerance that may sit on states where an event fails.
+_PATIENCE = 500  # Stops between the outputs, after which their pace is judged.
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -84,6 +91,7 @@ class Projection:
     def __init__(self, space: StateSpace, start: float, end: float, tolerance: float) -> None:
         self.space, self.kernel, self.network = space, _without_draws(space.network), space.network
         self.t, self.start, self.end, self.tolerance = start, start, end, tolerance
+        self.stops = 0
         self.arrays = {name: space.named[name] for name in self.network.array_names}
         events = Events(self.kernel, None, True) if self.network.events else None
         self.agenda = events.blank(jnp.float64(start), 1) if events else None
@@ -121,6 +129,7 @@ class Projection:
         self.p = np.pad(self.p, (0, space.sinks + len(space.states) - len(self.p)))
         self.targets = space.targets()
         if self.kernel.timed:
+            self.examined = examined_states(self.kernel, space.states)
             self.propagate: Constant | Varying = Varying(
                 self._generator, self._flow, self._window, self.tolerance
             )
@@ -145,12 +154,8 @@ class Projection:
         return change
 
     def _window(self, t: float, end: float) -> float:
-        states = self.space.states
-        spread = states[np.linspace(0, len(states) - 1, _SAMPLED_STATES).astype(int)].T.astype(
-            float
-        )
         end = min(end, t + (self.end - self.start) / _STRETCHES)
-        return float(_window(self.kernel, self._parameters(), self.arrays, spread, t, end))
+        return float(_window(self.kernel, self._parameters(), self.arrays, self.examined, t, end))
 
     def _check_rates(self) -> None:
         weight = self.bad * self.p[self.space.sinks :]
@@ -163,7 +168,7 @@ class Projection:
         wake = float(self.agenda.wake_by(end)[0]) if self.agenda else np.inf
         if wake <= self.t:
             return self._fire()
-        end = self.propagate.stretch(self.t, min(end, wake))
+        output, end = end, self.propagate.stretch(self.t, min(end, wake))
         p, sinks = self.propagate(self.p, self.t, end), self.space.sinks
         allowed = self.tolerance * (end - self.start) / (self.end - self.start)
         if p[:sinks].sum() > allowed:
@@ -171,6 +176,11 @@ class Projection:
             self.space.widen(leaks >= min(leaks.max(), (allowed - self.lost) / sinks))
             return self._rebuild(self.space.states)
         self.p, self.t = p, end
+        self.stops += end < output and (end == wake or self.kernel.timed)
+        if is_crowded(self.stops, _PATIENCE, end - self.start, self.end - self.start):
+            raise SimulationError(
+                f"The master equation stopped at t = {end:g}: {CROWDED}.", status=Status.STEP_LIMIT
+            )
         return self._check_rates()
 
     def reached(self, end: float) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, linalg, sparse, stats
 
-from jaxtau.deterministic.timeline import SAMPLES
+from jaxtau.deterministic.windows import SAMPLES
 from jaxtau.errors import SimulationError
 
 _TERMS = 400  # Matrix products in one stretch of uniformisation.

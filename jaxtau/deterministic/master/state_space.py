@@ -1,5 +1,6 @@
 """The states that a network can reach inside a box, and the jumps among them."""
 
+import functools
 import warnings
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
@@ -8,10 +9,10 @@ import numpy as np
 
 from jaxtau.arrays import Named, Number
 from jaxtau.deterministic.master.channels import OutcomeChannels
+from jaxtau.deterministic.master.far_modes import Drift
 from jaxtau.deterministic.master.outcomes import assigned
 from jaxtau.errors import SimulationError, TooLargeError
 from jaxtau.expressions.laws.draws import requirements
-from jaxtau.expressions.laws.moments import typical
 from jaxtau.expressions.nodes import ONE, Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.memory import require_memory
@@ -29,6 +30,7 @@ _BYTES_A_SPECIES, _BYTES_A_REACTION, _BYTES_A_STATE = 16, 50, 200
 
 _ROUGH = {"rtol": 1e-2, "atol": 0.1}  # The mean field that suggests a box need only be rough,
 _ROUGH_STEPS = 500  # and cheap, since the box grows if it is wrong.
+_FIRST_STEP = 1e-12
 ZERO_RATE = -1e-12  # A law that vanishes may round to this.
 # The chance of the values of a draw that are left out, as a share of the tolerance; and what that
 # comes to in a path of 10^5 draws.
@@ -85,6 +87,11 @@ class StateSpace:
         self._weights = np.random.default_rng(0).integers(0, 2**63, len(self.low)) * 2 + 1
         self._seen: set[int] = set()  # The hashes, and then those in order with their states.
         self._sorted = np.zeros(0, np.int64), np.zeros(0, np.int64)
+
+    @functools.cached_property
+    def drift(self) -> Drift:
+        """That of the species. An incidence is not its running total, and has none."""
+        return Drift.of(self.network.structure, ~self.network.structure.incidence_rows)
 
     @property
     def change(self) -> np.ndarray:
@@ -202,21 +209,13 @@ class StateSpace:
         """The least and the greatest counts on a rough mean field, and whether it runs away."""
         from scipy import integrate
 
-        effects = self.network.structure.effects
-        terms = [(own.reaction, *term[:2]) for own in effects for term in own.now]
-        means = [typical(term.size) for own in effects for term in own.now]
-
         def drift(t: float, x: np.ndarray) -> np.ndarray:
-            at, structure = x.clip(0, 2**31)[None], self.network.structure
-            rates = np.nan_to_num(self._propensities(at, t)[:, 0], posinf=0)
-            total = rates @ self.change[: len(rates)]
-            for (j, name, sign), mean in zip(
-                terms, evaluate_at(self.network, means, at, self.named, t), strict=True
-            ):
-                total[structure.species.index(name)] += sign * rates[j] * np.nan_to_num(mean[0])
-            return total * ~self.counted  # An incidence is not its running total.
+            moving = ~self.stopped(x.clip(0, 2**31)[None])
+            return np.asarray(self.drift(self.named, x, t)) * moving
 
-        solver = integrate.LSODA(drift, start, self.first.astype(float), end, **_ROUGH)
+        # LSODA's own first step can be so long that it fails, which it prints in some versions.
+        step = min(_FIRST_STEP * (1 + abs(start)), end - start) or None
+        solver = integrate.LSODA(drift, start, self.first.astype(float), end, step, **_ROUGH)
         low, high = solver.y.copy(), solver.y.copy()
         with warnings.catch_warnings(action="ignore"):  # It is no harm if the solver gives up.
             for _ in range(_ROUGH_STEPS):

@@ -87,7 +87,9 @@ class ExactLikelihood:
         if len(finite) < len(stages.time):
             for i, name in enumerate(space.network.scope.counts):
                 if name in problem.data.names:
-                    space.high[i] = max(space.high[i], np.nan_to_num(problem.data[name]).max())
+                    seen = np.append(problem.data[name], space.first[i]).clip(0)
+                    space.low[i] = min(space.low[i], np.nanmin(seen))
+                    space.high[i] = max(space.high[i], np.nanmax(seen))
             law, edge = stationary_law(space, begin, max(tolerance, _ROUNDING), lambda _: None)
             yield from [(law, edge * (tolerance > _ROUNDING), condition)] * (
                 len(stages.time) - len(finite)

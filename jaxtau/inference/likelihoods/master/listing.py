@@ -8,16 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtau.deterministic.master.far_modes import Drift, probes
 from jaxtau.deterministic.master.outcomes import distinct_rows, laid_out
 from jaxtau.deterministic.master.state_space import evaluate_at
+from jaxtau.deterministic.windows import examined_states
 from jaxtau.errors import InputError, TooLargeError
 from jaxtau.expressions.laws.moments import typical
 from jaxtau.expressions.nodes import ONE, Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import leaves_in
 from jaxtau.inference.likelihoods.master.moves import Cases, Listed, listed
-from jaxtau.inference.likelihoods.master.plan import box_of, firings, require_fixed
-from jaxtau.inference.likelihoods.master.surface import Classes, Jumps, MasterSurface, Transfer
+from jaxtau.inference.likelihoods.master.plan import LATE_TIME, box_of, firings, require_fixed
+from jaxtau.inference.likelihoods.master.surface import (
+    Beyond,
+    Classes,
+    Jumps,
+    MasterSurface,
+    Transfer,
+)
 from jaxtau.inference.problem import InferenceProblem
 from jaxtau.kernels.kernel import kernel_of
 from jaxtau.kernels.xla import FAN
@@ -95,9 +103,10 @@ class _Lister:
         return np.concatenate(found).round().astype(np.int64) * self.needed
 
     def _too_many(self, found: int) -> TooLargeError:
+        late = f" {LATE_TIME}" if np.isinf(self.stages.time).any() else ""
         return TooLargeError(
             f"The exact likelihood needs at least {found:,} states, and the limit here is "
-            f"{self.limit:,}. Use ParticleFilter() or MomentLikelihood()."
+            f"{self.limit:,}. Use ParticleFilter() or MomentLikelihood().{late}"
         )
 
     def _listed(self, nodes: Sequence[Node], states: np.ndarray) -> Listed:
@@ -234,12 +243,14 @@ class _Lister:
         from scipy import sparse  # SciPy is slow to import.
         from scipy.sparse import csgraph
 
+        from jaxtau.deterministic.master.balance import as_graph
+
         n, data, real = len(self.states), self.problem.data, jumps.case > 0
         if n > MOST_STATIONARY:
             self.limit = MOST_STATIONARY
             raise self._too_many(n)
         source, target = jumps.source[real], np.nonzero(real)[1]
-        graph = sparse.csr_array((np.ones(len(source)), (source, target)), shape=(n, n))
+        graph = as_graph(sparse.csr_array((np.ones(len(source)), (source, target)), shape=(n, n)))
         labels = csgraph.connected_components(graph, connection="strong")[1]
         closed = ~np.isin(labels, labels[source[labels[source] != labels[target]]])
         middle = (self.box.inner_low + self.box.inner_high) / 4.0
@@ -256,7 +267,21 @@ class _Lister:
                 )
             members.append(labels == ends[0])
         gaps = np.abs(self.states - middle).sum(1)
-        return Classes(np.array(members), np.where(members, gaps, np.inf).argmin(1))
+        pins = np.where(members, gaps, np.inf).argmin(1)
+        return Classes(np.array(members), pins, self._beyond(firsts))
+
+    def _beyond(self, firsts: np.ndarray) -> Beyond | None:
+        """Where to look for another mode, unless there can be none outside the box."""
+        drift, states = Drift.of(self.structure, self.needed), self.states
+        if drift.linear or self.box.within_rim(states).all():
+            return None
+        distinct, which = np.unique(firsts, return_inverse=True)
+        each = [probes(drift, self.named, 1.0 * states[first]) for first in distinct]
+        shape = max(map(len, each)), states.shape[1]
+        starts = np.array([np.resize(own, shape) for own in each])[which]
+        low = np.where((states < self.box.inner_low).any(0), self.box.low, -np.inf)
+        high = np.where((states > self.box.inner_high).any(0), self.box.high, np.inf)
+        return Beyond(drift, starts, low, high)
 
 
 def master_surface(problem: InferenceProblem, level: int, limit: int) -> MasterSurface:
@@ -281,6 +306,7 @@ def master_surface(problem: InferenceProblem, level: int, limit: int) -> MasterS
         closes=stages.closes,
         event=event,
         states=states.T.astype(float),
+        examined=examined_states(kernel_of(network), states),
         inner=1.0 * lister.box.within_rim(states),
         span=np.float64(np.ptp(states, axis=0).max()),
         jumps=jumps,

@@ -21,12 +21,14 @@ from jaxtau.kernels.kernel import shared_kernel
 _MARGIN, _RIM = (3, 4), (1.5, 3)  # In Poisson standard deviations, and then in counts.
 _GROWTH = 1.6  # Of the box's width, from level to level.
 _MOST_FIRINGS = 10_000  # Of events. Each is a stage.
+LATE_TIME = "ParticleFilter cannot reach the stationary law, so give it a late time for inf."
+_AS_COMPARISON = " For a gradient, write the switch in the rate, as in k * (t >= t0)."
 
 
-def _refusal(what: str) -> InputError:
+def _refusal(what: str, more: str = "") -> InputError:
     return InputError(
         f"ExactLikelihood has no compiled form here, since {what}. Give that value as a plain "
-        "number, call log_likelihood outside jit, or use ParticleFilter()."
+        f"number, call log_likelihood outside jit, or use ParticleFilter().{more}"
     )
 
 
@@ -91,7 +93,7 @@ def firings(problem: InferenceProblem, named: Named, end: float) -> tuple[np.nda
         changing |= {name for name, node in pairs if not changing.isdisjoint(leaves_in(node))}
     for event, rule in zip(network.events, structure.events, strict=True):
         for name in changing.intersection(leaves_in(*rule.timing)):
-            raise _refusal(f"{name!r} moves the {event.label}")
+            raise _refusal(f"{name!r} moves the {event.label}", _AS_COMPARISON)
         values = dict(rule.assignments).values()
         if (
             rule.delay

@@ -17,10 +17,11 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxtau.arrays import AnyArray, Named, Scalar, static
 from jaxtau.cluster.devices import default_platform
-from jaxtau.deterministic.integrator import solve_window
+from jaxtau.deterministic.integrator import SOLVED, solve_window
+from jaxtau.deterministic.master.far_modes import Drift, resting_places
 from jaxtau.deterministic.master.state_space import ZERO_RATE
 from jaxtau.deterministic.switches import no_jumps
-from jaxtau.deterministic.timeline import resolved_window
+from jaxtau.deterministic.windows import resolved_window
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.inference.data.measurements import Measurements
@@ -37,7 +38,6 @@ _SPREADS, _SPARE = 8.5, 12  # Terms past the Poisson mean, which leave a tail be
 _MOST_TERMS = 1e7  # In one stage. More would take minutes, so the result is NaN.
 _TOLERANCES = 1e-8, 1e-20  # Relative and absolute, where rates depend on time.
 _JUMPS = 2000  # Of the fastest state in one such solve, which has a limit on its steps.
-_SAMPLED_STATES = 32  # At which the rates' course in time is examined.
 _STRAY = 1e-9  # The probability that may be on states with a bad rate, or a bad draw.
 _LEAST_PIN = 1e-9  # The probability of the pinned state, below which rounding would show.
 _CALL = 500  # The fixed cost of a product, in matrix entries.
@@ -69,11 +69,27 @@ class Transfer(NamedTuple):
     cases: Cases
 
 
+class Beyond(NamedTuple):
+    """The far amounts from which to look for a stationary mode, and the box's open faces."""
+
+    drift: Drift
+    probes: Float[AnyArray, "cohorts probes species"]
+    low: Float[AnyArray, " species"]
+    high: Float[AnyArray, " species"]
+
+    def has_mode(self, named: Named, cohort: Scalar) -> Array:
+        """Whether the rate equations can end outside the box."""
+        starts = jnp.asarray(self.probes)[cohort]
+        rests = resting_places(self.drift, lax.stop_gradient(named), starts)
+        return jnp.any((rests < self.low) | (rests > self.high))
+
+
 class Classes(NamedTuple):
     """The states of each cohort's stationary law, and the one whose probability is pinned."""
 
     members: Bool[AnyArray, "cohorts states"]
     pin: Int[AnyArray, " cohorts"]
+    beyond: Beyond | None
 
 
 @jax.tree_util.register_dataclass
@@ -117,6 +133,7 @@ class MasterSurface:
 
     Attributes:
         event: for each stage, 0 or one more than the number of the event that ends it.
+        examined: the states at which the rates' course in time is examined.
         inner: 1 for the states that are clear of the rim.
         span: the most by which a count differs among the states.
         start: its `source` gives each state's place among the targets.
@@ -132,6 +149,7 @@ class MasterSurface:
     closes: Bool[AnyArray, " stages"]
     event: Int[AnyArray, " stages"]
     states: Float[AnyArray, "species states"]
+    examined: Float[AnyArray, "species examined"]
     inner: Float[AnyArray, " states"]
     span: Scalar | np.float64
     jumps: Jumps
@@ -220,14 +238,13 @@ class MasterSurface:
 
     def _integrated(self, named: Named, p: Vectors, begin: Scalar, end: Scalar) -> Vectors:
         """Through rates that depend on time, a window at a time."""
-        frozen = lax.stop_gradient(named)
+        frozen, examined = lax.stop_gradient(named), jnp.asarray(self.examined)
         system = self.kernel.bind(stacked(frozen, self.inputs.parameters, (1,)), self.inputs.arrays)
-        sampled = self.states[:, np.linspace(0, len(self.inner) - 1, _SAMPLED_STATES).astype(int)]
 
         def window(carry: tuple[Scalar, Vectors]) -> tuple[Scalar, Vectors]:
             t, p = carry
             longest = _JUMPS / self._generator(frozen, t)[1].max()
-            until = resolved_window(system, jnp.asarray(sampled), t, jnp.minimum(end, t + longest))
+            until = resolved_window(system, examined, t, jnp.minimum(end, t + longest))
 
             def flow(t: Scalar, p: Vectors) -> Vectors:
                 ways, out, bad = self._generator(named, t)
@@ -235,8 +252,8 @@ class MasterSurface:
                     sound = jnp.where(lax.stop_gradient(p[0]) @ bad > _STRAY, jnp.nan, 1)
                 return self._matrix(ways * sound, -out * sound).times(p)
 
-            p, solved = solve_window(flow, system, p, (t, until), False, _TOLERANCES, forward=True)
-            factor = jnp.where(solved, 1, jnp.nan)
+            p, status = solve_window(flow, system, p, (t, until), False, _TOLERANCES, forward=True)
+            factor = jnp.where(solved := status == SOLVED, 1, jnp.nan)
             return jnp.where(solved, until, end), jax.tree.map(
                 lambda v: factor * jnp.where(v < 0, 0, v), p
             )
@@ -248,7 +265,7 @@ class MasterSurface:
         assert self.classes
         ways, _, _ = self._generator(named, self.inputs.start)
         index = jnp.arange(len(self.inner))
-        members, pin = (jnp.asarray(field)[cohort] for field in self.classes)
+        members, pin = (jnp.asarray(field)[cohort] for field in self.classes[:2])
         inflow = jnp.zeros((len(index),) * 2).at[index, self.jumps.source].add(ways)
         free, out = members & (index != pin), jnp.zeros(len(index)).at[self.jumps.source].add(ways)
         fixed = lax.stop_gradient(inflow)
@@ -265,7 +282,13 @@ class MasterSurface:
         p = lax.stop_gradient(corrected(1.0 * (index == pin)))
         p = jnp.abs(p) + (lambda step: step - lax.stop_gradient(step))(corrected(p))
         p /= p.sum()
-        return p, *(v * (p[pin] > _LEAST_PIN) for v in self._both(p)[1:])
+        if self.lean:
+            return (p,)
+        # Every probability is a share of the whole, so all are in doubt by what is in the rim.
+        trusted = (p @ self.inner) * (p[pin] > _LEAST_PIN)
+        if beyond := self.classes.beyond:
+            trusted *= ~beyond.has_mode(named, cohort)
+        return p, p * self.inner * trusted
 
     def _first(self, named: Named, cohort: Scalar) -> Vectors:
         """The probabilities at the start of a cohort."""
