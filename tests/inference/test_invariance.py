@@ -63,7 +63,7 @@ def fitted(spelling, guess, **options):
     [
         pytest.param(COMPARISON, LARGE, None, id="bridges"),
         pytest.param(EVENT, SMALL, None, id="exact"),
-        pytest.param(TABLE, NEAR, "particle-filter", id="filter"),
+        pytest.param(TABLE, NEAR, jt.ParticleFilter(particles=2048, iterations=8), id="filter"),
     ],
 )
 def test_any_spelling_and_guess_gives_the_closed_form(spelling, guess, method):
