@@ -118,7 +118,7 @@ def estimate(
     return Estimate(
         network=setup.network,
         method=parts.method,
-        reason=parts.reason,
+        reason=f"{parts.reason} {state.rare.unchecked if state.rare else ''}".strip(),
         quantities=problem.quantities.names,
         confidence=goal.confidence,
         converged=not obstacle,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxtau.arrays import whole_number
 from jaxtau.cluster.devices import default_platform
 from jaxtau.engine.request import Request
-from jaxtau.errors import InputError
+from jaxtau.errors import InputError, warn
 from jaxtau.estimators.goal import Goal
 from jaxtau.estimators.linearisation import (
     AFFORDABLE,
@@ -34,11 +34,17 @@ from jaxtau.model.pairs import laws_of
 from jaxtau.model.reaction import Definition
 from jaxtau.model.setup import Setup
 from jaxtau.model.values import Values
+from jaxtau.random.bits import MAX_PATHS, seed_word, substream
 from jaxtau.settings import wide
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.euler import Euler
 
 _MOST_COLUMNS = 10_000  # A batch holds each of them for each of its paths.
+_NOT_STOP_TIME = (
+    "The quantity {!r} reads the output time, even on a path that has stopped, and not the time of "
+    "stopping. For the mean of that, add a species 'clock' that the reaction '0 -> clock' makes at "
+    "rate 1, and ask for 'clock'. Or read stop_time from simulate(..., stop=...)."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,6 +85,11 @@ class EstimationProblem:
                 "for fewer, or use summarize."
             )
         ending = None if stop is None else setup.network.scope.resolve_acting(stop, "stop=")
+        timed = [
+            n for n, node in zip(quantities.names, quantities.nodes, strict=True) if node.timed
+        ]
+        if ending and timed:
+            warn(_NOT_STOP_TIME.format(timed[0]))
         return cls(setup, quantities, grid, goal, whole_number(max_steps, "max_steps"), ending)
 
     def on(self, network: Network, values: Values) -> "EstimationProblem":
@@ -123,6 +134,10 @@ class EstimationProblem:
         )
         return dataclasses.replace(request, **changes)
 
+    def spare_seed(self, number: int) -> int:
+        """One for a probe. The estimate's own seeds are numbered from the other end."""
+        return int(substream(seed_word(self.setup.seed), MAX_PATHS - 1 - number))
+
     def linearisation(self, member: Stepper | None = None) -> Linearisation:
         """The one that suits the paths of a stepper."""
         finest = self.span / linearisation_steps(kernel_of(self.network))
@@ -154,9 +169,18 @@ class EstimationProblem:
             else 0.0
         )
 
-    @functools.cached_property
+    @property
     def relevant(self) -> np.ndarray:
         """Whether each reaction can act on a quantity or an event, in the network's order."""
+        return self._causes[0]
+
+    @property
+    def relevant_names(self) -> frozenset[str]:
+        """The names that the quantities, the events or those reactions read."""
+        return self._causes[1]
+
+    @functools.cached_property
+    def _causes(self) -> tuple[np.ndarray, frozenset[str]]:
         structure, found = self.network.structure, np.zeros(len(self.network.reactions), bool)
         events = (node for rule in structure.events for node in rule.expressions)
         laws, changers = laws_of(self.network), collections.defaultdict(list)
@@ -164,12 +188,13 @@ class EstimationProblem:
             for name in names:
                 changers[name].append(j)
         draws = {effect.reaction: effect.expressions for effect in structure.effects}
-        waiting = names_in(*self.asked, *events)
+        waiting, read = names_in(*self.asked, *events), set()
         while waiting:
+            read.add(waiting[-1])
             for j in changers.pop(waiting.pop(), ()):
                 waiting += [] if found[j] else names_in(laws[j], *draws.get(j, ()))
                 found[j] = True
-        return found
+        return found, frozenset(read)
 
     @functools.cached_property
     def smooth(self) -> bool:

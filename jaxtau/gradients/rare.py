@@ -22,6 +22,7 @@ from jaxtau.estimators.tails.estimators import TailScheme
 from jaxtau.estimators.tails.sources import WeightedReader
 from jaxtau.gradients.dependence import ParameterDependence
 from jaxtau.gradients.likelihood_ratio import scored_paths
+from jaxtau.gradients.unseen import draw_slopes
 
 _DEAR = 2e9  # Nanoseconds of plain sampling, below which a tilt cannot pay for its compiling.
 _RTOL = 0.05  # What the tilt is learnt for, unless the gradient has a relative tolerance.
@@ -44,7 +45,8 @@ def _differentiated(
     state.set_aside([level])
     # A weight that the sample lacks would come with a score of about the usual size.
     scale = (found.variance + found.mean**2) / (level.variance + level.mean**2 + 1e-300)
-    found = replace(found, rare=level.rare._replace(scale=scale))
+    draws = draw_slopes(problem, level.rare.draws, np.zeros(1), depends.wrt)
+    found = replace(found, rare=level.rare._replace(scale=scale, draws=draws))
     return replace(tail, problem=problem, levels=(found,), usual=0.0)
 
 

@@ -17,6 +17,7 @@ from jaxtau.estimators.levels.samples import Source
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Asked
 from jaxtau.estimators.rare.search import probe_once
+from jaxtau.estimators.rare.sites import drawing
 from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
@@ -123,6 +124,8 @@ def sensitivity(
         paths = whole_number(paths, "paths", LEAST_PATHS, MAX_PATHS // (2 * len(names)))
     chosen = resolve_method(SENSITIVITIES, method or LikelihoodRatio())
     level = _piloted(problem, state, names, chosen)
+    if state.rare and state.rare.unchecked and any(drawing(setup.network.structure)):
+        warn(state.rare.unchecked)
     scheme = Scheme(problem, (level,), chosen)
     sizes = [np.size(setup.values.named[n]) for n in names]
 
@@ -136,7 +139,9 @@ def sensitivity(
             parts = tilted_parts(scheme, state, dependence(setup.network, names, setup.overridden))
         parts, obstacle = parts.converged(state, label)
         if obstacle:
-            warn(f"The sensitivity did not reach its tolerance: {obstacle}.")
+            drawn = any(own.waits_for_draws(0) for own in parts.schemes)
+            other = " The difference of two estimates gives this derivative too." * drawn
+            warn(f"The sensitivity did not reach its tolerance: {obstacle}.{other}")
     else:
         scheme = dataclasses.replace(scheme, levels=(_filled(level, paths, setup.progress),))
         parts = Parts(scheme)

@@ -1,13 +1,16 @@
 """What paths that a sample does not hold might add to a derivative."""
 
 import itertools
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxtau.estimators.problem import EstimationProblem
-from jaxtau.estimators.rare.paths import RarePaths
+from jaxtau.estimators.rare.paths import ForcedPaths, RarePaths
+from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.smoothness import leaves_in
+
+_Paths = TypeVar("_Paths", RarePaths, ForcedPaths)
 
 
 def _read(problem: EstimationProblem, wrt: tuple[str, ...], nodes: list[Any]) -> np.ndarray:
@@ -44,22 +47,26 @@ def moved_up(
     return problem.on(problem.network, problem.setup.values_with(far))
 
 
-def rare_slopes(
-    problem: EstimationProblem, rare: RarePaths, wrt: tuple[str, ...], steps: np.ndarray | None
-) -> RarePaths:
-    """The same for the derivatives: a column for each of the problem's and each number in `wrt`.
+def _slopes(
+    problem: EstimationProblem,
+    rare: _Paths,
+    usual: np.ndarray,
+    scored: list[Node],
+    wrt: tuple[str, ...],
+    steps: np.ndarray | None,
+) -> _Paths:
+    """Some rare paths, with a column for each of the problem's and each number in `wrt`.
 
-    A path's chance goes as a power of a rate, and an effect that grows exponentially changes with
-    its rate by about its own logarithm.
+    Their chance goes as a power of what the `scored` expressions read. An effect that grows
+    exponentially changes with its rate by about its own logarithm.
     """
     sizes = _sizes(problem, wrt)
     scale, unseen = scales(problem, wrt, steps), problem.unseen[:, None] + 1e-100
     effect = (rare.effect * (1 + np.log1p(rare.effect / unseen)))[:, None]
     if steps is None:
-        # The score of a rare firing multiplies the whole quantity, not just its change.
-        laws = itertools.compress(problem.network.structure.laws, rare.reactions)
-        own = _read(problem, wrt, [law.factor for law in laws])
-        effect, share = effect + np.outer(np.abs(rare.usual), own)[..., None], np.ones_like(sizes)
+        # The score of what is rare multiplies the whole quantity, not just its change.
+        own = _read(problem, wrt, scored) & bool(scored)
+        effect, share = effect + np.outer(np.abs(usual), own)[..., None], np.ones_like(sizes)
     else:  # The two paths of a pair differ in only a share of such firings.
         share = steps / np.maximum(sizes, steps)
     share = np.tile(share, len(unseen))[:, None]
@@ -67,5 +74,29 @@ def rare_slopes(
         weight=share * rare.weight,
         chance=share * rare.chance,
         effect=(effect * scale[:, None]).reshape(len(share), -1),
-        dormant=np.outer(rare.dormant, scale).ravel(),
+    )
+
+
+def draw_slopes(
+    problem: EstimationProblem,
+    draws: ForcedPaths | None,
+    usual: np.ndarray,
+    wrt: tuple[str, ...],
+    steps: np.ndarray | None = None,
+) -> ForcedPaths | None:
+    """What the rare outcomes of draws could do to the derivatives."""
+    if not draws:
+        return None
+    steady = itertools.compress(draws.edges.tails, draws.edges.steady)
+    return _slopes(problem, draws, usual, [tail.draw for tail in steady], wrt, steps)
+
+
+def rare_slopes(
+    problem: EstimationProblem, rare: RarePaths, wrt: tuple[str, ...], steps: np.ndarray | None
+) -> RarePaths:
+    """What all that is rare could do to them."""
+    laws = itertools.compress(problem.network.structure.laws, rare.reactions)
+    return _slopes(problem, rare, rare.usual, [law.factor for law in laws], wrt, steps)._replace(
+        dormant=np.outer(rare.dormant, scales(problem, wrt, steps)).ravel(),
+        draws=draw_slopes(problem, rare.draws, rare.usual, wrt, steps),
     )

@@ -23,7 +23,9 @@ def _coefficients(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
     y, x = (v - v.mean(-1, keepdims=True) for v in (values, controls))
     if not x.shape[1]:
         return np.zeros(x.shape[:2])
-    norms = np.linalg.norm(x, axis=-1) + 1e-300
+    norms = np.linalg.norm(x, axis=-1)
+    # A control that never varies, as the score of a rare draw does, explains nothing.
+    norms = np.where(norms > _ROUNDING * np.linalg.norm(controls, axis=-1), norms, np.inf)
     found = np.einsum("cnk,cn->ck", np.linalg.pinv(x / norms[..., None], 1e-10), y) / norms
     residual = y - np.einsum("ck,ckn->cn", found, x)
     return found * (residual.var(1) < _USEFUL * y.var(1))[:, None]
@@ -144,7 +146,7 @@ class Level:
         return np.maximum(self.variance, self.least_variance) + more + self.rare_variance(z, paths)
 
     def rare_variance(self, z: float, paths: float | None = None) -> np.ndarray:
-        """The part of `cautious_variance` that is for reactions which seldom or never fired."""
+        """The part of `cautious_variance` that is for reactions and outcomes seldom met."""
         if self.rare is None:
             return np.zeros_like(self.unseen)
         paths = self.paths if paths is None else paths
@@ -152,7 +154,14 @@ class Level:
         return (
             self.rare.variance(z, paths * self.group) / self.group
             + _EXTREMES * z**2 * beyond / paths
+            + self.draws_variance(z, paths)
         )
+
+    def draws_variance(self, z: float, paths: float) -> np.ndarray:
+        """The part of `rare_variance` that is for the rare outcomes of draws."""
+        if not (self.rare and self.rare.draws):
+            return np.zeros_like(self.unseen)
+        return self.rare.draws.variance(z, paths * self.group) / self.group
 
     def lacks_rare_paths(self, z: float) -> np.ndarray:
         """Whether most of each column's variance is from paths that the sample may not hold."""

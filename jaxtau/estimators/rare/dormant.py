@@ -8,6 +8,7 @@ import numpy as np
 from jaxtau.arrays import MAX_COUNT
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.probes import Probed, Push
+from jaxtau.estimators.rare.sites import CHOSEN
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.laws.draws import draws_in
 from jaxtau.expressions.laws.moments import typical
@@ -67,25 +68,33 @@ def pushes_for(problem: EstimationProblem, probed: Probed, idle: np.ndarray) -> 
     return tuple(pushes)
 
 
-def _drawn_values(structure: Structure) -> Iterator[tuple[str, Node, bool]]:
-    """Each name that is set to a draw or raised by one, and whether that is at the start."""
-    yield from ((name, node, True) for name, node in structure.start)
+def _unforced_values(structure: Structure, complete: bool) -> Iterator[tuple[str, Node, bool]]:
+    """Each name that is set or raised by draws which a probe cannot force all at once.
+
+    With it come the value, and whether that is at the start. If the probes are not `complete`,
+    that is any draw.
+    """
+
+    def many(node: Node) -> bool:
+        return len(draws_in(node)) > complete * len(CHOSEN)
+
+    yield from ((name, node, True) for name, node in structure.start if many(node))
     for rule in structure.events:
-        yield from ((name, node, False) for name, node in rule.assignments if node.drawn)
+        yield from ((name, node, False) for name, node in rule.assignments if many(node))
     for effect in structure.effects:
         made = (term for term in effect.now + effect.later if term.sign > 0 and term.size.drawn)
-        yield from ((term.species, term.size, False) for term in made)
+        yield from ((name, size, False) for name, _, size in made if many(size))
 
 
-def pushes_by_draws(problem: EstimationProblem, probed: Probed) -> tuple[Push, ...]:
-    """The large values that some law seldom gives, if no path has shown one.
+def pushes_by_draws(problem: EstimationProblem, probed: Probed, complete: bool) -> tuple[Push, ...]:
+    """The large values that such draws seldom give, if no path has shown one.
 
     If a value is mostly zero and seldom v, its mean square over its mean is v.
     """
     seen = {name: rows[~probed.failed] for name, rows in probed.series.items()}
     pushes = []
     for name, node, first in (
-        () if probed.failed.all() else _drawn_values(problem.network.structure)
+        () if probed.failed.all() else _unforced_values(problem.network.structure, complete)
     ):
         usual = {} if first else {n: np.round(rows.mean()) for n, rows in seen.items()}
         when = problem.start if first else float(probed.times[0])

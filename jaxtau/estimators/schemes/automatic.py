@@ -17,6 +17,7 @@ from jaxtau.estimators.schemes.convergence import trustworthy
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
 from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LEAST_GAIN, LOOKING, pilot_multilevel
+from jaxtau.estimators.schemes.rare_draws import plain_with_draws
 from jaxtau.estimators.schemes.rare_events import rare_parts
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
@@ -83,7 +84,8 @@ def default_parts(problem: EstimationProblem, state: EstimatorState) -> Parts:
         reason = biased.reason or "Exact paths are very long, so the bias is bounded instead."
         return Parts(replace(biased, reason=reason))
     parts = rare_parts(plain, state)
-    # A reason says that the quantity is too rare for any method, and then no rival could help.
+    parts = parts._replace(common=parts.common and plain_with_draws(parts.common, state))
+    # A reason says that something is too rare for the usual methods, so no rival could help.
     if parts.common is None or parts.common.reason:
         return parts
     return parts._replace(common=_cheapest(parts.common, state))

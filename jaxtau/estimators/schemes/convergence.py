@@ -23,6 +23,7 @@ _HOPELESS, _LEAST_ROOM = 1 / 20, 1 / 25
 _LOST = 1.5  # A mean within this many half-widths of zero has no known sign.
 # With no budget, a relative tolerance gives up on such a mean after either of these.
 _PATIENT_PATHS, _PATIENT_WORK = 2**22, 1e9
+_PATIENT_FOR_DRAWS = 1e11  # Nanoseconds that it waits, with no budget, for a draw's rare outcome.
 _DOUBT = 4  # The factor by which a pilot may overstate the paths that are needed.
 
 
@@ -47,6 +48,11 @@ def _obstacle(scheme: Scheme, budget: Budget, label: Callable[[int], str]) -> st
         )
     if budget.limited:
         return ""
+    if scheme.waits_for_draws(_PATIENT_FOR_DRAWS) and (rare := scheme.unsampled_draw(label, 0)):
+        return (
+            f"{rare}. Loosen the tolerance to that error, or give max_time= to go on for longer. "
+            "With no method=, estimate samples such outcomes apart if it can"
+        )
     if (futility := scheme.futility()) or scheme.distrust():
         return futility
     paths = max(level.paths for level in scheme.levels)
@@ -119,6 +125,7 @@ def converge(
             state.begin_round(share * (more @ costs))
             more = _LANES * (np.ceil if share == 1 else np.floor)(max(share, 0) * more / _LANES)
             if not more.any():
-                cause = f", and {scheme.distrust()}" if scheme.distrust() else ""
+                cause = scheme.distrust() or scheme.unsampled(label)
+                cause = cause and f", and {cause}"
                 return scheme, f"the budget ran out{cause}. Raise max_work or max_time"
             scheme = _sampled(scheme, dict(enumerate(map(int, more))))

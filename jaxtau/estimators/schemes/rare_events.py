@@ -12,9 +12,12 @@ from jaxtau.estimators.levels.simulated import QuantityReader, Simulated
 from jaxtau.estimators.methods import ImportanceSampling, MonteCarlo, RareEventMethod, Splitting
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.rare.search import probe_once
 from jaxtau.estimators.schemes.monte_carlo import pilot_monte_carlo
 from jaxtau.estimators.schemes.parts import Parts
 from jaxtau.estimators.schemes.planning import CLEAR_WIN, LOOKING
+from jaxtau.estimators.schemes.rare_draws import plain_with_draws, tail_with_draws
+from jaxtau.estimators.schemes.routes import unchecked_routes, with_routes_checked
 from jaxtau.estimators.schemes.scheme import Scheme
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.estimators.tails.estimators import importance_sampling, splitting, splitting_may_pay
@@ -75,22 +78,34 @@ def without(plain: Scheme, rare: list[tuple[int, Scheme]], state: EstimatorState
     )
 
 
-def _better(training: Training, state: EstimatorState, tilted_only: bool) -> Scheme:
-    """Importance sampling or splitting, with the reason."""
+def _better(
+    training: Training, state: EstimatorState, tilted_only: bool
+) -> tuple[Scheme, Training]:
+    """Importance sampling or splitting, with the reason; and all that was learnt."""
     if not training.target.neighbours.points:
         scheme = splitting(training, state, Splitting())
-        return replace(scheme, reason="the network is too large to tilt")
+        return replace(scheme, reason="the network is too large to tilt"), training
     tilted, training = importance_sampling(training, state, ImportanceSampling())
     cost = tilted.remaining_cost()
     if tilted_only or not splitting_may_pay(training, state, cost):
-        return replace(tilted, reason="pilots found a tilt that leads to it")
+        return replace(tilted, reason="pilots found a tilt that leads to it"), training
     split = splitting(training, state, Splitting())
     # Heavy weights make any sample look better than it is, so a near tie goes to splitting.
     if cost < CLEAR_WIN * split.remaining_cost():
         state.set_aside(split.levels)
-        return replace(tilted, reason="a tilt costs less than splitting")
+        return replace(tilted, reason="a tilt costs less than splitting"), training
     state.set_aside(tilted.levels)
-    return replace(split, reason="splitting costs less than the best tilt that pilots found")
+    return replace(
+        split, reason="splitting costs less than the best tilt that pilots found"
+    ), training
+
+
+def _checked(
+    scheme: Scheme, training: Training, state: EstimatorState, column: int, apart: bool
+) -> Scheme:
+    """With the routes that its pilots could not find: allowed for, or else sampled `apart`."""
+    scheme = tail_with_draws(scheme, training, state, apart)
+    return with_routes_checked(scheme, training, state, column)
 
 
 def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) -> Parts:
@@ -133,13 +148,15 @@ def rare_parts(plain: Scheme, state: EstimatorState, tilted_only: bool = False) 
             if not training:
                 plain = replace(plain, reason=f"{_NOT_FOUND} So paths are sampled plainly.")
                 continue
-            scheme = _better(training, state, tilted_only)
+            scheme, training = _better(training, state, tilted_only)
+            scheme = _checked(scheme, training, state, column, not tilted_only)
             if scheme.remaining_cost() > _CLEAR_GAIN * costs[column]:
                 state.set_aside(scheme.levels)
                 continue
             label = problem.quantities.label(column, problem.times)
             seen = f"{label} was {level.usual[column]:g} on nearly every plain path"
-            rare.append((column, replace(scheme, reason=f"{seen}, and {scheme.reason}.")))
+            reason = f"{seen}, and {scheme.reason}. {unchecked_routes(training)}"
+            rare.append((column, replace(scheme, reason=reason)))
     return without(plain, rare, state)
 
 
@@ -160,6 +177,7 @@ def chosen_parts(
     source = Simulated((request,), QuantityReader.of(problem, request))
     level, rare = pilot_level("exact", 0.0, source, problem.unseen), list[tuple[int, Scheme]]()
     state.set_aside([level])
+    probe_once(problem, state, request.stepper)
     with (
         threadpool_limits(1, "blas"),
         Progress(len(columns), problem.setup.progress, "pilots") as bar,
@@ -170,12 +188,17 @@ def chosen_parts(
             if target.unwatched:
                 raise InputError(target.unwatched)
             if training := searched(target, state):
+                scheme: Scheme
                 if isinstance(method, ImportanceSampling):
-                    rare.append((column, importance_sampling(training, state, method)[0]))
+                    scheme, training = importance_sampling(training, state, method)
                 else:
-                    rare.append((column, splitting(training, state, Splitting(method.score))))
+                    scheme = splitting(training, state, Splitting(method.score))
+                scheme = _checked(scheme, training, state, column, True)
+                reason = (scheme.reason and f"The {scheme.reason}. ") + unchecked_routes(training)
+                rare.append((column, replace(scheme, reason=reason)))
     if len(rare) == len(problem.unseen):
         return Parts(None, tuple(rare))
     reason = f"{_NOT_FOUND} So paths are sampled plainly." * (len(rare) < len(columns))
     plain = replace(pilot_monte_carlo(problem, state, MonteCarlo()), reason=reason)
-    return without(plain, rare, state)
+    parts = without(plain, rare, state)
+    return parts._replace(common=parts.common and plain_with_draws(parts.common, state))

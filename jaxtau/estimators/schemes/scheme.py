@@ -10,9 +10,11 @@ from jaxtyping import Float
 from jaxtau.estimators.levels.level import LEAST_PATHS, Level
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.quantities import Columns
+from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.estimators.state import EstimatorState
 
 _SIZING_ROUNDS = 12  # Each halves the logarithm of the error in the sample sizes.
+_MOSTLY = 3  # The factor by which a cause must raise a cost in order to be blamed for it.
 _MOST_SAMPLES = 1e30  # Stands for infinitely many.
 
 
@@ -72,15 +74,48 @@ class Scheme:
         return ""
 
     def unsampled(self, label: Callable[[int], str]) -> str:
-        """A remark on a rare reaction, if most of some error is there for its sake."""
+        """A remark on a rare reaction or draw, if most of some error is there for its sake."""
+        if remark := self.unsampled_draw(label):
+            return remark
         for level in self.levels:
-            if level.rare and (lacking := level.lacks_rare_paths(self.problem.goal.z)).any():
+            if (
+                isinstance(level.rare, RarePaths)
+                and (lacking := level.lacks_rare_paths(self.problem.goal.z)).any()
+            ):
                 return (
                     f"the {level.rare.culprit} fires on too few of the {level.paths:,} paths, if "
                     f"any, and could move {label(int(lacking.argmax()))} far. The error allows "
                     "for it"
                 )
         return ""
+
+    def unsampled_draw(self, label: Callable[[int], str], share: float = 0.5) -> str:
+        """A remark on a draw, if over a `share` of some level's variance is there for its sake."""
+        z = self.problem.goal.z
+        for level in self.levels:
+            lacking = level.draws_variance(z, level.paths) / (level.cautious_variance(z) + 1e-300)
+            if level.rare and (draws := level.rare.draws) and lacking.max() > share:
+                column = np.arange(len(lacking)) == lacking.argmax()
+                blame = draws.blame(level.paths * level.group, np.where(column, 1, np.inf))
+                return (
+                    f"the {draws.labels[blame.argmax()]} has an outcome that too few of the "
+                    f"{level.paths:,} samples had, if any, and that could move "
+                    f"{label(int(lacking.argmax()))} far. The error allows for it"
+                )
+        return ""
+
+    def waits_for_draws(self, least: float) -> bool:
+        """Whether it will take over `least` nanoseconds more, most of them for rare outcomes."""
+        if not any(level.rare and level.rare.draws for level in self.levels):
+            return False
+        rest = tuple(
+            dataclasses.replace(level, rare=level.rare and level.rare._replace(draws=None))
+            for level in self.levels
+        )
+        # The tolerance stays as it is, though the error that it may be taken from does not.
+        sizes = dataclasses.replace(self, levels=rest).sizes(self.hoped_tolerance())
+        others = sum(n * level.cost for n, level in zip(sizes, rest, strict=True))
+        return self.remaining_cost() > max(least, _MOSTLY * others)
 
     def exit_error(self) -> Columns | float:
         """A bound on the bias of clamped hybrid leaps."""

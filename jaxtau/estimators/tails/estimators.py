@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -39,9 +38,13 @@ _PATIENCE, _PATIENT_SAMPLES = 3e10, 1024
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class TailScheme(Scheme):
-    """One level, whose mean is that of the quantity less its `usual` value."""
+    """Levels whose sum is the mean less its `usual` value. Any second is for rare draws.
+
+    `missed` tells of a route to the event that the first level is known to lack.
+    """
 
     usual: float
+    missed: str = ""
 
     def verdict(self) -> Verdict:
         verdict = super().verdict()
@@ -52,7 +55,9 @@ class TailScheme(Scheme):
         return self.verdict().tolerance
 
     def distrust(self) -> str:
-        (level,), verdict = self.levels, self.verdict()
+        if self.missed:
+            return self.missed
+        level, verdict = self.levels[0], self.verdict()
         # (Σ d²)² / Σ d⁴ counts the samples that bear the variance. With heavy weights it stays
         # near 1 however many are drawn, and with few survivors it is their number.
         bearers = np.nan_to_num(level.paths / level.kurtosis)
@@ -65,12 +70,12 @@ class TailScheme(Scheme):
             return f"too few of its {level.paths:,} replicas have lineages that reach the event"
         return f"a few heavy weights outweigh the rest of its {level.paths:,} paths"
 
-    def unsampled(self, label: Callable[[int], str]) -> str:
-        return ""
-
     def futility(self) -> str:
-        (level,), cause = self.levels, self.distrust()
-        if not cause and level.lacks_rare_paths(self.problem.goal.z).any():
+        if self.missed:
+            return f"{self.missed}. Use method=MonteCarlo(), with an atol= that it can reach"
+        level, cause = self.levels[0], self.distrust()
+        lacking = level.lacks_rare_paths(self.problem.goal.z).any()
+        if not cause and lacking and not self.waits_for_draws(0):
             heavy = self.remaining_cost() > _PATIENCE
             cause = f"pilots met heavy weights that its {level.paths:,} paths lack" * heavy
         if not cause or level.cost * level.drawn < _PATIENCE or level.paths < _PATIENT_SAMPLES:

@@ -71,6 +71,11 @@ class Training:
         return replace(self.stepper, tilting=False, least=least, stretch=_LONGEST_STRETCH)
 
     @property
+    def patience(self) -> int:
+        """The steps in a cell after which a pilot drops a path."""
+        return int(max(_PATIENCE * self.steps, _LEAST_LIMIT))
+
+    @property
     def paths(self) -> int:
         """Those of a run."""
         return int(np.clip(_RUN_STEPS / (self.steps * len(self.grid) + 1), _FEWEST, _MOST))
@@ -124,8 +129,7 @@ def _begun(target: TailProblem, state: EstimatorState) -> Training:
 def _run(
     training: Training, state: EstimatorState, stepper: Tilted, paths: int, depth: float
 ) -> list[Crossing]:
-    limit = int(max(_PATIENCE * training.steps, _LEAST_LIMIT))
-    ensemble = Ensemble(training.target, stepper, training.grid, paths, depth, limit)
+    ensemble = Ensemble(training.target, stepper, training.grid, paths, depth, training.patience)
     run = list(ensemble.steps(1, state.seeds.spawn()))
     state.work += sum(step.steps for step in run)
     return run
