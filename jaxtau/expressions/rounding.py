@@ -5,13 +5,14 @@ an addition. Which of these it does depends on the number of lanes. Each moves o
 but `floor(49 / 49)` then is 0.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import PyTree
 
 from jaxtau.arrays import Number
 
@@ -50,9 +51,16 @@ def has_step(jaxpr: Jaxpr) -> bool:
     return any(map(is_step, equations_in(jaxpr)))
 
 
-def as_written(function: Callable[..., Array], *args: Number) -> Array:
-    """`function(*args)`, with its own products and quotients correctly rounded."""
-    traced = jax.make_jaxpr(function)(*args)
+def bound(equation: JaxprEqn, values: list[Any]) -> PyTree:
+    """An equation's own operation, on some values."""
+    primitive = equation.primitive
+    return primitive.bind(*values, **primitive.get_bind_params(equation.params))
+
+
+def replayed(
+    traced: ClosedJaxpr, args: Sequence[Any], rule: Callable[[JaxprEqn, list[Any]], Any]
+) -> list[Any]:
+    """The results of a jaxpr, with a `rule` in the place of `bound`."""
     jaxpr = traced.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
 
@@ -60,15 +68,22 @@ def as_written(function: Callable[..., Array], *args: Number) -> Array:
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        primitive, values = equation.primitive, list(map(read, equation.invars))
-        careful = {"mul": multiply, "div": divide}.get(primitive.name)
-        if careful and equation.outvars[0].aval.dtype == jnp.float64:
-            results = careful(*values)
-        else:
-            results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-        outputs = results if primitive.multiple_results else [results]
+        results = rule(equation, list(map(read, equation.invars)))
+        outputs = results if equation.primitive.multiple_results else [results]
         known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars[0])
+    return list(map(read, jaxpr.outvars))
+
+
+def as_written(function: Callable[..., Array], *args: Number) -> Array:
+    """`function(*args)`, with its own products and quotients correctly rounded."""
+
+    def rule(equation: JaxprEqn, values: list[Any]) -> PyTree:
+        careful = {"mul": multiply, "div": divide}.get(equation.primitive.name)
+        if careful and getattr(equation.outvars[0].aval, "dtype", None) == jnp.float64:
+            return careful(*values)
+        return bound(equation, values)
+
+    return replayed(jax.make_jaxpr(function)(*args), args, rule)[0]
 
 
 def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:

@@ -17,8 +17,10 @@ from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.operations import evaluator
 from jaxtau.expressions.smoothness import TIME, jumps_with, leaves_in
-from jaxtau.gradients.draws import moves, refusal, require_no_threshold, score_of, slope_of
+from jaxtau.gradients.advice import count_advice, refusal, table_advice
+from jaxtau.gradients.draws import moves, require_no_threshold, score_of, slope_of
 from jaxtau.kernels.kernel import kernel_of
+from jaxtau.kernels.slopes import has_pole, slope_along
 from jaxtau.kernels.terms import Direction, DrawScore, Terms, is_steady
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import assembled, counts_of, event_of, primed, reactions_of
@@ -35,12 +37,9 @@ def checked_wrt(network: Network, wrt: object) -> tuple[str, ...]:
     names = network.scope.families.expanded(map(str, listed), "wrt=")
     for name in names:
         if name in network.scope.counts:
-            raise InputError(f"{name!r} in wrt= is a species. Only parameters can be varied.")
+            raise InputError(f"{name!r} in wrt= is a species. {count_advice(name)}")
         if name in network.scope.tables:
-            raise InputError(
-                f"{name!r} in wrt= is a table. Multiply it by a parameter in the laws, "
-                "and vary that."
-            )
+            raise InputError(f"{name!r} in wrt= is a table. {table_advice(name)}")
         if name in dict(network.structure.start):
             raise InputError(
                 f"{name!r} in wrt= is drawn for each path. Vary a parameter of its law instead."
@@ -66,15 +65,15 @@ def _followers(network: Network, name: str) -> list[str]:
     for target in (
         n for n, node in structure.start if n in network.species and moves(node, reached)
     ):
-        raise refusal(name, f"sets the initial count of {target!r}")
+        raise refusal(name, f"sets the initial count of {target!r}", whole=True)
     for effect in structure.effects:
         label = network.reactions[effect.reaction].label
         if effect.delay and moves(effect.delay, reached):
             raise refusal(name, f"moves the delay of the {label}")
         if any(moves(node, reached) for node in effect.expressions):
-            raise refusal(name, f"changes a coefficient of the {label}")
+            raise refusal(name, f"changes a coefficient of the {label}", whole=True)
     if not reached.isdisjoint(network.species):
-        raise refusal(name, "changes a count that an event sets")
+        raise refusal(name, "changes a count that an event sets", whole=True)
     if network.scope.parameters[name] and len(reached) > 1:
         raise refusal(name, "is an array that an event reads")
     for reaction, law in zip(network.reactions, network.structure.laws, strict=True):
@@ -169,10 +168,12 @@ class ParameterDependence:
                 known[name] = evaluate(node)
             rates = jnp.stack([evaluate(node) for node in factors])
             moved = [jnp.ravel(known[direction.name]) for direction in self.terms.directions]
-            return (rates, jnp.concatenate(moved)), rates
+            return rates, jnp.concatenate(moved)
 
         point = jnp.concatenate([jnp.ravel(named[name]) for name in self.wrt])
-        (slopes, inner), rates = jax.jacfwd(view, has_aux=True)(point)
+        rates, poles = view(point)[0], has_pole(*factors, *dict(self.derived).values())
+        along = functools.partial(slope_along, view, point, poles=poles)
+        slopes, inner = jax.vmap(along, out_axes=1)(jnp.eye(len(point)), point)
         relative = jnp.where(rates[:, None] > 0, slopes / rates[:, None], jnp.nan)
         rows = np.array([factors[node] for node in steady], int)
         spread = [jnp.where(slopes == 0, 0, relative)[rows], inner[self.terms.places[1]]]
@@ -191,7 +192,7 @@ def dependence(
         read = [origins[leaf] for leaf in leaves_in(node) if leaf in origins]
         if read and name not in overridden and name not in wrt and name not in drawn:
             if name in network.species:
-                raise refusal(read[0], f"sets the initial count of {name!r}")
+                raise refusal(read[0], f"sets the initial count of {name!r}", whole=True)
             origins[name] = read[0]
             derived.append((name, node))
     directions = []

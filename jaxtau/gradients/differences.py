@@ -19,6 +19,7 @@ from jaxtau.estimators.levels.simulated import QuantityReader, Simulated, Term
 from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.state import EstimatorState
 from jaxtau.expressions.nodes import ZERO, Node
+from jaxtau.gradients.advice import array_advice
 from jaxtau.gradients.methods import FiniteDifferences
 from jaxtau.model.network import Network
 from jaxtau.model.pairs import assembled, counts_of, laws_of, reactions_of, renamed, split
@@ -99,6 +100,7 @@ def _moved(setup: Setup, wrt: tuple[str, ...], to: np.ndarray) -> Values:
         except InputError as error:
             raise InputError(
                 f"With {name!r} moved to {value:g}: {error} Choose another step=, or centred=False."
+                " A count needs a whole step, as in FiniteDifferences(step=1, centred=False)."
             ) from None
     stacked = {n: np.array([run[n] for run in runs]) for n in runs[0] if n not in arrays}
     return Values(runs[0] | stacked, arrays)
@@ -131,7 +133,9 @@ def differences(
     network, nodes = problem.network, problem.quantities.nodes
     for name in wrt:
         if network.scope.parameters[name]:
-            raise InputError(f"{name!r} is an array. Differentiate it by LikelihoodRatio().")
+            raise InputError(
+                f"{name!r} is an array. {array_advice(name)} Or use LikelihoodRatio()."
+            )
     point = np.array([problem.values.named[name] for name in wrt])
     relative = np.abs(point) * method.relative_step
     steps = relative if method.step is None else np.full(len(wrt), method.step)

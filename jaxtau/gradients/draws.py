@@ -2,24 +2,16 @@
 
 from collections.abc import Collection, Iterable
 
-from jaxtau.errors import InputError
 from jaxtau.expressions import nodes as ex
 from jaxtau.expressions.laws.draws import draws_in, fact, law_of, outside_draws, with_draws
 from jaxtau.expressions.nodes import Node
 from jaxtau.expressions.smoothness import jumps_with, leaves_in
+from jaxtau.gradients.advice import refusal
 from jaxtau.kernels.terms import Direction
 from jaxtau.model.network import Network
 from jaxtau.model.structure import Structure
 
-USE_DIFFERENCES = "Use sensitivity with method=FiniteDifferences()."
 _ANY_DRAW = "`"  # Stands for a draw among names, since no name has a backtick.
-
-
-def refusal(name: str, what: str) -> InputError:
-    """The error for a parameter that acts in a way which has no score."""
-    return InputError(
-        f"The parameter {name!r} {what}, which the likelihood ratio cannot see. {USE_DIFFERENCES}"
-    )
 
 
 def moves(node: Node, names: Collection[str]) -> bool:
@@ -56,7 +48,9 @@ def score_of(nodes: Iterable[Node], direction: Direction) -> Node | None:
                 continue
             if text is None:
                 raise refusal(
-                    direction.name, f"sets {label} in {each.value[0]}(), and so its range"
+                    direction.name,
+                    f"sets {label} in {each.value[0]}(), and so its range",
+                    law.whole,
                 )
             slope = slope_of(argument, direction)
             term = ex.multiply(fact(each, text), slope)

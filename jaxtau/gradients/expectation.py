@@ -16,8 +16,8 @@ from jaxtau.engine.outputs import warn_of_leaps
 from jaxtau.engine.request import DEFAULT_MAX_STEPS
 from jaxtau.errors import InputError, SimulationError
 from jaxtau.estimators.quantities import Answer, Asked, Quantities
+from jaxtau.gradients.advice import count_advice, table_advice
 from jaxtau.gradients.dependence import dependence
-from jaxtau.gradients.draws import USE_DIFFERENCES
 from jaxtau.gradients.means import Means, MeansProgram, means
 from jaxtau.kernels.derivatives import Points, all_at_once, one_by_one, split_traced, with_jacobian
 from jaxtau.kernels.kernel import kernel_of
@@ -31,6 +31,7 @@ from jaxtau.steppers import resolve_stepper
 from jaxtau.steppers.base import Stepper
 from jaxtau.steppers.leaps.aliasing import warn_of_aliasing
 
+_NAMED = ("parameters", "initial")
 _FIRST_ONLY = (
     "expectation has first derivatives only. For a second one, take the difference of its gradient "
     "at two nearby points, with many paths."
@@ -45,6 +46,27 @@ def _sources(network: Network, given: Named, keys: Sequence[str]) -> dict[str, t
         for k, name in enumerate(own.elements if (own := targets[key]) else [key]):
             sources[name] = key, k if np.ndim(given[key]) else 0
     return {name: source for name, source in sources.items() if source[0] in keys}
+
+
+def _require_parameter(network: Network, place: Sequence[Any]) -> None:
+    """Refuse a derivative in anything but a whole entry of `parameters=`, given its key path."""
+    kind, name = place[0].key, place[1].key if len(place) > 1 and place[0].key in _NAMED else ""
+    if kind == "initial":
+        raise InputError(f"expectation has no derivative in initial=. {count_advice(name)}")
+    if kind != "parameters":
+        raise InputError(
+            f"expectation has no derivative in {kind}=. Take the difference of its values at two "
+            "nearby times, with many paths."
+        )
+    if not set(network.scope.families.expanded([name])).isdisjoint(network.scope.tables):
+        raise InputError(
+            f"expectation has no derivative in the table {name!r}. {table_advice(name)}"
+        )
+    if len(place) > 2:
+        raise InputError(
+            f"expectation has derivatives in whole entries of parameters=, and {name!r} is given "
+            "in pieces. Pass it as one array, such as jnp.stack makes."
+        )
 
 
 @lenient()
@@ -122,12 +144,8 @@ def expectation(
         return means(program, stepper, now.seed, grid, now.start, named), program
 
     def linearise(leaves: list[Any], varied: list[int], points: Points) -> tuple[Any, Any]:
-        for kind, *name in (places[i] for i in varied):
-            if kind.key != "parameters" or len(name) != 1:
-                raise InputError(
-                    f"expectation has derivatives in whole entries of parameters=, not in this "
-                    f"{kind.key}=. {USE_DIFFERENCES}"
-                )
+        for i in varied:
+            _require_parameter(network, places[i])
         keys, given = [places[i][1].key for i in varied], rebuild(leaves)["parameters"]
         sources = _sources(network, given, keys)
         found, program = run(leaves, points, tuple(sources))

@@ -16,8 +16,9 @@ from jaxtau.estimators.problem import EstimationProblem
 from jaxtau.estimators.rare.paths import RarePaths
 from jaxtau.estimators.rare.search import probe_once
 from jaxtau.estimators.state import EstimatorState
+from jaxtau.gradients.advice import array_advice, refusal
 from jaxtau.gradients.dependence import ParameterDependence
-from jaxtau.gradients.draws import moves, refusal
+from jaxtau.gradients.draws import moves
 from jaxtau.gradients.methods import LikelihoodRatio
 from jaxtau.gradients.score import direct_slopes, parts_of, reads_parameters
 from jaxtau.kernels.kernel import kernel_of
@@ -43,7 +44,9 @@ def _refuse_zero_rates(dependence: ParameterDependence, rows: np.ndarray | np.bo
     if rows.any():
         network, owner = dependence.network, dependence.terms.owners[rows.argmax()]
         reaction = network.reactions[kernel_of(network).order[owner]]
-        raise InputError(_ZERO_RATE.format(reaction.label, " or ".join(dependence.wrt[:5])))
+        arrays = [name for name in dependence.wrt if network.scope.parameters[name]]
+        message = _ZERO_RATE.format(reaction.label, " or ".join(dependence.wrt[:5]))
+        raise InputError(" ".join([message, *map(array_advice, arrays[:1])]))
 
 
 @jax.tree_util.register_dataclass

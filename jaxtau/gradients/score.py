@@ -43,8 +43,11 @@ def parts_of(
     """
     jumps, integrals = xp.split(measures, 2, axis=-1)
     net, (_, reactions, columns) = jumps - integrals, weights.shape
-    steps = by_parts(weights, xp)
-    score = xp.tile(net[:, at] @ spread, (1, columns // len(at), 1))
+    # A term that is NaN spoils the parameters that it belongs to, from then on, and no others.
+    broken, steps = ~xp.isfinite(net), by_parts(weights, xp)
+    net, integrals = xp.where(broken, 0, net), xp.where(broken, 0, integrals)
+    spoilt = broken[:, at].astype(float) @ (spread != 0).astype(float) > 0
+    score = xp.tile(xp.where(spoilt, np.nan, net[:, at] @ spread), (1, columns // len(at), 1))
     drift = integrals[..., : len(owners)].transpose(2, 0, 1) @ steps[:, owners].transpose(1, 0, 2)
     return Parts(
         martingale(net[..., :reactions], steps),
@@ -74,5 +77,8 @@ def direct_slopes(
         direction.slopes(list(nodes), named, times.ravel()).reshape(len(nodes), -1, *times.shape)
         for direction in dependence.terms.directions
     ]
-    slopes = jnp.einsum("qdnt,dp->nqtp", jnp.concatenate(rows, axis=1), inner)
+    table, chained = jnp.concatenate(rows, axis=1), functools.partial(jnp.einsum, "qdnt,dp->nqtp")
+    broken = ~jnp.isfinite(table)
+    spoilt = chained(broken.astype(float), (inner != 0).astype(float)) > 0
+    slopes = jnp.where(spoilt, jnp.nan, chained(jnp.where(broken, 0, table), inner))
     return slopes.reshape(len(times), -1, inner.shape[1])

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxtau.arrays import as_caller_dtype, is_traced
 from jaxtau.errors import InputError
+from jaxtau.kernels.slopes import pushed
 from jaxtau.settings import wide
 
 
@@ -115,8 +116,7 @@ def with_jacobian(
 
         def push(like: Array, blocks: PyTree) -> Array:
             pairs = zip(blocks, (tangents[i] for i in varied), strict=True)
-            pushed = sum(jnp.tensordot(block, v, jnp.ndim(v)) for block, v in pairs)
-            return jnp.asarray(pushed, like.dtype)
+            return jnp.asarray(sum(pushed(block, v) for block, v in pairs), like.dtype)
 
         return result, jax.tree.map(push, result, jacobians)
 

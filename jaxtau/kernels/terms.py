@@ -21,6 +21,7 @@ from jaxtau.kernels import xla
 from jaxtau.kernels.chance.firing import ByFiring
 from jaxtau.kernels.formulas import UNROLL_LIMIT, Formulas
 from jaxtau.kernels.kernel import Kernel, System
+from jaxtau.kernels.slopes import has_pole, slope_along, with_narrow_scatters
 from jaxtau.model.laws import Law
 from jaxtau.model.structure import Structure
 
@@ -55,7 +56,13 @@ class Direction(NamedTuple):
             tangents = {self.name: jnp.ones_like(named[self.name])}
             tangents |= {name: named[slope] + 0 * named[name] for name, slope in self.followers}
             point = {name: named[name] + 0 * tangent for name, tangent in tangents.items()}
-            return jax.jvp(lambda changed: values(changed, named, t), (point,), (tangents,))[1]
+            return slope_along(
+                lambda own: values(own, named, t),
+                point,
+                tangents,
+                named[self.name],
+                has_pole(*nodes),
+            )
         arrays = {part.value for node in nodes for part in walk(node) if part.op == "array"}
         fixed = {name: named.pop(name) for name in arrays}
         own = {name: jnp.broadcast_to(value, t.shape) for name, value in named.items()}
@@ -63,7 +70,7 @@ class Direction(NamedTuple):
         def one(own: dict[str, Any], t: Lanes) -> Array:
             return jax.jacrev(values)({self.name: fixed[self.name]}, fixed | own, t)[self.name]
 
-        return jax.vmap(one)(own, t).reshape(len(t), -1).T
+        return with_narrow_scatters(lambda: jax.vmap(one)(own, t)).reshape(len(t), -1).T
 
     def grouped_slopes(self, formulas: Formulas, system: System, x: Counts, t: Lanes) -> Array:
         """`slopes` in a scalar, with code that does not grow with the expressions."""
@@ -80,7 +87,8 @@ class Direction(NamedTuple):
             return formulas({"p": parameters, "x": x}, system.arrays, t, len(t))
 
         with xla.targeting(xla.Target.PLAIN):
-            return jax.jvp(values, (parameters,), (tangent,))[1]
+            size = parameters[places[ex.name(self.name)][1]]
+            return slope_along(values, parameters, tangent, size, has_pole(*formulas.nodes))
 
     def needs(self, nodes: list[Node]) -> list[str]:
         """The names whose values `slopes` reads."""
