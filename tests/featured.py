@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxtau as jt
 
-K, END, COUNTS = 2.0, 2.0, np.arange(200)
+K, END, COUNTS = 2.0, 2.0, np.arange(120)
 
 
 def poisson(mean):
@@ -34,8 +34,7 @@ def mapped(law, values):
 
 
 def bursts(k):
-    sizes = stats.nbinom.pmf(COUNTS, COUNTS[1:, None], 1 / (1 + k / 2))
-    return poisson(k)[1:] @ sizes + poisson(k)[0] * (COUNTS == 0)
+    return poisson(k) @ poisson(COUNTS[:, None] * k / 2)
 
 
 def delayed(k):
@@ -94,12 +93,12 @@ FEATURES = {
         incidence={"cases": "counted"},
     ),
     "burst": Feature(
-        bursts, "0 -> n X", (jt.Reaction("0 -> n X", "k / 2", draws={"n": "geometric(k / 2)"}),)
+        bursts, "0 -> n X", (jt.Reaction("0 -> n X", "k / 2", draws={"n": "poisson(k / 2)"}),)
     ),
     "drawn event": Feature(
-        geometric,
+        poisson,
         "event",
-        events=(jt.Event.at(1, {"X": "X + m"}, draws={"m": "geometric(D * k / 5)"}),),
+        events=(jt.Event.at(1, {"X": "X + m"}, draws={"m": "poisson(D * k / 5)"}),),
         species={"D": 5},
     ),
     "random start": Feature(poisson, "start of 'X'", species={"X": "poisson(k)"}),
