@@ -124,7 +124,6 @@ def crossing(derivative: Callable[[Scalar, PyTree], PyTree], t: Scalar, y: PyTre
     """
     traced = jax.make_jaxpr(derivative)(t, y)
     jaxpr, count = traced.jaxpr, len(traced.consts)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
     @jax.custom_jvp
     def crossed(constants: list[Array], start: Point, end: Point) -> tuple[PyTree, Scalar]:
@@ -132,7 +131,7 @@ def crossing(derivative: Callable[[Scalar, PyTree], PyTree], t: Scalar, y: PyTre
 
     @functools.partial(crossed.defjvp, symbolic_zeros=True)
     def differentiated(primals: PyTree, tangents: PyTree) -> PyTree:
-        (constants, _, end), moving = primals, range(count, len(jaxpr.invars))
+        (constants, _, end), moving = primals, range(count, count + len(jaxpr.invars))
         leaves = jax.tree.leaves(tangents[:2])
         varied = [i for i, own in enumerate(leaves) if not isinstance(own, SymbolicZero)]
         d_start, d_end = jax.tree.map(

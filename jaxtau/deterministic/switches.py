@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.typing import ArrayLike
 
 from jaxtau.expressions.lookup import next_corner, span, table_value
@@ -125,12 +125,13 @@ class Switches:
     """
 
     def __init__(self, jaxpr: Jaxpr, moving: Sequence[int]) -> None:
-        """`moving` numbers the arguments that are the time and the solution."""
-        arguments = range(len(jaxpr.invars))
+        """Its arguments begin with its constants. `moving` numbers the time and the solution."""
+        arguments = range(len(jaxpr.constvars) + len(jaxpr.invars))
         self._moving, self._operations = frozenset(moving), list[_Operation]()
         self._constants: dict[int, Any] = {}
         self._literals: dict[tuple[Any, str], int] = {}
         self._reads = [frozenset([i]) for i in arguments]
+        self._compared: set[frozenset[int]] = set()
         self._extremes: dict[int, tuple[str, list[int]]] = {}
         self.reads, self.of_table, self.hidden = list[frozenset[int]](), list[bool](), False
         self._results = self._write_out(jaxpr, list(arguments))
@@ -149,10 +150,8 @@ class Switches:
             self._literals[key] = self._constant(literal.val)
         return self._literals[key]
 
-    def _write_out(self, closed: ClosedJaxpr | Jaxpr, inputs: list[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        constants = map(self._constant, getattr(closed, "consts", ()))
-        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    def _write_out(self, jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
+        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
         def read(variables: Sequence[Any]) -> list[int]:
             return [self._literal(v) if isinstance(v, Literal) else slots[v] for v in variables]
@@ -173,8 +172,9 @@ class Switches:
             pass
         elif called == "table_value":
             switch = _table_row if len(inputs) == 2 else None  # With more, it is a derivative.
-        elif inner is not None and has_step(getattr(inner, "jaxpr", inner)):
-            return self._write_out(inner, inputs)
+        elif inner is not None and has_step(body := getattr(inner, "jaxpr", inner)):
+            constants = map(self._constant, getattr(inner, "consts", ()))
+            return self._write_out(body, [*constants, *inputs])
         elif is_step(equation) and _steps_in_reals(equation):
             switch, inputs = self._switch(name, apply, inputs, _SWITCHED in reads)
         else:
@@ -196,12 +196,14 @@ class Switches:
         """That of a step function, and its inputs. It `follows` if it reads another switch."""
         extreme, rivals = self._extremes.get(inputs[-1], ("", []))
         if name == "eq" and inputs[0] in rivals:
-            # The moments read the slope of max(a, b), which JAX picks by a == max(a, b).
+            # The moments read the slope of max(a, b), which JAX 0.10 picks by a == max(a, b).
             order = jnp.greater_equal if extreme == "max" else jnp.less_equal
             other = rivals[1 - rivals.index(inputs[0])]
             return functools.partial(_step, name, lambda a, b: [order(a, b)]), [inputs[0], other]
-        if name in ("eq", "ne") and not follows:  # Two curves are equal only for an instant.
+        # Two curves are equal only for an instant, which matters if another switch changes then.
+        if name in ("eq", "ne") and not (follows or frozenset(inputs) in self._compared):
             return None, inputs
+        self._compared.add(frozenset(inputs))
         return _remainder if name == "rem" else functools.partial(_step, name, apply), inputs
 
     def _run(

@@ -85,6 +85,7 @@ def test_a_threshold_on_an_amount_moves_with_all_that_moves_the_amount():
         assert_allclose(jacobian(point), slopes(exact, point), 1e-4, 1e-4)
 
 
+@pytest.mark.portable
 def test_the_moments_follow_a_switch_in_time_and_a_corner_in_an_amount():
     laws = {"X": "k * (t >= a) + 1", "Y": "r", "Z": "max(Y - c, 0)"}
     model = births(laws, parameters=dict.fromkeys("karc", 1))
@@ -160,3 +161,14 @@ def test_a_step_inside_a_loop_is_warned_of_and_the_advised_form_is_right():
     with pytest.warns(jt.JaxtauWarning, match="Write the step with jnp.where"):
         jax.eval_shape(slope(looped), 3.0)
     assert_allclose(slope(lambda x, p: jnp.where(x["X"] > p["c"], 2.0, 0))(3.0), -2, 1e-5)
+
+
+def test_an_amount_that_slides_along_its_threshold_has_no_derivative():
+    model = network({"X": 0}, ("0 -> X", "3 * (X < c)"), ("X -> 0", 1), parameters={"c": 1})
+
+    @jax.jit
+    @jax.grad
+    def slope(c, t):
+        return jt.mean_field(model, t, parameters={"c": c}, rtol=1e-4, atol=1e-4)["X"][0]
+
+    assert slope(1.0, 0.3) == 0 and np.isnan(slope(1.0, 0.5))
