@@ -126,7 +126,7 @@ def _timing(kernel: Kernel) -> tuple[str, ...]:
 
 def _distinct(values: Values, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The sets of values that paths have for some names, and a path that has each."""
-    table = values.table(names)
+    table = np.asarray(values.table(names))
     if len(table) == 1:
         return table, np.zeros(1, int)
     return np.unique(table, axis=0, return_index=True)
