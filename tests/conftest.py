@@ -28,11 +28,12 @@ _CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") els
 # The longest files go first, so that the workers finish together.
 _LONGEST = (
     *(
+        "features",
         "error_bars",
         "layouts",
+        "agreement",
         "accelerator",
         "experiments",
-        "features",
         "draws",
         "processes",
         "public_models",

@@ -65,9 +65,10 @@ def estimate(given, method=None):
 
 
 def rare_event(given, method):
-    """Draws are not tilted, so the tail is only that nearest to 1e-2 from above."""
-    least = np.flatnonzero(np.cumsum(given.law()[::-1])[::-1] > 1e-2)[-1]
-    found = jt.estimate(given.model, f"Y >= {least}", END, rtol=0.1, seed=0, method=method)
+    """Draws are not tilted, and a far tail would take minutes. This one holds about a tenth."""
+    least = np.flatnonzero(np.cumsum(given.law()[::-1])[::-1] > 0.1)[-1]
+    options = {"rtol": 0.05, "seed": 0, "method": method, "max_work": 3e7}
+    found = jt.estimate(given.model, f"Y >= {least}", END, **options)
     assert found.converged and found.method == method
     return lambda truth: assert_within(found.value, found.error, truth.law()[least:].sum())
 
@@ -117,7 +118,8 @@ def master_equation(given):
 def noisy_row(given):
     """One measurement, some way above the mean, and its density at each true value."""
     seen = round(given.mean() + 1.5 * given.variance**0.5) + 0.5
-    return pd.DataFrame({"time": [END], "Y": [seen]}), stats.norm.pdf(seen, COUNTS, SIGMA)
+    column = "Y" if "incidence" in given.names else "X"
+    return pd.DataFrame({"time": [END], column: [seen]}), stats.norm.pdf(seen, COUNTS, SIGMA)
 
 
 def likelihood(given, method):
@@ -128,7 +130,7 @@ def likelihood(given, method):
         expected = np.log(truth.law() @ density)
         if isinstance(method, jt.MomentLikelihood | jt.MeanFieldLikelihood):
             variance = SIGMA**2 + truth.variance * isinstance(method, jt.MomentLikelihood)
-            expected = stats.norm.logpdf(data["Y"][0], truth.mean(), np.sqrt(variance))
+            expected = stats.norm.logpdf(data.iloc[0, 1], truth.mean(), np.sqrt(variance))
         assert_near(found.value, expected, BOUND / 2.13 * found.error + 1e-5)
 
     return check
@@ -173,7 +175,7 @@ def hidden_states(given):
 
 
 def counts_with(given, **changed):
-    return dict(given.model.species) | changed
+    return dict(given.model.species) | dict.fromkeys(given.model.incidence, 0) | changed
 
 
 def frem(given):
@@ -242,8 +244,13 @@ def read_table():
 
 
 TABLE = read_table()
-# Its gradient takes minutes if rates depend on time and bursts and an incidence multiply the work.
-IN_PARTS = {"the exact one, traced": [("time", "table"), ("burst", "incidence")]}
+# With an incidence beside draws or rates in time, its gradient takes minutes.
+IN_PARTS = {
+    "the exact one, traced": [
+        ("incidence",),
+        ("burst", "drawn event", "random start", "time", "table"),
+    ]
+}
 
 
 @pytest.mark.slow

@@ -51,6 +51,7 @@ def test_the_exact_likelihood(name):
     assert_allclose(found(SPELLINGS[name], options), exact(), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "spelling"),
     [

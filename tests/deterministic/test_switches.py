@@ -105,6 +105,7 @@ def test_the_moments_follow_a_switch_in_time_and_a_corner_in_an_amount():
     assert_allclose(jax.jacfwd(found)(point), slopes(exact, point), 1e-4, 1e-4)
 
 
+@pytest.mark.long
 def test_a_table_whose_times_move_and_a_trigger_that_is_a_curve():
     model = births(
         {"X": "u", "Y": "on", "Z": "late"},
@@ -163,6 +164,7 @@ def test_a_step_inside_a_loop_is_warned_of_and_the_advised_form_is_right():
     assert_allclose(slope(lambda x, p: jnp.where(x["X"] > p["c"], 2.0, 0))(3.0), -2, 1e-5)
 
 
+@pytest.mark.long
 def test_an_amount_that_slides_along_its_threshold_has_no_derivative():
     model = network({"X": 0}, ("0 -> X", "3 * (X < c)"), ("X -> 0", 1), parameters={"c": 1})
 

@@ -32,6 +32,7 @@ def slope(name, step=1e-5):
     return (up - down) / step
 
 
+@pytest.mark.long
 @every_spelling
 def test_a_mean_and_a_rare_probability(spelling):
     asked = {"mean": "X", "rare": "X >= 35"}

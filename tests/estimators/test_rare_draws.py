@@ -94,7 +94,7 @@ def test_a_rare_outcome_counts_in_a_sensitivity():
     assert abs(found.value["p"]["Y"] - 1) < found.error["p"]["Y"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rare_event_has_the_routes_that_begin_with_a_rare_draw():
     burst = jt.Reaction("0 -> n X", 1, draws={"n": "40 * (uniform(0, 1) < 1e-7)"})
     reactions = ("0 -> X", 10), ("X -> 0", 1)
@@ -104,7 +104,7 @@ def test_a_rare_event_has_the_routes_that_begin_with_a_rare_draw():
     assert_holds(found, plain + 1e-6 + 5e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ordinary_draws_need_no_more_paths_than_their_variance_says():
     burst = jt.Reaction("0 -> n X", 2, draws={"n": "geometric(5)"})
     found = jt.estimate(network({"X": "poisson(10)"}, burst), "X", 1.0, atol=0.4, **SURE)
@@ -112,7 +112,7 @@ def test_ordinary_draws_need_no_more_paths_than_their_variance_says():
     assert found.levels[0].paths < 1.2 * (10 + 2 * 55) * (BOUND / 0.4) ** 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_route_that_is_over_within_one_interval_is_not_left_out_in_silence():
     """B and C last for a millionth of the time, and one in a million goes on to the next."""
     model = network(

@@ -39,6 +39,7 @@ def test_a_fit_that_no_particle_can_begin_falls_back_on_the_exact_likelihood():
     assert fit.converged and fit.parameters["k"] == pytest.approx(10, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_gene_with_a_state_too_many_is_blamed_on_the_data(monkeypatch):
     """Few iterations leave the first search on the side of the ridge, as a narrow one does."""
     generator = np.random.default_rng(3)

@@ -76,6 +76,7 @@ def test_any_spelling_and_guess_gives_the_closed_form(spelling, guess, method):
     assert abs(fit.log_likelihood - level) < share**2 + BOUND * fit.log_likelihood_error / 2
 
 
+@pytest.mark.long
 def test_the_moments_give_one_fit_for_any_spelling_and_guess():
     _, estimates, errors = fitted(TABLE, SMALL, method="moments")
     _, found, spread = fitted(EVENT, LARGE, method="moments")

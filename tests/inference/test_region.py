@@ -111,7 +111,7 @@ def test_a_value_that_the_data_make_negative_is_not_left_at_zero():
     assert_fit(jt.fit(model, rows, method="exact"), [12 / 40 - 1], [np.sqrt(12) / 40])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_argument_of_a_burst_goes_past_the_guess_of_the_other():
     model = network(
         {"X": 0, "Y": 0},
@@ -123,7 +123,7 @@ def test_the_argument_of_a_burst_goes_past_the_guess_of_the_other():
     assert_fit(jt.fit(model, rows), [12 / 20, 12 / 20 + 16 / 80])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_initial_count_goes_past_the_guess_of_the_total():
     model = network(
         {"S": "N - I0", "I": "I0"}, ("I -> 0", 0.1), ("S -> 0", 0.1), parameters={"N": 5, "I0": 2}
