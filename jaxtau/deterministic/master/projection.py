@@ -134,7 +134,7 @@ class Projection:
                 self._generator, self._flow, self._window, self.tolerance
             )
         else:
-            self.propagate = Constant(self._generator(self.t), self.end - self.t)
+            self.propagate = Constant(self._generator(self.t), self.end - self.t, self.tolerance)
 
     def _rates(self, t: float) -> np.ndarray:
         """A state with a bad propensity keeps its probability, for `_check_rates` to find."""

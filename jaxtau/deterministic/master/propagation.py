@@ -16,6 +16,7 @@ _EXPONENTIAL = 20  # The cost of a dense exponential, in entries for each cubed 
 _A_SECOND = 2e8  # The entries that can be multiplied in about a second.
 _SPREADS, _SPARE = 8.5, 12  # Terms past the Poisson mean, which leave a tail below rounding.
 _LEAST_WEIGHT = 1e-20  # A term with less adds nothing to a sum of one.
+_USUAL = 1e-10  # The least tolerance that those three serve.
 _FLUSH = 16  # Products between removals of subnormal numbers.
 _STIFF_JUMPS = 2000  # Of the fastest state in a stretch, past which an implicit solver is cheaper,
 _FACTORABLE = 100_000  # if there are few enough states to factor their matrix.
@@ -25,11 +26,13 @@ class Constant:
     """dp/dt = Q p, by uniformisation: exp(Qt) = Σ_k Poisson(k; Λt) (I + Q/Λ)^k.
 
     Every term is a probability vector, so nothing cancels. A small stiff system, for which the sum
-    would be long, gets a dense exponential instead.
+    would be long, gets a dense exponential instead. The terms that are left out of the sum weigh
+    less than rounding, and less than `tolerance` to the power 1.5.
     """
 
-    def __init__(self, generator: sparse.csr_array, span: float) -> None:
+    def __init__(self, generator: sparse.csr_array, span: float, tolerance: float) -> None:
         size = generator.shape[0]
+        self.depth = max(1.0, np.log(tolerance) / np.log(_USUAL))  # The power of that tail.
         self.rate = max(-generator.diagonal().min(), 1e-300)
         summing = self.rate * span * (generator.nnz + _CALL)
         self.dense = (
@@ -52,11 +55,12 @@ class Constant:
                 self._exponential = end - t, linalg.expm(self.dense * (end - t))
             return np.maximum(self._exponential[1] @ p, 0)
         mean = self.rate * (end - t)
-        weights = stats.poisson.pmf(np.arange(int(mean + _SPREADS * np.sqrt(mean) + _SPARE)), mean)
+        terms = mean + _SPREADS * np.sqrt(self.depth * mean) + self.depth * _SPARE
+        weights = stats.poisson.pmf(np.arange(int(terms)), mean)
         weights /= weights.sum()
         result = np.zeros_like(p)
         for k, weight in enumerate(weights):
-            if weight > _LEAST_WEIGHT:
+            if weight > _LEAST_WEIGHT**self.depth:
                 result += weight * p
             p = self.jump @ p
             if k % _FLUSH == 0:

@@ -66,9 +66,9 @@ class ExactLikelihood:
         from jaxtau.deterministic.master.stationary import stationary_law
 
         begin, finite = stages.begin[0], stages.time[stages.time < np.inf]
-        unlisted = (
-            NEGLECTED * tolerance * any(node.drawn for node in space.network.structure.acting)
-        )
+        drawn = any(node.drawn for node in space.network.structure.acting)
+        # The tails of draws, and that of the series for the matrix exponential.
+        unlisted = NEGLECTED * tolerance * drawn + tolerance**1.5
 
         def condition(p: np.ndarray) -> None:
             projection.p = np.append(np.zeros(space.sinks), p)
