@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtau.errors import JaxtauError, LostProcessError
+from jaxtau.expressions import nodes as ex
+from jaxtau.expressions.operations import COMPARISONS
 from jaxtau.inference.likelihoods.particles import ParticleFilter
 from jaxtau.inference.methods import Likelihood
 from jaxtau.inference.optimum import Optimum, covariance_of, unmeasured
@@ -18,6 +20,8 @@ from jaxtau.inference.region import ON_EDGE, Edge, Region, from_inside
 # How far past a bound values are tried, in distances of the guess from it.
 _PAST = 1.0, 0.1, 0.01
 _HIGHER = 0.005  # A gain in log-likelihood, besides its errors: a tenth of a standard error's.
+_MOST_TIMES = 32  # That are tried for a switch, each between two rows.
+_MOST_RESTARTS = 8
 _NEAR = 0.5  # Standard errors from an edge, within which a noisy search cannot tell that it is off.
 _STOPPED = 0.1  # In the coordinates. A search that fails so near to an edge has been stopped by it.
 _STIFF = 1e3  # The curvature across an edge that holds a point, as a multiple of the greatest.
@@ -56,6 +60,18 @@ def _whole(problem: InferenceProblem, method: Likelihood, found: Optimum) -> Opt
     return found._replace(point=point, likelihood=again.likelihood)
 
 
+def _least_at(problem: InferenceProblem, method: Likelihood, values: np.ndarray) -> float:
+    """The log-likelihood at some values, less its error."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are not about the estimate.
+            there = method.evaluate(problem.at(values, range(len(values))))
+    except LostProcessError:
+        raise
+    except JaxtauError:  # The model has no meaning there after all.
+        return -np.inf
+    return there.value - there.error
+
+
 def _higher_past(
     problem: InferenceProblem, method: Likelihood, found: Optimum, k: int
 ) -> float | None:
@@ -68,16 +84,51 @@ def _higher_past(
         values[k] = end - share * (unknowns.guesses[k] - end)
         if problem.roles.forbids(unknowns.each[k].target, unknowns.beside(k, values[None]))[0]:
             continue
-        try:
-            with warnings.catch_warnings(action="ignore"):  # They are not about the estimate.
-                there = method.evaluate(problem.at(values, range(len(values))))
-        except LostProcessError:
-            raise
-        except JaxtauError:  # The model has no meaning there after all.
-            continue
-        if there.value - there.error > found.likelihood.value + found.likelihood.error + _HIGHER:
+        top = found.likelihood.value + found.likelihood.error + _HIGHER
+        if _least_at(problem, method, values) > top:
             return float(values[k])
     return None
+
+
+def _times_a_switch(problem: InferenceProblem) -> set[str]:
+    """The names that a law or a trigger compares with the time."""
+    structure = problem.network.structure
+    nodes = [*(law.factor for law in structure.laws), *(rule.trigger for rule in structure.events)]
+    parts = (part for node in nodes if node.timed for part in ex.walk(node))
+    return set(ex.names_in(*(part for part in parts if part.timed and part.op in COMPARISONS)))
+
+
+def _higher_at_another_time(
+    problem: InferenceProblem, method: Likelihood, found: Optimum
+) -> np.ndarray | None:
+    """Values that fit better, with a switch moved to between two other rows.
+
+    The likelihood has a corner wherever a switch passes a row, and may have a peak between any two.
+    """
+    names, coordinates = _times_a_switch(problem), problem.coordinates
+    rows = np.union1d(problem.start, problem.data.times[problem.data.times < np.inf])
+    middles = (rows[:-1] + rows[1:]) / 2
+    best, top = None, found.likelihood.value + found.likelihood.error + _HIGHER
+    for k in (k for k, own in enumerate(problem.unknowns.each) if own.target in names):
+        times = middles[(coordinates.low[k] < middles) & (middles < coordinates.high[k])]
+        for time in times[:: len(times) // _MOST_TIMES + 1] if not coordinates.whole[k] else ():
+            values = coordinates.values(found.point)
+            values[k] = time
+            if (level := _least_at(problem, method, values)) > top:
+                best, top = values, level
+    return best
+
+
+def _highest(problem: InferenceProblem, method: Likelihood) -> tuple[InferenceProblem, Optimum]:
+    """A peak that no other time of a switch betters, and the problem whose guess led to it."""
+    found = method.maximise(problem)
+    for _ in range(_MOST_RESTARTS):
+        if (values := _higher_at_another_time(problem, method, found)) is None:
+            return problem, found
+        problem = problem.at(values)
+        found = method.maximise(problem)
+    fault = "a switch kept fitting better at another time. Try guesses from profile()"
+    return problem, found._replace(fault="; ".join(filter(None, [found.fault, fault])))
 
 
 def _pressed(problem: InferenceProblem, found: Optimum) -> list[Edge]:
@@ -100,8 +151,8 @@ def searched(problem: InferenceProblem, method: Likelihood, given: Container[Unk
     """
     freed = list[str]()
     while True:
-        problem = from_inside(problem)
-        found, unknowns = method.maximise(problem), problem.unknowns
+        problem, found = _highest(from_inside(problem), method)
+        unknowns = problem.unknowns
         loose = covariance_of(found.information)[1] & ~problem.coordinates.whole
         better = {
             k: value

@@ -139,10 +139,11 @@ def test_the_exact_likelihood_follows_the_time_of_a_switch():
     assert_allclose(jax.grad(found)(point), exact, 1e-5)
 
 
-def test_the_day_of_an_onset_is_fitted():
+@pytest.mark.parametrize("guess", [0.7, 3.0, 3.5, 7.2])
+def test_the_day_of_an_onset_is_fitted_from_any_guess(guess):
     reaction = jt.Reaction("0 -> X", "k * (t >= t0) + 1", name="birth")
     model = network(
-        {"X": 0}, reaction, parameters={"k": 15, "t0": 3.5}, incidence={"cases": "birth"}
+        {"X": 0}, reaction, parameters={"k": 15, "t0": guess}, incidence={"cases": "birth"}
     )
     data = pd.DataFrame({"time": np.arange(1.0, 9), "cases": [1, 0, 2, 1, 13, 22, 20, 21]})
     fit = jt.fit(model, data, wrt=["k", "t0"], noise=jt.PoissonNoise(), method="mean-field")
