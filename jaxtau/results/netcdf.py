@@ -84,7 +84,7 @@ def _allowed(name: str) -> str:
     return text
 
 
-def _stored_names(names: Iterable[str]) -> dict[str, str]:
+def stored_names(names: Iterable[str]) -> dict[str, str]:
     """A distinct name in the file for each."""
     stored = {name: _allowed(name) for name in names}
     taken, serials = {name for name in stored if stored[name] == name}, itertools.count(2)
@@ -137,7 +137,7 @@ def write(arrays: Arrays, path: Path, part: Part | None = None, group: str = "/"
     import h5py
 
     sizes = arrays.sizes | ({part.along: part.length} if part else {})
-    stored = _stored_names([*sizes, *arrays.variables])
+    stored = stored_names([*sizes, *arrays.variables])
     if part and part.begin:
         with h5py.File(path, "r+") as file:
             for name, array in arrays.variables.items():

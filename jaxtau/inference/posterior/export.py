@@ -11,7 +11,7 @@ from jaxtau.model.indexed.labels import named_axes
 from jaxtau.model.network import Network
 from jaxtau.results.entries import unclaimed
 from jaxtau.results.lookup import ByName
-from jaxtau.results.netcdf import _stored_names
+from jaxtau.results.netcdf import stored_names
 
 if TYPE_CHECKING:
     import xarray
@@ -31,7 +31,7 @@ def _group(ours: Labelled, variables: Labelled, axes: Mapping[str, Any]) -> "xar
     first = tuple(dict.fromkeys(name for dimensions, _ in ours.values() for name in dimensions))
     names, taken = [*variables, *axes], {*ours, *first}
     free = {n: unclaimed(n, {*taken, *names}) if n in taken else n for n in names}
-    valid = _stored_names(free.values())
+    valid = stored_names(free.values())
     new = {name: valid[free[name]] for name in names}
     found = xarray.Dataset(
         {new[n]: ((*first, *map(new.get, own)), values) for n, (own, values) in variables.items()},
