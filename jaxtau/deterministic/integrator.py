@@ -244,6 +244,36 @@ def _with_slope(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry, wake:
     return jnp.where(change.any() & (wake > carry.t), moved, wake)
 
 
+@jax.custom_jvp
+def _one_of(time: Scalar, others: Array) -> Scalar:
+    """A time, whose derivative is NaN if one of the `others` is equal to it but moves otherwise."""
+    return time
+
+
+@_one_of.defjvp
+def _one_of_jvp(
+    values: tuple[Scalar, Array], slopes: tuple[Scalar, Array]
+) -> tuple[Scalar, Scalar]:
+    parting = (values[1] == values[0]) & ~jnp.isclose(slopes[1], slopes[0], 1e-9, 0)
+    return values[0], jnp.where(parting.any(), jnp.nan, slopes[0])
+
+
+def _next_wake(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry, output: Scalar) -> Scalar:
+    """When events next fire. Those at one instant fire together, so they have one derivative."""
+    assert carry.agenda
+    system, agenda = ode.kernel.bind(carry.parameters, inputs.arrays), carry.agenda
+    wake = _with_slope(ode, events, inputs, carry, agenda.wake_by(output)[0])
+    times = [
+        *events.triggers.roots(system, carry.y[0][:, None], carry.t[None]),
+        *(appointment.due_by(output) for appointment in agenda.appointments.values()),
+        *(own.times for own, rule in zip(agenda.queues, events.rules, strict=True) if rule.delay),
+    ]
+    if len(times) < 2:
+        return wake
+    others = jnp.concatenate([jnp.ravel(time) for time in times])
+    return _one_of(wake, jnp.where(others > carry.t, others, jnp.nan))
+
+
 def _fire(ode: _Ode, events: Events, inputs: _Inputs, carry: _Carry) -> _Carry:
     system = ode.kernel.bind(carry.parameters, inputs.arrays)
 
@@ -285,7 +315,7 @@ def _solve(ode: _Ode, inputs: _Inputs) -> tuple[Any, Array, Array]:
         def onward(carry: _Carry) -> _Carry:
             if not (events and carry.agenda):
                 return _segment(ode, inputs, carry, output)
-            wake = _with_slope(ode, events, inputs, carry, carry.agenda.wake_by(output)[0])
+            wake = _next_wake(ode, events, inputs, carry, output)
             carry = _segment(ode, inputs, carry, jnp.where(wake <= output, wake, output))
             fire = functools.partial(_fire, ode, events, inputs)
             return lax.cond(carry.t >= wake, fire, lambda carry: carry, carry)

@@ -88,6 +88,13 @@ class Triggers:
         evaluate = system.evaluator(x, None, switch=switches)
         return _stacked(list(map(evaluate.truth, self.conditions)), x.shape[1], bool)
 
+    def roots(self, system: System, x: Counts, t: Lanes) -> list[Lanes]:
+        """The time at which each switch that is linear in time changes."""
+        evaluate, lines = system.evaluator(x, t), filter(None, map(self._line, self.switches))
+        return [
+            rounding.divide(-evaluate(intercept), evaluate(slope)) for slope, intercept in lines
+        ]
+
     def read_switches(
         self, system: System, x: Counts, t: Lanes, until: Lanes
     ) -> tuple[Array, Lanes]:

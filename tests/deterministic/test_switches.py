@@ -175,3 +175,16 @@ def test_an_amount_that_slides_along_its_threshold_has_no_derivative():
         return jt.mean_field(model, t, parameters={"c": c}, rtol=1e-4, atol=1e-4)["X"][0]
 
     assert slope(1.0, 0.3) == 0 and np.isnan(slope(1.0, 0.5))
+
+
+def test_events_at_one_instant_have_a_derivative_only_where_they_move_together():
+    model = network(
+        {"X": 0},
+        ("0 -> X", "3 * u + 7 * v"),
+        parameters={"a": 1, "gap": 0, "u": 0, "v": 0},
+        events=[jt.Event("t >= a", {"u": 1}), jt.Event("t >= a + gap", {"v": 1})],
+    )
+    slopes = jax.jacfwd(lambda own: jt.mean_field(model, 2.0, parameters=own)["X"][0])
+    tied, apart = (slopes({"a": 1.0, "gap": gap}) for gap in (0.0, 1e-3))
+    assert_allclose([tied["a"], tied["gap"]], [-10, np.nan], 1e-5)
+    assert_allclose([apart["a"], apart["gap"]], [-10, -7], 1e-5)
