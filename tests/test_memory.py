@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 
 import jaxtau as jt
 from jaxtau import compiled, memory
+from jaxtau.expressions.nodes import Node, name, number
+from jaxtau.expressions.operations import evaluator
 from tests.checks import counting_compilations, network
 
 GB = 10**9
@@ -76,3 +79,11 @@ def test_the_code_of_the_models_that_were_used_longest_ago_is_let_go(monkeypatch
     with counting_compilations() as seen:
         programs_after(13)
     assert not seen
+
+
+def test_an_evaluator_frees_its_arrays_without_a_collection():
+    evaluate = evaluator({"X": np.arange(9.0)}, 0.0)
+    evaluate(Node(">", name("X"), number(1)))
+    alive = weakref.ref(evaluate)
+    del evaluate
+    assert alive() is None

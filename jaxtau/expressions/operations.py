@@ -99,10 +99,13 @@ class Evaluator:
         self.xp, self.leaf, self.strict, self.whole_sums = xp, leaf, strict, whole_sums
         self._done: dict[Node, Any] = {}
 
-    @functools.cached_property
+    @property
     def _careful(self) -> "Evaluator":
-        if self.strict or self.xp is np:
-            return self
+        """Not cached, since an evaluator that held itself would keep its arrays until collected."""
+        return self if self.strict or self.xp is np else self._strict
+
+    @functools.cached_property
+    def _strict(self) -> "Evaluator":
         return Evaluator(self.xp, self.leaf, True, self.whole_sums)
 
     def __call__(self, node: Node) -> Any:
