@@ -139,6 +139,28 @@ def _layers(
     return tuple(filter(None, layers)) or ((ex.TIME,),)
 
 
+def _after_events(structure: Structure, after: dict[str, Node]) -> dict[str, Node]:
+    """The values after a jump, with what the events that it triggers set at once.
+
+    No path rests in the state between the two, so the committor knows nothing of it.
+    """
+    for rule in structure.events:
+        if rule.delay or rule.trigger.timed or after.keys().isdisjoint(ex.names_in(rule.trigger)):
+            continue
+        fires = Node("and", ex.substitute(rule.trigger, after), Node("not", rule.trigger))
+        after = after | {
+            name: Node(
+                "piecewise",
+                ex.substitute(typical(value), after),
+                fires,
+                after.get(name, ex.name(name)),
+            )
+            for name, value in rule.assignments
+            if value.op != "increment"
+        }
+    return after
+
+
 @functools.lru_cache(maxsize=64)
 def _neighbours(
     network: Network, coordinates: tuple[Node, ...], stop: Node | None, quantity: Node
@@ -154,7 +176,8 @@ def _neighbours(
         for name, sign, size in effects.get(j, ()):
             change = ex.multiply(ex.number(sign), typical(size))
             after[name] = ex.add(after.get(name, ex.name(name)), change)
-        if (point := tuple(ex.substitute(node, after) for node in coordinates)) != coordinates:
+        settled = _after_events(structure, after)
+        if (point := tuple(ex.substitute(node, settled) for node in coordinates)) != coordinates:
             points[row] = point
         if stop and (stopping := ex.substitute(stop, after)) != stop:
             stops.append((row, stopping, ex.substitute(quantity, after)))
