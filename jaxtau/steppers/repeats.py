@@ -86,7 +86,10 @@ class _Walk:
             fixed = params["body_nconsts"]
             return self._turns(params["body_jaxpr"], inputs[params["cond_nconsts"] :], fixed, 2)
         if name == "scan":
-            fixed, carried = params["num_consts"], params["num_carry"]
+            if "ft_in" in params:  # From JAX 0.12: the constants, the carry and what is scanned.
+                fixed, carried, _ = map(len, params["ft_in"].unpack())
+            else:
+                fixed, carried = params["num_consts"], params["num_carry"]
             turns = min(params["length"], 2)
             return self._turns(params["jaxpr"], inputs[: fixed + carried], fixed, turns)
         if inner:
